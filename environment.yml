@@ -1,0 +1,37 @@
+# The environment that ./run creates.
+name: vemx
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - mpi4py
+  - petsc4py
+  - slepc4py
+  - numpy
+  - scipy
+  - numba
+  - shapely>=2.1
+  - matplotlib-base
+  - python-gmsh
+  - vtk-base
+  - h5py
+  - pip
+  - pytest
+  - hypothesis
+  - ruff
+  - mypy
+  - tqdm
+  - jupytext
+  - jupyterlab
+  - nbclient
+  - ipykernel
+  - sphinx
+  - myst-parser
+  - furo
+  - setuptools
+  - pytest-xdist
+  - pip:
+      - import-linter

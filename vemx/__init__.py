@@ -1,0 +1,56 @@
+"""The virtual element method for FEniCSx.
+
+The public names are imported on first use, so that ``vemx --help`` is instant.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "parallel": ["VemxWarning"],
+    "mesh.data": ["MeshError"],
+    "mesh.core": ["Mesh", "create_mesh", "mark_cells", "mark_facets"],
+    "mesh.structured": ["create_rectangle", "create_unit_square"],
+    "mesh.voronoi": ["create_voronoi"],
+    "mesh.refinement": ["refine"],
+    "mesh.agglomeration": ["agglomerate"],
+    "mesh.quality": ["MeshQuality", "mesh_quality"],
+    "space.functionspace": ["FunctionSpace", "functionspace"],
+    "space.function": ["Function"],
+    "space.cellwise": ["cell_function", "cell_values"],
+    "space.bcs": ["DirichletBC", "boundary_dofs", "dirichletbc", "free_dofs"],
+    "space.companion": ["Companion"],
+    "forms.form": ["Form", "form"],
+    "forms.assembly": ["assemble", "assemble_system"],
+    "forms.functionals": ["Functionals", "LineIntegrals", "Points"],
+    "forms.norms": ["errornorm"],
+    "solvers.linear": ["LinearProblem"],
+    "solvers.diagnosis": ["SolverError"],
+    "io.reading": ["read_mesh"],
+    "io.gmsh_models": ["from_gmsh"],
+    "io.dolfinx_meshes": ["from_dolfinx"],
+    "io.writing": ["write"],
+    "plotting": ["plot"],
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'vemx' has no attribute {name!r}")
+    if find_spec("dolfinx") is None:
+        raise ModuleNotFoundError(
+            "vemx needs DOLFINx 0.11, which pip cannot install. Get it with 'conda install -c "
+            "conda-forge fenics-dolfinx=0.11 mpich', or use ./run in a checkout of vemx.",
+            name="dolfinx",
+        )
+    globals()[name] = value = getattr(import_module(f"vemx.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,83 @@
+"""Array types, ragged arrays, and the decorator of the compiled kernels."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+type Bools = NDArray[np.bool_]
+type Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile with numba on first use, and keep the result where a cache can be written."""
+    try:
+        return cast(F, numba.njit(function, cache=True, error_model="numpy"))
+    except RuntimeError:
+        return cast(F, numba.njit(function, error_model="numpy"))
+
+
+def offsets_of(sizes: Array) -> Ints:
+    """Where each row of a ragged array starts, followed by the total length."""
+    offsets = np.zeros(len(sizes) + 1, dtype=np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def rows_of(offsets: Ints) -> Ints:
+    """The row of each entry of a ragged array."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def ranges(starts: Array, sizes: Array) -> Ints:
+    """The concatenation of ``range(start, start + size)``."""
+    offsets = offsets_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+def entries_of(offsets: Ints, rows: Array) -> Ints:
+    """The positions of the entries of some rows of a ragged array."""
+    return ranges(offsets[rows], offsets[rows + 1] - offsets[rows])
+
+
+def successors(offsets: Ints) -> Ints:
+    """The position of the next entry in each entry's row, cyclically. No row may be empty."""
+    following = np.arange(1, offsets[-1] + 1)
+    following[offsets[1:] - 1] = offsets[:-1]
+    return following
+
+
+def predecessors(offsets: Ints) -> Ints:
+    """The position of the previous entry in each entry's row, cyclically."""
+    previous = np.arange(-1, offsets[-1] - 1)
+    previous[offsets[:-1]] = offsets[1:] - 1
+    return previous
+
+
+def best_of_each(groups: Array, *keys: Array) -> Ints:
+    """For each distinct value of ``groups``, in order, the position with the least keys."""
+    order = np.lexsort((*keys[::-1], groups))
+    first = np.ones(len(order), dtype=bool)
+    first[1:] = groups[order[1:]] != groups[order[:-1]]
+    return order[first]
+
+
+def sum_by(indices: Array, values: Array, size: int) -> Floats:
+    """The sum of the values that have each index."""
+    return np.bincount(indices.ravel(), values.ravel(), size).astype(np.float64, copy=False)
+
+
+def cross(a: Floats, b: Floats) -> Floats:
+    """The cross product of plane vectors along the last axis."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def format_point(point: Array) -> str:
+    """A point as it is shown in messages."""
+    return f"({point[0]:.12g}, {point[1]:.12g})"
