@@ -1,0 +1,1 @@
+"""Reading UFL forms, assembly, functionals and error norms."""

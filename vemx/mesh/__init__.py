@@ -1,0 +1,1 @@
+"""Polygonal meshes: checking, distribution, sub-triangulation, generators and searches."""

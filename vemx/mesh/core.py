@@ -1,0 +1,195 @@
+"""The mesh that users hold."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from vemx.arrays import Floats, Ints
+from vemx.mesh import tags
+from vemx.mesh.check import checked
+from vemx.mesh.data import Groups, MeshData, from_arrays
+from vemx.mesh.distribution import scatter
+from vemx.mesh.native import Domain, create_triangulation
+from vemx.mesh.polygons import Polygons
+from vemx.parallel import Comm, anywhere, check_comm, on_root, warn
+
+
+class Mesh:
+    """A distributed polygonal mesh. Make one with `create_mesh`, `read_mesh` or a generator.
+
+    Attributes:
+        comm: The MPI communicator.
+        triangulation: The DOLFINx mesh of the polygons' triangles. All triangles of a polygon
+            are on one rank.
+        num_cells: The number of polygons on all ranks.
+        num_vertices: The number of their vertices.
+        num_edges: The number of their edges.
+        area: The area of the domain.
+        hmax: The largest diameter of a cell.
+        parent_cells: After `refine`, the cell of the coarser mesh that holds each cell.
+    """
+
+    def __init__(self, comm: Comm, own: MeshData) -> None:
+        self.polygons = polygons = Polygons(comm, own)
+        self.triangulation = create_triangulation(polygons)
+        self.comm = comm
+        self.num_cells: int = polygons.cells.total
+        self.num_vertices: int = polygons.vertices.total
+        self.num_edges: int = polygons.edges.total
+        self.area = polygons.area
+        self.hmax = polygons.hmax
+        self.parent_cells: Ints | None = None
+        self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
+        if comm.size > 1:  # Making the facets is collective, and reading an attribute is not.
+            self._tags(1, polygons.edge_tags)
+
+    def __repr__(self) -> str:
+        return f"<vemx.Mesh of {self.num_cells} cells, area {self.area:g}, hmax {self.hmax:g}>"
+
+    def ufl_domain(self) -> Domain:
+        """The triangulation's UFL domain."""
+        domain = self.triangulation.ufl_domain()
+        assert isinstance(domain, Domain)
+        return domain
+
+    def ufl_cell(self) -> ufl.Cell:
+        """The triangulation's UFL cell."""
+        return self.triangulation.ufl_cell()
+
+    @property
+    def physical_groups(self) -> Groups:
+        """The dimension (2 for cells, 1 for facets) and the tag of each name."""
+        return self.polygons.groups
+
+    def _tags(self, dim: int, values: Ints | None) -> dolfinx.mesh.MeshTags | None:
+        if values is not None and dim not in self._meshtags:
+            self._meshtags[dim] = tags.to_meshtags(self.ufl_domain(), dim, values)
+        return self._meshtags.get(dim)
+
+    @property
+    def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
+        """The cells' tags on the triangulation, or None. Assigning is collective."""
+        return self._tags(2, self.polygons.cell_tags)
+
+    @cell_tags.setter
+    def cell_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:
+        polygons, values = self.polygons, None
+        if new is not None:
+            of_triangles = tags.from_meshtags(self.ufl_domain(), 2, new)
+            values = of_triangles[polygons.sub.offsets[:-1]]
+            if anywhere(self.comm, (values[polygons.triangle_cells] != of_triangles).any()):
+                raise ValueError(
+                    "These tags differ between the triangles of one polygon. Use vemx.mark_cells, "
+                    "or pass them as a measure's subdomain_data."
+                )
+        polygons.cell_tags = values
+        self._meshtags.pop(2, None)
+
+    @property
+    def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
+        """The edges' tags on the triangulation, or None. Assigning is collective."""
+        return self._tags(1, self.polygons.edge_tags)
+
+    @facet_tags.setter
+    def facet_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:
+        values = None if new is None else tags.from_meshtags(self.ufl_domain(), 1, new)
+        self.polygons.edge_tags = values
+        self._meshtags.pop(1, None)
+        self._tags(1, values)
+
+    def arrays(self) -> tuple[Ints, Floats, Ints]:
+        """The whole mesh on every rank: flat ``cells``, ``points`` and ``offsets``.
+
+        Cells are in input order and counterclockwise, as they are after any repair.
+        """
+        data = self.polygons.gathered()
+        return self.comm.bcast((data.corners, data.points, data.offsets))
+
+    def centroids(self) -> Floats:
+        """(cells, 2): the area centroids in input order, on every rank."""
+        return self.comm.bcast(self.polygons.gather_cell_data(self.polygons.shapes.centroid))
+
+
+def check_mesh(mesh: object) -> None:
+    """Refuse what is not a vemx mesh."""
+    if not isinstance(mesh, Mesh):
+        hint = " Convert it with vemx.from_dolfinx." if isinstance(mesh, dolfinx.mesh.Mesh) else ""
+        raise ValueError(f"Expected a vemx mesh, not a {type(mesh).__name__}.{hint}")
+
+
+def mesh_from_root(comm: Comm, make: Callable[[], MeshData]) -> Mesh:
+    """Distribute the valid mesh that rank 0 makes."""
+    check_comm(comm)
+    return Mesh(comm, scatter(comm, on_root(comm, make)))
+
+
+def checked_mesh(
+    comm: Comm, make: Callable[[], MeshData], *, weld: bool | None = None, source: str = ""
+) -> Mesh:
+    """Check, repair and distribute the mesh that rank 0 makes. Messages start with ``source``."""
+    notes: list[str] = []
+    mesh = mesh_from_root(comm, lambda: checked(make(), notes, weld=weld, source=source))
+    for note in comm.bcast(notes):
+        warn(comm, note)
+    return mesh
+
+
+def create_mesh(
+    comm: Comm,
+    cells: Any,
+    points: ArrayLike,
+    *,
+    offsets: ArrayLike | None = None,
+    cell_tags: ArrayLike | None = None,
+    weld: bool | None = None,
+) -> Mesh:
+    """Make a mesh from rank 0's arrays.
+
+    Args:
+        comm: The communicator.
+        cells: A list of vertex lists, a 2D array, or a flat array with ``offsets``; 0-based.
+        points: (vertices, 2), or with a constant third column.
+        offsets: Where each cell starts in a flat ``cells``, followed by its length.
+        cell_tags: One integer per cell.
+        weld: What to do where cells meet without sharing vertex numbers: True joins them, and
+            False keeps the cut as a crack. By default a soup, in which no two cells share a
+            number, is joined, and any other cut is kept with a warning.
+
+    Raises:
+        ValueError: If the cells are not simple polygons that tile a plane domain.
+    """
+    return checked_mesh(comm, lambda: from_arrays(cells, points, offsets, cell_tags), weld=weld)
+
+
+def mark_cells(mesh: Mesh, markers: Mapping[int, tags.Marker]) -> dolfinx.mesh.MeshTags:
+    """Tag the cells at whose centroid a marker holds. Where two hold, the later wins.
+
+    The mesh is unchanged until the result is assigned to ``mesh.cell_tags``.
+    """
+    check_mesh(mesh)
+    polygons = mesh.polygons
+    values = tags.from_markers(
+        markers, lambda m: tags.marked(mesh.comm, m, polygons.shapes.centroid), polygons.cells.size
+    )
+    return tags.to_meshtags(mesh.ufl_domain(), 2, values)
+
+
+def mark_facets(mesh: Mesh, markers: Mapping[int, tags.Marker]) -> dolfinx.mesh.MeshTags:
+    """Tag the edges at both of whose ends a marker holds. Where two hold, the later wins.
+
+    The mesh is unchanged until the result is assigned to ``mesh.facet_tags``.
+    """
+    check_mesh(mesh)
+    polygons = mesh.polygons
+    values = tags.from_markers(
+        markers,
+        lambda m: np.all(
+            tags.marked(mesh.comm, m, polygons.points)[polygons.edge_vertices], axis=1
+        ),
+        polygons.edges.size,
+    )
+    return tags.to_meshtags(mesh.ufl_domain(), 1, values)

@@ -1,0 +1,109 @@
+"""Spreading cells over the ranks, and numbering their vertices and edges.
+
+Each rank owns a stretch of a Hilbert curve and keeps, as ghosts, the cells that share a vertex
+with its own. A vertex or an edge belongs to the lowest rank around it. So an owner sees every
+cell around what it owns, and assembles whole matrix rows without communication.
+"""
+
+import numpy as np
+
+from vemx.arrays import Ints, entries_of, offsets_of, ranges, rows_of
+from vemx.mesh.data import MeshData, join, number_edges, send_cells
+from vemx.mesh.tree import hilbert_order
+from vemx.parallel import Comm, Numbering, Route, first_number
+
+
+def _curve(data: MeshData) -> Ints:
+    starts = data.offsets[:-1]
+    first, opposite = data.corners[starts], data.corners[starts + data.sizes // 2]
+    return hilbert_order(data.points.take(first, axis=0) + data.points.take(opposite, axis=0))
+
+
+def scatter(comm: Comm, data: MeshData | None) -> MeshData:
+    """Deal rank 0's cells out in equal shares."""
+    data = data if data is not None and comm.rank == 0 else MeshData.empty()
+    if comm.size == 1:
+        return data
+    destinations = np.arange(data.num_cells) * comm.size // max(data.num_cells, 1)
+    return send_cells(comm, data, _curve(data), destinations)
+
+
+def _other_holders(comm: Comm, numbers: Ints) -> tuple[Ints, Ints]:
+    """Pairs (i, rank) of the other ranks that hold ``numbers[i]``, found at a post office."""
+    route = Route(comm, numbers * comm.size // (comm.allreduce(numbers.max(initial=0), max) + 1))
+    arrived, places, senders = (
+        route.send(numbers),
+        route.send(np.arange(len(numbers))),
+        route.sources,
+    )
+    order = np.argsort(arrived, kind="stable")
+    counts = np.unique(arrived, return_counts=True)[1]
+    group_sizes = counts.repeat(counts)
+    asker = order.repeat(group_sizes)
+    other = order[ranges(offsets_of(counts)[:-1].repeat(counts), group_sizes)]
+    asker, other = asker[asker != other], other[asker != other]
+    answers = Route(comm, senders[asker]).send(np.column_stack([places[asker], senders[other]]))
+    return answers[:, 0], answers[:, 1]
+
+
+def _cells_to_share(comm: Comm, data: MeshData) -> tuple[Ints, Ints]:
+    """Pairs (cell, rank), by cell, of the cells that touch another rank's cells."""
+    edges, count = number_edges(data)
+    rim = np.unique(data.corners[np.bincount(edges, minlength=count)[edges] == 1])
+    places, ranks = _other_holders(comm, data.vertex_numbers()[rim])
+    holders = offsets_of(np.bincount(rim[places], minlength=len(data.points)))
+    ranks = ranks[np.argsort(rim[places], kind="stable")]
+    cells = rows_of(data.offsets).repeat(np.diff(holders)[data.corners])
+    pairs = np.unique(cells * comm.size + ranks[entries_of(holders, data.corners)])
+    return pairs // comm.size, pairs % comm.size
+
+
+class Layout:
+    """A rank's own cells followed by its ghosts.
+
+    Attributes:
+        data: The cells.
+        cells: Their numbering.
+    """
+
+    def __init__(self, comm: Comm, own: MeshData) -> None:
+        self.comm = comm
+        self.data = own = own.take(_curve(own))
+        none = np.zeros(0, dtype=np.int64)
+        if comm.size == 1:
+            self.cells = Numbering(comm, own.num_cells, none, none)
+            return
+        shared, ranks = _cells_to_share(comm, own)
+        joined = join(own, send_cells(comm, own, shared, ranks))
+        self.data = joined.take(np.arange(joined.num_cells))
+        route = Route(comm, ranks)
+        ghosts = route.send(shared + first_number(comm, own.num_cells))
+        self.cells = Numbering(comm, own.num_cells, ghosts, route.sources)
+        self._sent = entries_of(own.offsets, shared)
+        self._corner_route = Route(comm, ranks.repeat(own.sizes[shared]))
+
+    def number(self, of_corner: Ints, count: int) -> tuple[Numbering, Ints | None]:
+        """Number vertices or edges, given the one at each corner.
+
+        Returns:
+            Their numbering, and the present local number of each of its items, or None where
+            nothing moves.
+        """
+        comm, cells = self.comm, self.cells
+        if comm.size == 1:
+            return Numbering(comm, count, cells.ghosts, cells.owners), None
+        ranks = np.concatenate([np.full(cells.num_owned, comm.rank), cells.owners])
+        lowest = np.full(count, comm.size)
+        np.minimum.at(lowest, of_corner, ranks.repeat(self.data.sizes))
+        owned = np.flatnonzero(lowest == comm.rank)
+        known = np.full((count, 2), -1)
+        known[owned, 0] = first_number(comm, len(owned)) + np.arange(len(owned))
+        known[owned, 1] = comm.rank
+        # The first round reaches all items of owned cells, and the second those of the ghosts.
+        for _ in range(2):
+            arrived = self._corner_route.send(known[of_corner[self._sent]])
+            np.maximum.at(known, of_corner[self.data.offsets[cells.num_owned] :], arrived)
+        ghosts = np.flatnonzero(lowest != comm.rank)
+        ghosts = ghosts[np.argsort(known[ghosts, 0])]
+        numbering = Numbering(comm, len(owned), known[ghosts, 0], known[ghosts, 1])
+        return numbering, np.concatenate([owned, ghosts])

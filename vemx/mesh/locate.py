@@ -1,0 +1,197 @@
+"""Finding points and cutting segments on a distributed mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vemx.arrays import EPS, Floats, Ints, best_of_each, cross, entries_of, kernel, ranges
+from vemx.mesh.polygons import Polygons
+from vemx.mesh.tree import BoxTree, boxes_around, hilbert_order
+from vemx.parallel import Route
+
+#: In diagonals of the bounding box: a point that misses the mesh by less is on its boundary.
+TOLERANCE = 1e-8
+
+
+def reach(polygons: Polygons) -> float:
+    """How far outside the mesh a point may lie."""
+    return TOLERANCE * polygons.extent + rounding(polygons)
+
+
+def rounding(polygons: Polygons) -> float:
+    """The uncertainty of a coordinate."""
+    return 4 * EPS * float(np.abs(polygons.bounds).max())
+
+
+def ranks_meeting(polygons: Polygons, boxes: Floats) -> tuple[Ints, Ints]:
+    """Pairs (box, rank), by box, of the ranks whose cells may meet a box."""
+    comm = polygons.comm
+    if comm.size == 1:
+        return np.arange(len(boxes)), np.zeros(len(boxes), dtype=np.int64)
+    if "covers" not in polygons.cache:
+        covers = comm.allgather(polygons.tree.cover())
+        ranks = np.arange(comm.size).repeat([len(cover) for cover in covers])
+        polygons.cache["covers"] = BoxTree(np.concatenate(covers)), ranks
+    tree, ranks = polygons.cache["covers"]
+    found, cover = tree.query(boxes)
+    pairs = np.unique(found * comm.size + ranks[cover])
+    return pairs // comm.size, pairs % comm.size
+
+
+@kernel
+def _nearest_in_triangle(x: Floats, y: Floats, weights: Floats) -> float:
+    """The distance of the origin from a triangle; writes the nearest point's coordinates."""
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        weights[i] = x[j] * y[k] - x[k] * y[j]
+    total = weights[0] + weights[1] + weights[2]
+    if min(weights[0], weights[1], weights[2]) >= 0 and total > 0:
+        for i in range(3):
+            weights[i] /= total
+        return 0.0
+    least = np.inf
+    for i in range(3):
+        j = (i + 1) % 3
+        dx, dy = x[j] - x[i], y[j] - y[i]
+        t = min(max(-(x[i] * dx + y[i] * dy) / (dx * dx + dy * dy), 0.0), 1.0)
+        px, py = x[i] + t * dx, y[i] + t * dy
+        if px * px + py * py < least:
+            least = px * px + py * py
+            weights[i], weights[j], weights[(i + 2) % 3] = 1 - t, t, 0.0
+    return np.sqrt(least)
+
+
+@kernel
+def _nearest(
+    nodes: Floats, triangles: Ints, starts: Ints, stops: Ints, points: Floats
+) -> tuple[Floats, Ints, Floats]:
+    distances, best = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
+    coordinates = np.zeros((len(points), 3))
+    x, y, weights = np.empty(3), np.empty(3), np.empty(3)
+    for p in range(len(points)):
+        for triangle in range(starts[p], stops[p]):
+            for i in range(3):
+                x[i] = nodes[triangles[triangle, i], 0] - points[p, 0]
+                y[i] = nodes[triangles[triangle, i], 1] - points[p, 1]
+            distance = _nearest_in_triangle(x, y, weights)
+            if distance < distances[p]:
+                distances[p], best[p] = distance, triangle
+                for i in range(3):
+                    coordinates[p, i] = weights[i]
+            if distance == 0.0:
+                break
+    return distances, best, coordinates
+
+
+def nearest(polygons: Polygons, cells: Ints, points: Floats) -> tuple[Floats, Ints, Floats]:
+    """Each point's distance from its cell, with the nearest triangle and place in it."""
+    offsets = polygons.sub.offsets
+    points = np.ascontiguousarray(points)
+    return _nearest(polygons.nodes, polygons.triangles, offsets[cells], offsets[cells + 1], points)
+
+
+@dataclass
+class Located:
+    """Points that were handed to the ranks that own their cells.
+
+    Attributes:
+        missing: On the asking rank, its points that lie outside the mesh.
+        found: On the asking rank, the others, as `route` sends them.
+        route: From the asking ranks to the owners.
+        triangles: On the owner, the triangle of each point that arrived.
+        coordinates: (points, 3), the barycentric coordinates there.
+    """
+
+    missing: Ints
+    found: Ints
+    route: Route
+    triangles: Ints
+    coordinates: Floats
+
+
+def locate(polygons: Polygons, points: Floats) -> Located:
+    """Give each of this rank's finite points to exactly one cell: the nearest, then the first."""
+    comm, limit = polygons.comm, reach(polygons)
+    order = hilbert_order(np.clip(points, polygons.bounds[:2], polygons.bounds[2:]))
+    asked, ranks = ranks_meeting(polygons, boxes_around(points[order, None], limit))
+    asked, route = order[asked], Route(comm, ranks)
+    arrived = route.send(points[asked])
+
+    which, cells = polygons.tree.query(boxes_around(arrived[:, None], limit))
+    distances, triangles, coordinates = nearest(polygons, cells, arrived[which])
+    near = np.flatnonzero(distances <= limit)
+    distances[distances <= rounding(polygons)] = 0.0
+    best = near[best_of_each(which[near], distances[near], polygons.cell_ids[cells[near]])]
+    offers = np.full((len(arrived), 3), np.inf)
+    offers[which[best]] = np.column_stack([distances[best], polygons.cell_ids[cells[best]], best])
+
+    offers = route.reply(offers)
+    taken = np.flatnonzero(np.isfinite(offers[:, 0]))
+    taken = taken[best_of_each(asked[taken], offers[taken, 0], offers[taken, 1])]
+    route = Route(comm, ranks[taken])
+    chosen = route.send(offers[taken, 2].astype(np.int64))
+    missing = np.flatnonzero(np.bincount(asked[taken], minlength=len(points)) == 0)
+    return Located(missing, asked[taken], route, triangles[chosen], coordinates[chosen])
+
+
+def touching(polygons: Polygons, points: Floats) -> tuple[Ints, Ints, Ints]:
+    """All (point, local cell, triangle) for points in owned cells and the cells that touch them."""
+    if "ghosted tree" not in polygons.cache:
+        polygons.cache["ghosted tree"] = BoxTree(polygons.shapes.box)
+    slack = 1e-10 * polygons.hmax + 2 * rounding(polygons)
+    which, cells = polygons.cache["ghosted tree"].query(boxes_around(points[:, None], slack))
+    distances, triangles, _ = nearest(polygons, cells, points[which])
+    near = distances <= 1e-10 * polygons.shapes.diameter[cells] + 2 * rounding(polygons)
+    return which[near], cells[near], triangles[near]
+
+
+def _crossings(polygons: Polygons, segments: Floats) -> tuple[Ints, Floats]:
+    """The fractions at which segments (n, 2, 2) cross an owned triangle's edge or pass a node."""
+    limit, owned = reach(polygons), max(polygons.cells.num_owned, 1)
+    start, tangent = segments[:, 0], segments[:, 1] - segments[:, 0]
+    length = np.hypot(*tangent.T)
+    # The box of a long slanted segment would meet most cells, so search piece by piece.
+    step = max(np.sqrt(polygons.shapes.area[:owned].sum() / owned), 1e-4 * polygons.extent)
+    counts = np.ceil(np.minimum(length, polygons.extent) / step).astype(np.int64) + 1
+    piece = np.arange(len(segments)).repeat(counts)
+    fractions = (ranges(0 * counts, counts)[:, None] + (0, 1)) / counts[piece, None]
+    ends = start[piece, None] + fractions[:, :, None] * tangent[piece, None]
+    found, cells = polygons.tree.query(boxes_around(ends, limit))
+    which, cells = np.divmod(np.unique(piece[found] * owned + cells), owned)
+
+    which = which.repeat(np.diff(polygons.sub.offsets)[cells])
+    nodes = polygons.nodes[polygons.triangles[entries_of(polygons.sub.offsets, cells)]]
+    nodes, unit = nodes - start[which, None], (tangent / length[:, None])[which, None]
+    side, along = cross(unit, nodes), (unit * nodes).sum(axis=2) / length[which, None]
+    next_side, next_along = np.roll(side, -1, axis=1), np.roll(along, -1, axis=1)
+    passes, crosses = np.abs(side) <= limit, side * next_side < 0
+    share = side[crosses] / (side - next_side)[crosses]
+    cuts = np.concatenate([along[passes], along[crosses] + share * (next_along - along)[crosses]])
+    which = np.concatenate([which[np.nonzero(passes)[0]], which[np.nonzero(crosses)[0]]])
+    inside = (cuts > 0) & (cuts < 1)
+    return which[inside], cuts[inside]
+
+
+def cut_segments(polygons: Polygons, segments: Floats) -> tuple[Ints, Floats]:
+    """Cut this rank's segments (n, 2, 2) into pieces that each lie in one triangle, or in none.
+
+    Returns:
+        The segment of each piece, and the pieces' ends, (pieces, 2, 2).
+    """
+    comm = polygons.comm
+    asked, ranks = ranks_meeting(polygons, boxes_around(segments, reach(polygons)))
+    route = Route(comm, ranks)
+    numbers = route.send(asked)
+    which, cuts = _crossings(polygons, route.send(segments[asked]))
+    back, all_segments = Route(comm, route.sources[which]), np.arange(len(segments))
+    which = np.concatenate([back.send(numbers[which]), all_segments, all_segments])
+    cuts = np.concatenate([back.send(cuts), np.repeat([0.0, 1.0], len(segments))])
+    order = np.lexsort((cuts, which))
+    which, cuts = which[order], cuts[order]
+    distinct = np.diff(cuts, prepend=np.inf) > 1e-14
+    distinct |= np.diff(which, prepend=-1) > 0
+    which, cuts = which[distinct], cuts[distinct]
+    piece = np.flatnonzero(which[1:] == which[:-1])
+    fractions = np.column_stack([cuts[piece], cuts[piece + 1]])[:, :, None]
+    start, end = segments[which[piece], :1], segments[which[piece], 1:]
+    return which[piece], start + fractions * (end - start)

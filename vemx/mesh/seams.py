@@ -1,0 +1,228 @@
+"""How cells meet: repeated vertices, T-junctions and overlaps.
+
+All three show on the free edges, which only one cell lists. In a sound mesh those are the
+boundary, so that little is searched.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from vemx.arrays import EPS, Bools, Floats, Ints, cross, entries_of, format_point, sum_by
+from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.shapes import Shapes
+from vemx.mesh.tree import BoxTree, boxes_around
+
+#: In edge lengths: points this close are meant to coincide. Files often keep only 6 digits.
+CONTACT = 1e-4
+#: In edge lengths: a gap this narrow is worth a warning.
+NARROW = 3e-3
+
+
+class _FreeEdges:
+    """The geometry of the edges that leave some corners."""
+
+    def __init__(self, data: MeshData, shapes: Shapes, corners: Ints) -> None:
+        self.corners = corners
+        self.cells = np.searchsorted(data.offsets, corners, side="right") - 1
+        last = corners + 1 == data.offsets[self.cells + 1]
+        self.starts = data.corners[corners]
+        self.ends = data.corners[np.where(last, data.offsets[self.cells], corners + 1)]
+        self.origin = data.points[self.starts]
+        self.tangent = data.points[self.ends] - self.origin
+        self.length = np.hypot(*self.tangent.T)
+        thickness = np.abs(shapes.area[self.cells]) / shapes.diameter[self.cells]
+        #: The length against which nearness is judged; thin cells must not vanish.
+        self.scale = np.minimum(self.length, 100 * thickness)
+        self.rounding = 2 * EPS * np.abs(self.origin).max(initial=0.0)
+        segments = np.stack([self.origin, self.origin + self.tangent], axis=1)
+        self.boxes = boxes_around(segments, NARROW * self.scale + self.rounding)
+        self.tree = BoxTree(self.boxes)
+
+    def coordinates(self, edges: Ints, points: Floats) -> tuple[Floats, Floats]:
+        """How far points lie along edges, and how far to their inner side."""
+        offset, unit = points - self.origin[edges], self.tangent[edges] / self.length[edges, None]
+        return (offset * unit).sum(axis=1), cross(unit, offset)
+
+
+@dataclass
+class Sewn:
+    """A mesh with its seams closed, how many vertices that took, and what stays in doubt."""
+
+    data: MeshData
+    welded: int = 0
+    hanging: int = 0
+    doubts: list[str] = field(default_factory=list)
+
+
+def merged(data: MeshData, first: Ints, second: Ints) -> MeshData:
+    """Identify pairs of vertices. Each group keeps its lowest number."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    count = len(data.points)
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    labels = connected_components(graph, directed=False)[1]
+    lowest = np.unique(labels, return_index=True)[1]
+    return replace(data, corners=lowest[labels[data.corners]])
+
+
+def _repeated_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints]:
+    """Pairs of different vertices in one place."""
+    reach = np.full(len(data.points), np.inf)
+    np.minimum.at(reach, free.starts, free.scale)
+    np.minimum.at(reach, free.ends, free.scale)
+    reach = CONTACT * reach[free.starts] + free.rounding
+    boxes = boxes_around(free.origin[:, None], reach)
+    i, j = BoxTree(boxes).query(boxes)
+    other = (free.starts[i] < free.starts[j]) & (free.cells[i] != free.cells[j])
+    i, j = i[other], j[other]
+    near = np.hypot(*(free.origin[i] - free.origin[j]).T) <= np.minimum(reach[i], reach[j])
+    return free.starts[i[near]], free.starts[j[near]]
+
+
+def _facing_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints, Floats, Floats]:
+    """Vertices next to the inside of a free edge, from which a free edge runs back along it.
+
+    Returns:
+        The edges, the vertices, the distances along the edges, and the gaps over their scale.
+    """
+    vertices = np.concatenate([free.starts, free.ends])
+    found, edges = free.tree.query(boxes_around(data.points[vertices, None]))
+    vertices, other = vertices[found], found % len(free.corners)
+    along, depth = free.coordinates(edges, data.points[vertices])
+    scale = np.minimum(free.scale[edges], np.maximum(free.scale[other], free.length[other]))
+    scale = np.where(depth > 0, scale, np.minimum(free.scale[edges], 100 * free.scale[other]))
+    gap = np.sign(-depth) * np.maximum(np.abs(depth) - free.rounding, 0) / scale
+    turn = (free.tangent[edges] * free.tangent[other]).sum(axis=1)
+    facing = (turn < -0.99 * free.length[edges] * free.length[other]) & (gap >= -CONTACT)
+    facing &= (gap <= NARROW) & (free.cells[edges] != free.cells[other])
+    margin = CONTACT * np.minimum(free.scale[edges], free.scale[other]) + free.rounding
+    facing &= (along > margin) & (along < free.length[edges] - margin)
+    keys = edges[facing] * len(data.points) + vertices[facing]
+    chosen = np.flatnonzero(facing)[np.unique(keys, return_index=True)[1]]
+    return edges[chosen], vertices[chosen], along[chosen], gap[chosen]
+
+
+def inserted(data: MeshData, corners: Ints, vertices: Ints, along: Floats) -> MeshData:
+    """Put vertices into the edges that leave some corners, ordered by ``along``."""
+    order = np.lexsort((along, corners))
+    entries = np.insert(np.arange(len(data.corners)), corners[order] + 1, corners[order])
+    cells = np.searchsorted(data.offsets, corners, side="right") - 1
+    result = data.with_corners(entries, data.sizes + np.bincount(cells, minlength=data.num_cells))
+    return replace(result, corners=np.insert(data.corners, corners[order] + 1, vertices[order]))
+
+
+def _unmatched(data: MeshData, free: _FreeEdges) -> Ints:
+    """The corners of formerly free edges that are still free after vertices were merged."""
+    starts, ends, count = data.corners[free.corners], data.ends[free.corners], len(data.points)
+    return free.corners[~np.isin(starts * count + ends, ends * count + starts)]
+
+
+def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sewn:
+    """Join the cells whose free edges, which leave ``corners``, lie against each other."""
+    free, sewn = _FreeEdges(data, shapes, corners), Sewn(data)
+    first, second = _repeated_vertices(data, free)
+    on_crack = np.zeros(len(data.points), dtype=bool)
+    soup = len(corners) == len(data.corners) and np.bincount(data.corners).max() == 1
+    if len(first) and (weld or (soup and weld is None)):
+        sewn.data = merged(data, first, second)
+        sewn.welded = len(np.unique(data.corners)) - len(np.unique(sewn.data.corners))
+        data = sewn.data
+        free = _FreeEdges(data, shapes, _unmatched(data, free))
+    elif len(first):
+        on_crack[first] = on_crack[second] = True
+        if weld is None:
+            sewn.doubts.append(
+                f"{np.count_nonzero(on_crack)} vertices share their place with another one, such "
+                f"as {first[0]} and {second[0]} at {format_point(data.points[first[0]])}. The cut "
+                "between them is kept as a crack, which is part of the boundary. Pass weld=True "
+                "to join the cells, or weld=False if the crack is meant."
+            )
+
+    edges, vertices, along, gap = _facing_vertices(data, free)
+    touching = gap <= CONTACT
+    if on_crack.any():
+        apart = _along_cracks(free, edges, vertices, on_crack)
+        edges, vertices, along, touching = (v[~apart] for v in (edges, vertices, along, touching))
+    if touching.any():
+        sewn.hanging = len(np.unique(vertices[touching]))
+        sewn.data = inserted(data, *(v[touching] for v in (free.corners[edges], vertices, along)))
+    if weld is not False and not touching.all():
+        edge, vertex = edges[~touching][0], vertices[~touching][0]
+        sewn.doubts.append(
+            f"Vertex {vertex} at {format_point(data.points[vertex])} misses an edge of cell "
+            f"{free.cells[edge]} by a narrow gap, which counts as boundary. If it is a hanging "
+            "node, list it in that cell too. If the gap is meant, pass weld=False."
+        )
+    return sewn
+
+
+def _along_cracks(free: _FreeEdges, edges: Ints, vertices: Ints, on_crack: Bools) -> Bools:
+    """Which pairs of an edge and a facing vertex belong to a cut that has a repeated vertex."""
+    first = np.concatenate([free.starts[edges], free.ends[edges]])
+    count = len(on_crack)
+    nodes = MeshData(np.empty((count, 2)), np.zeros(1, np.int64), np.arange(count))
+    cuts = merged(nodes, first, np.tile(vertices, 2)).corners
+    return np.isin(cuts[vertices], cuts[on_crack])
+
+
+def overlap_error(shapes: Shapes, first: int, second: int, point: Floats) -> MeshError:
+    """The error for two cells that cover the same ground."""
+    first, second = sorted((first, second))
+    size, area = shapes.diameter[first], abs(shapes.area[first])
+    same = np.abs(shapes.centroid[first] - shapes.centroid[second]).max() < 1e-9 * size
+    if same and abs(abs(shapes.area[second]) - area) < 1e-9 * area:
+        return MeshError(
+            f"Cell {second} is repeated: it overlaps cell {first} exactly, at "
+            f"{format_point(point)}. Remove one of the two."
+        )
+    return MeshError(
+        f"Cells {first} and {second} overlap near {format_point(point)}. Cells may share only "
+        "edges and vertices: correct the vertices of one, or remove it."
+    )
+
+
+def _contains(data: MeshData, cells: Ints, points: Floats) -> Bools:
+    """Whether cells hold points. A point on a shared edge is in exactly one of the cells."""
+    entries, sizes = entries_of(data.offsets, cells), data.sizes[cells]
+    pairs = np.arange(len(cells)).repeat(sizes)
+    last = entries + 1 == data.offsets[cells + 1][pairs]
+    a = data.points[data.corners[entries]] - points[pairs]
+    b = data.points[data.corners[np.where(last, entries + 1 - sizes[pairs], entries + 1)]]
+    b -= points[pairs]
+    crossed = ((a[:, 1] > 0) != (b[:, 1] > 0)) & (cross(a, b) * np.sign(b[:, 1] - a[:, 1]) > 0)
+    return sum_by(pairs, crossed, len(cells)) % 2 == 1
+
+
+def check_overlap(data: MeshData, shapes: Shapes, corners: Ints) -> None:
+    """Refuse overlapping cells.
+
+    The number of cells over a point changes only across free edges. So a doubly covered region
+    has free edges that cross, or one whose inner side lies in another cell.
+    """
+    if len(corners) == 0:
+        raise MeshError("The cells overlap: they close up without a boundary. Is the mesh 3D?")
+    free = _FreeEdges(data, shapes, corners)
+    i, j = free.tree.query(free.boxes)
+    i, j = i[i < j], j[i < j]
+    slack = CONTACT * np.maximum(free.scale[i], free.scale[j]) + free.rounding
+    crossing = np.ones(len(i), dtype=bool)
+    for edge, other in ((i, j), (j, i)):
+        start = free.coordinates(edge, free.origin[other])[1]
+        end = free.coordinates(edge, free.origin[other] + free.tangent[other])[1]
+        crossing &= (np.minimum(start, end) < -slack) & (np.maximum(start, end) > slack)
+    if crossing.any():
+        a, b = i[crossing][0], j[crossing][0]
+        raise overlap_error(shapes, free.cells[a], free.cells[b], free.origin[a])
+
+    depth = (2 * CONTACT * free.scale + 2 * free.rounding) / free.length
+    inward = free.tangent[:, ::-1] * (-1, 1)
+    probes = free.origin + 0.47 * free.tangent + depth[:, None] * inward
+    # Cells are many and probes few, so the tree is over the probes.
+    cells, found = BoxTree(boxes_around(probes[:, None])).query(shapes.box)
+    inside = _contains(data, cells, probes[found])
+    twice = np.flatnonzero(np.bincount(found[inside], minlength=len(probes)) > 1)
+    if len(twice):
+        first, second = cells[inside & (found == twice[0])][:2]
+        raise overlap_error(shapes, first, second, probes[twice[0]])

@@ -1,0 +1,115 @@
+"""Between the tags of polygons and edges, DOLFINx's MeshTags and users' markers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from vemx.arrays import Bools, Floats, Ints
+from vemx.mesh.data import UNTAGGED, as_tags
+from vemx.mesh.native import Domain, edge_facets, same_topology, triangulation_of
+from vemx.mesh.polygons import Polygons
+from vemx.parallel import Comm, anywhere, together
+
+type Marker = Callable[[Floats], Any]
+
+
+def padded(points: Floats) -> Floats:
+    """Points (n, 2) as the (3, n) array that DOLFINx hands to callables."""
+    x = np.zeros((3, len(points)))
+    x[:2] = points.T
+    return x
+
+
+def marked(comm: Comm, marker: Marker, points: Floats) -> Bools:
+    """Where a marker holds."""
+    with together(comm):
+        if not callable(marker):
+            raise ValueError(f"A marker must be a callable of x[0], x[1], not {marker!r}.")
+        result = np.asarray(marker(padded(points)) if len(points) else False)
+        if result.shape not in ((), (len(points),)) or not np.isin(result, (0, 1)).all():
+            raise ValueError(
+                "A marker must return one boolean per point, as lambda x: x[0] < 0.5 does. This "
+                f"one returned {result.dtype} of shape {result.shape} for {len(points)} points."
+            )
+    return np.broadcast_to(result.astype(bool), len(points))
+
+
+def from_markers(
+    markers: Mapping[int, Marker], where: Callable[[Marker], Bools], count: int
+) -> Ints:
+    """Tags from markers. Where two hold, the later wins."""
+    if not isinstance(markers, Mapping):
+        raise ValueError("markers must be a dict such as {1: lambda x: x[0] < 0.5}.")
+    values = np.full(count, UNTAGGED)
+    for tag, marker in markers.items():
+        values[where(marker)] = as_tags([tag], 1, "The keys of markers")[0]
+    return values
+
+
+def to_meshtags(domain: Domain, dim: int, values: Ints) -> dolfinx.mesh.MeshTags:
+    """The tags of cells (dim 2) or edges (dim 1) on the triangulation."""
+    if dim == 2:
+        values = values[domain.polygons.triangle_cells]
+    entities = np.arange(len(values)) if dim == 2 else edge_facets(domain)
+    tagged = np.flatnonzero(values != UNTAGGED)
+    tagged = tagged[np.argsort(entities[tagged], kind="stable")]
+    return dolfinx.mesh.meshtags(
+        triangulation_of(domain),
+        dim,
+        entities[tagged].astype(np.int32),
+        values[tagged].astype(np.int32),
+    )
+
+
+def from_meshtags(domain: Domain, dim: int, tags: Any) -> Ints:
+    """The tag of each local triangle (dim 2) or edge (dim 1), as its owner has it."""
+    polygons, kind = domain.polygons, "cell" if dim == 2 else "facet"
+    with together(polygons.comm):
+        if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dim:
+            raise ValueError(
+                f"Expected MeshTags of dimension {dim}, such as mesh.{kind}_tags or the result of "
+                f"vemx.mark_{kind}s."
+            )
+        if not same_topology(tags, domain):
+            raise ValueError(f"These {kind} tags belong to another mesh. Mark this one.")
+        given = as_tags(tags.values, len(tags.indices), f"The {kind} tags")
+    entities = triangulation_of(domain).topology.index_map(dim)
+    values = dolfinx.la.vector(entities, 1, dtype=np.int64)
+    values.array[:] = UNTAGGED
+    values.array[tags.indices] = given
+    # A ghost's tag counts where the owner has none.
+    ghosts = dolfinx.la.vector(entities, 2, dtype=np.int64)
+    tagged = values.array != UNTAGGED
+    ghosts.array[:] = np.column_stack([np.where(tagged, values.array, 0), tagged]).ravel()
+    ghosts.scatter_reverse(dolfinx.la.InsertMode.add)
+    sums, counts = ghosts.array.reshape(-1, 2).T
+    missing = ~tagged & (counts > 0)
+    values.array[missing] = sums[missing] // counts[missing]
+    values.scatter_forward()
+    return np.array(values.array if dim == 2 else values.array[edge_facets(domain)])
+
+
+def resolve(polygons: Polygons, dim: int, values: Ints | None, key: Any) -> Bools:
+    """Which of ``values`` equal a tag or a group's name. One that occurs nowhere is an error."""
+    comm, kind = polygons.comm, "cell" if dim == 2 else "facet"
+    if isinstance(key, str):
+        names = sorted(name for name, group in polygons.groups.items() if group[0] == dim)
+        if key not in names:
+            raise ValueError(
+                f"The mesh has no {kind} group named {key!r}. It has {names or 'none'}."
+            )
+        key = polygons.groups[key][1]
+    if not isinstance(key, int | np.integer):
+        raise ValueError(f"Expected a {kind} tag or a group's name, not {key!r}.")
+    if values is None:
+        raise ValueError(
+            f"The {kind} tag {key} is asked for, but the mesh has no {kind} tags. Make some with "
+            f"vemx.mark_{kind}s, and assign them to mesh.{kind}_tags or pass them as a measure's "
+            "subdomain_data."
+        )
+    if not anywhere(comm, (values == key).any()):
+        present = comm.allreduce(set(np.unique(values).tolist()), set.union) - {UNTAGGED}
+        raise ValueError(f"No {kind} has the tag {key}. The tags are {sorted(present)[:30]}.")
+    return values == key

@@ -1,0 +1,1 @@
+"""Function spaces, functions, boundary conditions and the companion operator."""
