@@ -1,0 +1,94 @@
+"""Reading a mesh file of any known format."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+from mpi4py import MPI
+
+from vemx.mesh.core import Mesh, checked_mesh
+from vemx.mesh.data import MeshData, MeshError
+from vemx.parallel import Comm, warn
+
+#: The module under `vemx.io.formats` that reads each suffix.
+FORMATS = {
+    ".msh": "msh",
+    ".vtu": "vtk",
+    ".vtk": "vtk",
+    ".vtp": "vtk",
+    ".off": "off",
+    ".obj": "obj",
+    ".typ2": "typ2",
+    ".mat": "matlab",
+    ".csv": "polydim",
+}
+_OTHER_ROUTES = {
+    ".geo": " A .geo file is a script: mesh it with Gmsh, and read the .msh file.",
+    ".xdmf": " Read XDMF with dolfinx.io.XDMFFile, and pass the mesh to vemx.from_dolfinx.",
+    ".gz": " Unpack the file first.",
+    ".zip": " Unpack the file first.",
+}
+
+
+def _read(path: Path, notes: list[str]) -> MeshData:
+    status, suffix = path.stat(), path.suffix.lower()
+    if stat.S_ISDIR(status.st_mode):
+        suffix = ".csv"
+    elif not stat.S_ISREG(status.st_mode):
+        raise MeshError("This is not a regular file. Save the mesh to one.")
+    elif suffix not in FORMATS:
+        raise MeshError(
+            f"Unknown mesh format '{suffix}'. The suffix must be one of {', '.join(FORMATS)}."
+            + _OTHER_ROUTES.get(suffix, "")
+        )
+    elif status.st_size == 0:
+        raise MeshError("The file is empty.")
+    elif not os.access(path, os.R_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+    return import_module(f"vemx.io.formats.{FORMATS[suffix]}").read(path, notes)
+
+
+def imported_mesh(
+    comm: Comm, read: Callable[[list[str]], MeshData], weld: bool | None, source: str
+) -> Mesh:
+    """Check and distribute what rank 0 reads. Its errors and warnings start with ``source``."""
+    notes: list[str] = []
+
+    def make() -> MeshData:
+        try:
+            return read(notes)
+        except ValueError as error:
+            raise MeshError(f"{source}: {error}") from None
+
+    mesh = checked_mesh(comm, make, weld=weld, source=source)
+    for note in comm.bcast(notes):
+        warn(comm, f"{source}: {note}")
+    return mesh
+
+
+def read_mesh(
+    path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD, *, weld: bool | None = None
+) -> Mesh:
+    """Read a mesh with its tags on rank 0, check and repair it, and distribute it.
+
+    Args:
+        path: A file ``.msh`` (Gmsh), ``.vtu``, ``.vtk``, ``.vtp``, ``.off``, ``.obj``, ``.typ2``
+            (FVCA) or ``.mat`` (MATLAB), or a folder of PolyDiM's CSV files.
+        comm: The communicator.
+        weld: As for `create_mesh`.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, or its cells do not tile a plane domain.
+        ModuleNotFoundError: If the format needs a package that is not installed.
+    """
+
+    def read(notes: list[str]) -> MeshData:
+        if not isinstance(path, str | os.PathLike):
+            raise MeshError("The first argument must be a path: read_mesh(path, comm).")
+        return _read(Path(os.path.expanduser(path)), notes)
+
+    return imported_mesh(comm, read, weld, str(path))
