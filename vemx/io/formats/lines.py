@@ -30,7 +30,7 @@ class Lines:
         sizes: How many words each row has.
     """
 
-    def __init__(self, text: str, separators: str = "") -> None:
+    def __init__(self, text: str, separators: str = "", first_line: int = 1) -> None:
         if not text.isascii():
             text = text.translate(_TYPOGRAPHY)
         raw = text.encode("ascii", errors="replace").lower() + b"\n"
@@ -42,9 +42,10 @@ class Lines:
         self._starts, self._ends = changes[0::2], changes[1::2]
         before = np.searchsorted(self._starts, np.flatnonzero(self._bytes == ord("\n")))
         sizes = np.diff(before, prepend=0)
-        self._lines = np.flatnonzero(sizes)
-        self.sizes: Ints = sizes[self._lines]
-        self.first: Ints = before[self._lines] - self.sizes
+        filled = np.flatnonzero(sizes)
+        self._lines = first_line + filled
+        self.sizes: Ints = sizes[filled]
+        self.first: Ints = before[filled] - self.sizes
         if len(self) == 0:
             raise MeshError("The file is empty.")
 
@@ -61,7 +62,7 @@ class Lines:
 
     def error(self, row: int, message: str) -> MeshError:
         """The error for a fault in a row."""
-        return MeshError(f"Line {self._lines[row] + 1}: {message}")
+        return MeshError(f"Line {self._lines[row]}: {message}")
 
     def error_at(self, word: int, message: str) -> MeshError:
         """The error for a fault in a word."""
@@ -142,9 +143,9 @@ class Lines:
             )
         return count
 
-    def points(self, rows: Ints, skip: int = 0) -> Floats:
+    def points(self, rows: Ints, skip: int = 0, width: int = 2) -> Floats:
         """The coordinates x, y and perhaps z that follow ``skip`` words in some rows."""
-        width = 3 if len(rows) and self.sizes[rows].max() >= skip + 3 else 2
+        width = 3 if (self.sizes[rows] >= skip + 3).any() else width
         self.require(rows, skip + width, f"{width} coordinates")
         words = self.first[rows, None] + skip + np.arange(width)
         return self.floats(words.ravel()).reshape(-1, width)

@@ -1,0 +1,71 @@
+"""Turning the labels in files, of vertices, edges and groups, into those of a mesh."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from vemx.arrays import Ints
+from vemx.mesh.check import counted
+from vemx.mesh.data import UNTAGGED, Groups, MeshData, MeshError
+
+
+def positions(labels: Ints, wanted: Ints) -> Ints:
+    """Where each wanted vertex label is among ``labels``, or -1."""
+    if len(labels) == 0:
+        return np.full(wanted.shape, -1)
+    if (np.diff(labels) == 1).all():
+        return np.where((wanted >= labels[0]) & (wanted <= labels[-1]), wanted - labels[0], -1)
+    order = np.argsort(labels, kind="stable")
+    rising = labels[order]
+    for label in rising[1:][rising[1:] == rising[:-1]][:1]:
+        raise MeshError(f"Two vertices have the number {label}. Renumber one of them.")
+    found = np.minimum(np.searchsorted(rising, wanted), len(labels) - 1)
+    return np.where(rising[found] == wanted, order[found], -1)
+
+
+def edge_keys(first: Ints, second: Ints, count: int) -> Ints:
+    """One number for each pair of ``count`` vertices, whichever comes first."""
+    return np.minimum(first, second) * count + np.maximum(first, second)
+
+
+def with_edge_tags(data: MeshData, pairs: Ints, tags: Ints, notes: list[str]) -> MeshData:
+    """Tag edges, and note the tags that are lost. A vertex of -1 is not part of the mesh."""
+    pairs, tags = pairs[tags != UNTAGGED], tags[tags != UNTAGGED]
+    if len(tags) == 0 or data.num_cells == 0 or data.sizes.min() < 3:
+        return data
+    count = len(data.points)
+    keys = np.where(((pairs >= 0) & (pairs < count)).all(axis=1), edge_keys(*pairs.T, count), -1)
+    ends = data.ends
+    near = np.isin(data.corners, pairs) & np.isin(ends, pairs)
+    known = np.isin(keys, edge_keys(data.corners[near], ends[near], count))
+    if not known.all():
+        notes.append(
+            f"Ignored {counted(np.count_nonzero(~known), 'tagged line')} that no cell has as an "
+            f"edge, with the tags {np.unique(tags[~known])[:10].tolist()}. Mesh the lines "
+            "together with the cells, in Gmsh by embedding them."
+        )
+    keys, pairs, tags = keys[known], pairs[known], tags[known]
+    first, edges = np.unique(keys, return_index=True, return_inverse=True)[1:]
+    if (tags != tags[first][edges]).any():
+        notes.append("Some edges are listed with several tags. Each keeps its first.")
+    return data.with_tagged_edges(pairs[first], tags[first])
+
+
+def named_groups(names: Iterable[tuple[str, int, int]], notes: list[str]) -> Groups:
+    """The groups of cells and edges among triples of a name, a dimension and a tag."""
+    groups: Groups = {}
+    for name, dim, tag in sorted(names, key=lambda group: group[1:]):
+        if name and dim in (1, 2) and groups.setdefault(name, (dim, tag)) != (dim, tag):
+            notes.append(
+                f"Several groups are named '{name}'. The name stands for (dim, tag) = "
+                f"{groups[name]}, and {(dim, tag)} goes by its number only."
+            )
+    return groups
+
+
+def straightened(count: int) -> str:
+    """The warning for cells that have more nodes than corners."""
+    return (
+        f"Straightened {counted(count, 'high-order cell')}: only the corners are used, so curved "
+        "edges become chords."
+    )

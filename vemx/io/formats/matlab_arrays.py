@@ -1,0 +1,99 @@
+"""The arrays of a MAT-file, through SciPy or h5py. This runs in a child process."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vemx.io.formats.isolation import Arrays, RefusalError
+
+#: The names of the points and the cells, in lower case.
+LAYOUTS = (
+    ("node", "elem"),
+    ("node", "element"),
+    ("vertices", "elements"),
+    ("coord", "connectivity"),
+)
+_EXTRAS = ("id", "connectivity_bc", "bc_tag")
+_WANTED = {*(name for layout in LAYOUTS for name in layout), *_EXTRAS}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+type _Variables = dict[str, Any]
+
+
+def _classic(path: Path) -> tuple[list[str], list[_Variables]]:
+    """The names in a file up to version 7, and the variables of it and of each struct."""
+    from scipy.io import loadmat
+
+    file = {k: v for k, v in loadmat(path, appendmat=False).items() if not k.startswith("__")}
+    structs = [
+        {name: value[name].item() for name in value.dtype.names}
+        for value in file.values()
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1
+    ]
+    return list(file), [file, *structs]
+
+
+def _hdf5(path: Path) -> tuple[list[str], list[_Variables]]:
+    """The same for version 7.3, which stores matrices transposed and cell arrays by reference."""
+    import h5py
+
+    def members(group: Any, kind: type) -> _Variables:
+        # Links may lead to other files.
+        names = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
+        return {n: group[n] for n in names if n[0] != "#" and isinstance(group[n], kind)}
+
+    def entry(reference: Any) -> Any:
+        # The low-level calls are several times quicker, and there is one per cell.
+        dataset = h5py.h5r.dereference(reference, file.id)
+        values = np.empty(dataset.shape)
+        dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+        return values
+
+    def matrix(dataset: Any) -> Any:
+        values = np.zeros((0, 0)) if dataset.attrs.get("MATLAB_empty") else dataset[()].T
+        return np.frompyfunc(entry, 1, 1)(values) if values.dtype == object else values
+
+    with h5py.File(path, "r") as file:
+        return [name for name in file if name[0] != "#"], [
+            {n: matrix(d) for n, d in members(group, h5py.Dataset).items() if n.lower() in _WANTED}
+            for group in (file, *members(file, h5py.Group).values())
+        ]
+
+
+def _numbers(value: Any, name: str) -> Any:
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim > 2:
+        raise RefusalError(f"'{name}' must hold full matrices of real numbers.")
+    return value
+
+
+def load(path: Path) -> Arrays:
+    """``points``; ``cells`` as a matrix, or flat with ``sizes``; and lymph's tags."""
+    with path.open("rb") as file:
+        head = file.read(520)
+    if head.startswith((b"# Created by Octave", _HDF5)):
+        raise RefusalError("This is not MATLAB's format. In Octave, save it with 'save -v7'.")
+    names, scopes = _hdf5(path) if head[512:] == _HDF5 else _classic(path)
+    scopes = [{name.lower(): value for name, value in scope.items()} for scope in scopes]
+    found = [
+        (scope, *layout) for scope in scopes for layout in LAYOUTS if set(layout) <= set(scope)
+    ]
+    if not found:
+        raise RefusalError(
+            f"Found no mesh among the variables {names[:20]}. Name the points and the cells node "
+            "and elem, Node and Element, vertices and elements, or region.coord and "
+            "region.connectivity."
+        )
+    if len(found) > 1:
+        raise RefusalError(f"The variables {names[:20]} hold several meshes. Save one per file.")
+    scope, points, cells = found[0]
+    arrays = {"points": _numbers(scope[points], points)}
+    if points == "coord":
+        arrays |= {name: _numbers(scope[name], name) for name in _EXTRAS if name in scope}
+    if getattr(scope[cells], "dtype", None) != np.dtype(object):
+        return arrays | {"cells": _numbers(scope[cells], cells)}
+    rows = [_numbers(row, cells) for row in scope[cells].ravel(order="F")]
+    if any(row.size not in row.shape for row in rows):
+        raise RefusalError(f"Each entry of '{cells}' must be one row or column of vertex numbers.")
+    flat = np.concatenate([np.zeros(0), *rows], axis=None)
+    return arrays | {"cells": flat, "sizes": np.array([row.size for row in rows], dtype=np.int64)}

@@ -1,0 +1,277 @@
+"""Gmsh's MSH 2.2 and 4.1, text and binary.
+
+Gmsh itself does not read them for us: it runs what it takes for a script, merges option files
+that lie beside the mesh, trusts every count, and shares one session with the user's program.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from vemx.arrays import Array, Floats, Ints
+from vemx.io.formats.gmsh_elements import SOLID, Model, element_type
+from vemx.io.formats.lines import Lines
+from vemx.io.text import decode, wide_encoding
+from vemx.mesh.data import MeshData, MeshError
+
+_HEADER = re.compile(rb"\$meshformat\s+(\d[\d.]*)[ \t]+([01])[ \t]+(\d+)[ \t]*\r?\n?", re.I)
+_START = re.compile(rb"\$(\w+)[ \t]*\r?\n?")
+_NAME = re.compile(r'^[ \t]*(\d)[ \t]+(\d{1,10})[ \t]+"(.*)"', re.MULTILINE)
+
+type _Groups = dict[tuple[int, int], list[int]]
+
+
+class _Section:
+    """The numbers of one section, taken in order. None is allocated before it is known to exist."""
+
+    def __init__(self, name: str, length: int) -> None:
+        self.name, self.length, self.at = name, length, 0
+
+    def advance(self, length: int) -> int:
+        """Move on, and return the old position."""
+        if not 0 <= length <= self.length - self.at:
+            raise self.mismatch()
+        self.at += length
+        return self.at - length
+
+    def mismatch(self) -> MeshError:
+        """The error for counts that do not fit."""
+        return MeshError(
+            f"The section ${self.name} does not hold what its header claims. The file is "
+            "truncated, or a count is wrong."
+        )
+
+    def take(self, count: int, kind: str) -> Array:
+        """The next numbers, of the kind ``"int"``, ``"size"`` or ``"real"``."""
+        raise NotImplementedError
+
+    def one(self, kind: str = "size") -> int:
+        """The next whole number."""
+        return int(self.take(1, kind)[0])
+
+
+class _Text(_Section):
+    def __init__(self, name: str, text: str, line: int) -> None:
+        self.lines = Lines(text, first_line=line)
+        super().__init__(name, int(self.lines.sizes.sum()))
+
+    def take(self, count: int, kind: str) -> Array:
+        start = self.advance(count)
+        words = np.arange(start, start + count)
+        return self.lines.floats(words) if kind == "real" else self.lines.integers(words)
+
+
+class _Binary(_Section):
+    def __init__(self, name: str, raw: bytes, order: str, size: int) -> None:
+        super().__init__(name, len(raw))
+        self.raw = raw
+        self.types = {"int": f"{order}i4", "size": f"{order}i{size}", "real": f"{order}f8"}
+
+    def records(self, count: int, dtype: np.dtype) -> Array:
+        return np.frombuffer(self.raw, dtype, count, self.advance(count * dtype.itemsize))
+
+    def take(self, count: int, kind: str) -> Array:
+        values = self.records(count, np.dtype(self.types[kind]))
+        return values.astype(np.float64 if kind == "real" else np.int64)
+
+    def text_count(self) -> int:
+        """MSH 2 writes its counts as text."""
+        found = re.match(rb"\s*(\d{1,18})[ \t]*\r?\n", self.raw)
+        if found is None:
+            raise self.mismatch()
+        self.advance(found.end())
+        return int(found[1])
+
+
+def _sections(raw: bytes) -> Iterator[tuple[str, int, int]]:
+    """The name of each section, and where its content starts and ends."""
+    at = 0
+    while start := _START.search(raw, at):
+        name = start[1][:40].decode()
+        end = re.compile(rb"\$(?i:end" + start[1] + rb")\b").search(raw, start.end())
+        if end is None:
+            raise MeshError(f"The file is truncated: ${name} has no $End{name}.")
+        yield name, start.end(), end.start()
+        at = end.end()
+
+
+def _entities(section: _Section, partitioned: bool) -> _Groups:
+    """The physical tags of each (dim, entity)."""
+    if partitioned:
+        section.one()
+        section.take(2 * section.one(), "int")
+    groups: _Groups = {}
+    for dim, count in enumerate(section.take(4, "size").tolist()):
+        for _ in range(count):
+            entity, parent_dim = section.one("int"), dim
+            if partitioned:
+                parent_dim = section.take(2, "int")[0]
+                section.take(section.one(), "int")
+            section.advance((6 if dim else 3) * (8 if isinstance(section, _Binary) else 1))
+            tags = section.take(section.one(), "int").tolist()
+            # A border between partitions inherits the tags of its surface.
+            groups[dim, entity] = tags if parent_dim == dim else []
+            if dim:
+                section.take(section.one(), "int")
+    return groups
+
+
+def _nodes_4(section: _Section, model: Model) -> None:
+    blocks, total = section.take(4, "size")[:2].tolist()
+    for _ in range(blocks):
+        dim, _entity, parametric = section.take(3, "int").tolist()
+        count, width = section.one(), 3 + min(max(dim, 0), 3) * bool(parametric)
+        model.labels.append(section.take(count, "size"))
+        model.points.append(section.take(count * width, "real").reshape(count, width)[:, :3])
+        total -= count
+    if total:
+        raise section.mismatch()
+
+
+def _elements_4(section: _Section, model: Model, groups: _Groups) -> None:
+    blocks, total = section.take(4, "size")[:2].tolist()
+    for _ in range(blocks):
+        dim, entity, kind = section.take(3, "int").tolist()
+        if dim == 3:
+            raise MeshError(SOLID)
+        count, width = section.one(), 1 + element_type(kind)[1]
+        rows = section.take(count * width, "size").reshape(count, width)
+        model.add(kind, rows[:, 1:], groups.get((dim, entity), []))
+        total -= count
+    if total:
+        raise section.mismatch()
+
+
+def _rows_2(section: _Text) -> Ints:
+    """The rows below the count."""
+    lines = section.lines
+    if lines.sizes[0] != 1 or section.one() != len(lines) - 1:
+        raise section.mismatch()
+    section.at = section.length
+    return np.arange(1, len(lines))
+
+
+def _nodes_2(section: _Text | _Binary) -> tuple[Ints, Floats]:
+    if isinstance(section, _Binary):
+        record = np.dtype([("label", section.types["int"]), ("point", section.types["real"], 3)])
+        nodes = section.records(section.text_count(), record)
+        return nodes["label"].astype(np.int64), nodes["point"]
+    lines, rows = section.lines, _rows_2(section)
+    lines.require(rows, 4, "a node's number and 3 coordinates")
+    return lines.integers(lines.first[rows]), lines.points(rows, skip=1, width=3)
+
+
+def _text_elements_2(section: _Text, model: Model) -> None:
+    """Rows are: number, type, number of tags, tags (the physical one first), nodes."""
+    lines, rows = section.lines, _rows_2(section)
+    lines.require(rows, 4, "an element")
+    first = lines.first[rows]
+    kinds, num_tags = lines.integers(first + 1), lines.integers(first + 2)
+    kinds, which = np.unique(kinds, return_inverse=True)
+    corners, nodes = np.array([element_type(kind) for kind in kinds]).reshape(-1, 2)[which].T
+    for row in rows[(num_tags < 0) | (lines.sizes[rows] != 3 + num_tags + nodes)][:1]:
+        raise lines.error(row, "the element's tags and nodes do not fit its type. Correct it.")
+    tags = lines.integers(first + 3) * (num_tags > 0)
+    for elements, chosen, width in ((model.lines, corners == 2, 2), (model.cells, corners > 2, 4)):
+        listed = np.arange(width) < corners[chosen, None]
+        labels = np.full(listed.shape, -1)
+        labels[listed] = lines.integers(
+            ((first + 3 + num_tags)[chosen, None] + range(width))[listed]
+        )
+        elements.add(labels, [tags[chosen]])
+        elements.curved += np.count_nonzero((nodes > corners) & chosen)
+
+
+def _binary_elements_2(section: _Binary, model: Model) -> None:
+    """Blocks are: type, count, number of tags, and rows of number, tags, nodes."""
+    left = section.text_count()
+    values = np.frombuffer(
+        section.raw, section.types["int"], (section.length - section.at) // 4, section.at
+    )
+    while left > 0:
+        if len(values) < 3 or values[1] < 1 or values[2] < 0:
+            raise section.mismatch()
+        kind, count, num_tags = values[:3].tolist()
+        width = 1 + num_tags + element_type(kind)[1]
+        length = 3 + count * width
+        # Gmsh writes one block per element, so blocks with the same header are taken together.
+        blocks = values[: min(len(values) // length, 4096) * length].reshape(-1, length)
+        blocks = blocks[np.logical_and.accumulate((blocks[:, :3] == values[:3]).all(axis=1))]
+        if len(blocks) == 0:
+            raise section.mismatch()
+        rows = blocks[:, 3:].reshape(-1, width).astype(np.int64)
+        model.add(kind, rows[:, 1 + num_tags :], [rows[:, 1]] if num_tags else [])
+        section.advance(4 * blocks.size)
+        values, left = values[blocks.size :], left - len(rows)
+    if left:
+        raise section.mismatch()
+
+
+def _content(path: Path) -> tuple[bytes, str, str | None, int]:
+    """The bytes, the version, the byte order of a binary file, and the size of its counts."""
+    raw = path.read_bytes()
+    header = None if wide_encoding(raw) else _HEADER.search(raw, 0, 65536)
+    if header is None and b"\0" in raw[:512] and not wide_encoding(raw):
+        raise MeshError("This is not a Gmsh mesh: it does not start with $MeshFormat.")
+    if header is None or header[2] == b"0":
+        raw = re.sub(r"(?m)^[ \t]*(?:#|//).*", "", decode(raw)).encode()
+        header = _HEADER.search(raw, 0, 65536)
+    if header is None:
+        raise MeshError(
+            "This is not a Gmsh mesh: it does not start with $MeshFormat. If it is a script, "
+            "mesh it with Gmsh first."
+        )
+    version, size = header[1].decode(), int(header[3][:4])
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise MeshError(
+            f"MSH version {version} is not supported. Convert the file with "
+            "'gmsh FILE -save -format msh41 -o NEW.msh'."
+        )
+    if header[2] == b"0":
+        return raw, version, None, size
+    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(raw[header.end() : header.end() + 4])
+    if order is None or size not in ((4, 8) if version == "4.1" else (8,)):
+        raise MeshError("The binary header is truncated or damaged. Save the mesh again.")
+    return raw, version, order, size
+
+
+def read(path: Path, notes: list[str]) -> MeshData:
+    """Read triangles and quadrilaterals in file order, with their physical groups."""
+    raw, version, order, size = _content(path)
+    model, seen = Model(), set()
+    model.repeats = old = version != "4.1"
+    groups: _Groups = {}
+    for name, start, end in _sections(raw):
+        key = name.lower().removeprefix("parametric" if order is None else "")
+        if key == "physicalnames":
+            names = _NAME.findall(decode(raw[start:end]))
+            model.names += [(group, int(dim), int(tag)) for dim, tag, group in names]
+        if key not in ("entities", "partitionedentities", "nodes", "elements"):
+            continue
+        if key in seen or not raw[start:end].strip():
+            raise MeshError(f"The section ${name} is empty or repeated. Save the mesh again.")
+        seen.add(key)
+        section: _Text | _Binary
+        if order is None:
+            section = _Text(name, raw[start:end].decode(), raw.count(b"\n", 0, start) + 1)
+        else:
+            section = _Binary(name, raw[start:end], order, size)
+        if key == "nodes" and old:
+            model.labels[0], model.points[0] = _nodes_2(section)
+        elif key == "nodes":
+            _nodes_4(section, model)
+        elif key != "elements":
+            groups |= _entities(section, key != "entities")
+        elif not old:
+            _elements_4(section, model, groups)
+        elif isinstance(section, _Text):
+            _text_elements_2(section, model)
+        else:
+            _binary_elements_2(section, model)
+        if section.length - section.at > (2 if order else 0):  # A line end follows binary data.
+            raise section.mismatch()
+    for key in sorted({"nodes", "elements"} - seen):
+        raise MeshError(f"The section ${key.title()} is missing. Is the file truncated?")
+    return model.mesh_data(notes)

@@ -1,0 +1,122 @@
+"""PolyDiM's folder of three tables: ``Cell0Ds.csv``, ``Cell1Ds.csv`` and ``Cell2Ds.csv``."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from vemx.arrays import Ints
+from vemx.io.formats.labels import edge_keys, positions, with_edge_tags
+from vemx.io.formats.lines import Lines, base_hint
+from vemx.io.text import read_text
+from vemx.mesh.check import counted
+from vemx.mesh.data import UNTAGGED, MeshData, MeshError, from_arrays
+
+_FILES = ("Cell0Ds.csv", "Cell1Ds.csv", "Cell2Ds.csv")
+_HEADER = re.compile(r'^[ \t"]*id[ "]*([;,\t|]| (?=\w))', re.IGNORECASE | re.MULTILINE)
+
+
+class _Table:
+    """The active rows of a table whose header starts with ``Id``."""
+
+    def __init__(self, path: Path) -> None:
+        text = read_text(path)
+        header = _HEADER.search(text)
+        if header is None:
+            raise MeshError("The header, which starts with 'Id;', is missing.")
+        text = "\n" * text.count("\n", 0, header.start()) + text[header.start() :]
+        separator = header[1]
+        if separator != ",":
+            text = text.replace(",", ".")
+        mark = re.escape(separator)
+        if separator != " " and (gap := re.search(rf'{mark}[ "]*{mark}[ "]*[-+.\d]', text)):
+            line = text.count("\n", 0, gap.start()) + 1
+            raise MeshError(f"Line {line}: a field is empty. Fill it in.")
+        self.lines = lines = Lines(text, separators=separator + '"')
+        self.columns = lines.text(0).split()
+        self.rows = np.arange(1, len(lines))
+        if "active" in self.columns:
+            self.rows = self.rows[self.integers("active") != 0]
+
+    def column(self, name: str) -> int:
+        """The position of a column."""
+        if name not in self.columns:
+            raise self.lines.error(0, f"the header lacks the column '{name}'.")
+        return self.columns.index(name)
+
+    def words(self, name: str) -> Ints:
+        """The words in a column."""
+        self.lines.require(self.rows, self.column(name) + 1, f"a value for '{name}'")
+        return self.lines.first[self.rows] + self.column(name)
+
+    def integers(self, name: str) -> Ints:
+        """The whole numbers in a column."""
+        return self.lines.integers(self.words(name))
+
+    def vertices(self, words: Ints, labels: Ints) -> Ints:
+        """The vertices that some words name."""
+        wanted = self.lines.integers(words)
+        found = positions(labels, wanted)
+        for word in words[found < 0][:1]:
+            raise self.lines.error_at(
+                word,
+                f"the vertex index {self.lines.word(word)} is out of range: no active row of "
+                f"{_FILES[0]} has this Id. {base_hint(wanted, len(labels), 0)}",
+            )
+        return found
+
+
+@contextmanager
+def _table(path: Path) -> Iterator[_Table]:
+    """A table, whose name is added to the errors in the block."""
+    try:
+        yield _Table(path)
+    except ValueError as error:
+        raise MeshError(f"{path.name}: {error}") from None
+
+
+def _cells(table: _Table, labels: Ints) -> tuple[Ints, Ints]:
+    lines, rows, skip = table.lines, table.rows, table.column("numvertices")
+    offsets, words = lines.polygons(rows, skip)
+    if "numedges" in table.columns:
+        # The edges are not needed, but they show a row that is cut short.
+        edges = skip + 1 + np.diff(offsets)
+        lines.require(rows, edges + 1, "the number of edges after the vertices")
+        count = lines.integers(lines.first[rows] + edges)
+        lines.require(rows, edges + 1 + count, "as many edges as the row claims")
+    return offsets, table.vertices(words, labels)
+
+
+def read(path: Path, notes: list[str]) -> MeshData:
+    """Read a folder, given itself or one of its tables. An edge's marker 0 is no tag."""
+    folder = path if path.is_dir() else path.parent
+    present = {file.name.lower(): file for file in sorted(folder.iterdir()) if file.is_file()}
+    nodes, edges, faces = files = [present.get(name.lower()) for name in _FILES]
+    if nodes is None or faces is None or path not in (folder, *files):
+        raise MeshError(
+            "Unknown mesh format: a folder or a CSV file must be PolyDiM's, with "
+            f"{_FILES[0]} and {_FILES[2]} side by side."
+        )
+    with _table(nodes) as table:
+        labels = table.integers("id")
+        axes = "xyz" if "z" in table.columns else "xy"
+        points = np.column_stack([table.lines.floats(table.words(axis)) for axis in axes])
+    with _table(faces) as table:
+        offsets, corners = _cells(table, labels)
+        tags = table.integers("marker") if "marker" in table.columns else None
+    data = from_arrays(corners, points, offsets, tags)
+    if edges is None or data.num_cells == 0:
+        return data
+    with _table(edges) as table:
+        pairs = np.column_stack([table.vertices(table.words(e), labels) for e in ("origin", "end")])
+        tags = table.integers("marker") if "marker" in table.columns else 0 * table.rows
+    count = len(points)
+    known = np.isin(edge_keys(*pairs.T, count), edge_keys(corners, data.ends, count))
+    if not known.all():
+        notes.append(
+            f"Ignored {counted(np.count_nonzero(~known), 'active edge')} that no cell has. Is "
+            f"{faces.name} truncated?"
+        )
+    return with_edge_tags(data, pairs[known], np.where(tags == 0, UNTAGGED, tags)[known], notes)

@@ -1,0 +1,139 @@
+"""VTK's unstructured grids and polygonal data: ``.vtu``, ``.vtp`` and legacy ``.vtk``."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from vemx.arrays import Ints, offsets_of, ranges, rows_of
+from vemx.io.formats import isolation
+from vemx.io.formats.isolation import Arrays
+from vemx.io.formats.labels import named_groups, straightened, with_edge_tags
+from vemx.io.formats.lines import base_hint
+from vemx.mesh.check import without_unused_vertices
+from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_integers, as_tags, from_arrays
+
+_POLYLINE, _STRIP, _POLYGON, _PIXEL, _QUADRATIC_POLYGON = 4, 6, 7, 8, 36
+_POINTS = (0, 1, 2)
+_LINES = (3, 4, 21, 35, 68, 75)
+_STRAIGHT = {5: 3, 8: 4, 9: 4}
+# The number of corners of each high-order type. They come before the other nodes.
+_CURVED = {22: 3, 34: 3, 69: 3, 76: 3, 23: 4, 28: 4, 30: 4, 70: 4, 77: 4}
+_FACES = (_STRIP, _POLYGON, _QUADRATIC_POLYGON, *_STRAIGHT, *_CURVED)
+_SOLIDS = (*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, *range(71, 75), 78, 79, 80)
+#: What other codes write for a cell without a tag.
+_NO_TAG = {"gmsh:physical": 0, "cellentityids": -1}
+
+
+def _corner_counts(types: Ints, sizes: Ints) -> Ints:
+    """How many of each cell's nodes are corners."""
+    for cell in np.flatnonzero(~np.isin(types, _POINTS + _LINES + _FACES))[:1]:
+        if types[cell] in _SOLIDS:
+            raise MeshError(
+                f"The mesh is 3D: cell {cell} has the VTK type {types[cell]}. vemx needs polygons "
+                "in a plane z = constant."
+            )
+        raise MeshError(f"Cell {cell} has the VTK type {types[cell]}, which is not a polygon.")
+    counts = np.where(types == _QUADRATIC_POLYGON, sizes // 2, sizes)
+    counts[np.isin(types, _LINES) & (types != _POLYLINE)] = 2
+    for kind, corners in (_STRAIGHT | _CURVED).items():
+        counts[types == kind] = corners
+    wrong = (counts > sizes) | (np.isin(types, list(_STRAIGHT)) & (counts != sizes))
+    for cell in np.flatnonzero(wrong | (np.isin(types, _FACES) & (counts < 3)))[:1]:
+        raise MeshError(
+            f"Cell {cell} has {sizes[cell]} vertices, which does not fit its VTK type "
+            f"{types[cell]}. A polygon has type 7 and at least 3."
+        )
+    return counts
+
+
+def _polygons(types: Ints, starts: Ints, counts: Ints, nodes: Ints) -> tuple[Ints, Ints, Ints]:
+    """The VTK cell of each polygon, the offsets and the corners. A strip gives its triangles."""
+    pieces = np.where(types == _STRIP, counts - 2, np.isin(types, _FACES))
+    cells, step = np.arange(len(types)).repeat(pieces), ranges(0 * pieces, pieces)
+    strip, first = types[cells] == _STRIP, starts[cells] + step
+    # Strips turn corners by repeating a vertex.
+    a, b, c = (nodes[first + i] for i in range(3))
+    kept = ~strip | ((a != b) & (b != c) & (a != c))
+    cells, step, strip, first = cells[kept], step[kept], strip[kept], first[kept]
+    sizes = np.where(strip, 3, counts[cells])
+    offsets, corners = offsets_of(sizes), nodes[ranges(first, sizes)]
+    # A pixel lists its corners row by row, and every other triangle of a strip runs backwards.
+    swap = np.append(offsets[:-1][types[cells] == _PIXEL] + 2, offsets[:-1][step % 2 == 1])
+    corners[swap], corners[swap + 1] = corners[swap + 1], corners[swap]
+    return cells, offsets, corners
+
+
+def _tags(arrays: Arrays, count: int, notes: list[str]) -> tuple[Ints | None, Ints | None]:
+    """The tag of each VTK cell, as a polygon and as a line."""
+    given = {key[5:]: values for key, values in arrays.items() if key.startswith("cell/")}
+    cell_tags, facet_tags = (
+        as_tags(given[name], count, f"The array '{name}'") if name in given else None
+        for name in ("cell_tags", "facet_tags")
+    )
+    if cell_tags is not None or facet_tags is not None:
+        return cell_tags, facet_tags
+    found = {}
+    for name, values in given.items():
+        try:
+            tags = as_tags(values, count, name)
+        except MeshError:  # A quantity that happens to have such a name
+            continue
+        found[name] = np.where(tags == _NO_TAG.get(name.lower(), UNTAGGED), UNTAGGED, tags)
+    first = next(iter(found.values()), None)
+    if any((tags != first).any() for tags in found.values()):
+        notes.append(
+            f"No tags were read, since each of the arrays {', '.join(found)} could hold them. "
+            "Name the right one cell_tags."
+        )
+        return None, None
+    return first, first
+
+
+def _field(arrays: Arrays, key: str, width: int) -> Ints:
+    values = as_integers(arrays.get(key, ()), f"The array '{key[6:]}'")
+    if values.size % width:
+        raise MeshError(f"The array '{key[6:]}' must have {width} components.")
+    return values.reshape(-1, width)
+
+
+def read(path: Path, notes: list[str]) -> MeshData:
+    """Read the 2D cells in file order. Lines give edge tags, and vertex cells are ignored."""
+    arrays = isolation.load_isolated("vtk_arrays", path)
+    types, sizes, nodes = (arrays[key].astype(np.int64) for key in ("types", "sizes", "nodes"))
+    if len(types) != len(sizes) or (sizes < 0).any() or sizes.sum() != len(nodes):
+        raise MeshError("The cells' types, offsets and vertices disagree. Is the file truncated?")
+    offsets, count = offsets_of(sizes), len(arrays["points"])
+    for entry in np.flatnonzero((nodes < 0) | (nodes >= count))[:1]:
+        raise MeshError(
+            f"Cell {rows_of(offsets)[entry]} has the vertex index {nodes[entry]}, out of range "
+            f"for {count} vertices. {base_hint(nodes, count, 0)}"
+        )
+    counts = _corner_counts(types, sizes)
+    cells, starts, corners = _polygons(types, offsets[:-1], counts, nodes)
+    cell_tags, line_tags = _tags(arrays, len(types), notes)
+    if cell_tags is not None:
+        cell_tags = cell_tags[cells]
+        if "cell/cell_tags" not in arrays and (cell_tags == UNTAGGED).all():
+            cell_tags = None
+    data = from_arrays(corners, arrays["points"], starts, cell_tags)
+
+    edges = _field(arrays, "field/tagged_edges", 3)
+    if line_tags is not None:
+        pieces = np.maximum(counts - 1, 0) * np.isin(types, _LINES)
+        first = ranges(offsets[:-1], pieces)
+        lines = np.column_stack([nodes[first], nodes[first + 1], line_tags.repeat(pieces)])
+        edges = np.concatenate([edges, lines])
+    data = with_edge_tags(data, edges[:, :2], edges[:, 2], notes)
+    curved = np.count_nonzero((counts < sizes)[cells])
+    if curved:
+        notes.append(straightened(curved))
+    if np.isin(nodes, corners, invert=True).any():  # Only lines, points or curved cells use them.
+        data = without_unused_vertices(data)
+    names = [
+        (key.removeprefix("field/group:"), dim, tag)
+        for key in arrays
+        if key.startswith("field/group:")
+        for dim, tag in _field(arrays, key, 2).tolist()
+    ]
+    return replace(data, groups=named_groups(names, notes))

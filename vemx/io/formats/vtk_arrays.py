@@ -1,0 +1,171 @@
+"""The arrays of a VTK file, through VTK's readers. This runs in a child process."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vemx.io.formats.isolation import Arrays, RefusalError
+from vemx.io.text import decode, wide_encoding
+
+#: Cell arrays that other codes use for tags, in lower case.
+TAG_ARRAYS = re.compile(
+    r"gmsh:physical|cellentityids|material(_?ids?)?|(cell_)?markers?|marker_cell_2d|medit:ref"
+    r"|attribute|subdomains|region"
+)
+_COUNTS = (
+    rb'NumberOf(Points|Cells|Polys|Lines|Verts|Strips|Tuples)\s*=\s*["\']\s*(\d+)',
+    rb"\n[ \t]*(POINTS|CELLS|CELL_TYPES|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS|CELL_DATA|"
+    rb"POINT_DATA)[ \t]+(\d+)(?:[ \t]+(\d+))?",
+)
+_EXPONENT = re.compile(r"[dD](?<=[\d.][dD])(?=[+-]?\d+(?:\s|<|$))")
+_MOST_COMPRESSION = 1000
+
+
+def _plain_xml(raw: bytes) -> bytes:
+    """An XML file in the only spelling that VTK takes."""
+    if not re.search(rb'<AppendedData\s+encoding\s*=\s*["\']raw', raw):
+        text = re.sub(r"\A\s*(<\?xml.*?\?>)?", "", decode(raw))
+        text = re.sub(
+            r"""(format\s*=\s*["']ascii["'][^>]*>)([^<]*)""",
+            lambda array: array[1] + _EXPONENT.sub("e", array[2]),
+            text,
+        )
+        raw = text.encode()
+    if b"</VTKFile" not in raw[-4096:]:
+        raise RefusalError("The file is truncated: it does not end with </VTKFile>.")
+    return raw
+
+
+def _plain_legacy(raw: bytes) -> bytes:
+    """A legacy file in the only spelling that VTK takes."""
+    if re.search(rb"(?im)^\s*binary\s*$", raw[:1024]):
+        return raw[raw.index(b"#") :]
+    parts = re.search(
+        r"(?ims)# *vtk\s+datafile\s+version\s+([\d.]+).*?^[ \t]*ascii[ \t]*$(.*)", decode(raw)
+    )
+    if parts is None:
+        raise RefusalError("The header is truncated, or lacks the line ASCII or BINARY.")
+    body = re.sub(r"#(?<!\S#).*", "", parts[2])
+    body = re.sub(
+        r"(?im)^[ \t]*points[ \t].*[-+.\sde\d]*", lambda m: _EXPONENT.sub("e", m[0]), body, count=1
+    )
+    return f"# vtk DataFile Version {parts[1]}\nmesh\nASCII{body}\n".encode()
+
+
+def _check_counts(raw: bytes, xml: bool) -> None:
+    compressed = xml and b"compressor" in raw[:4096]
+    room = len(raw) * (_MOST_COMPRESSION if compressed else 1)
+    for found in re.finditer(_COUNTS[0 if xml else 1], raw, 0 if xml else re.IGNORECASE):
+        count = max(int(digits[:30]) for digits in found.groups()[1:] if digits)
+        if count > room:
+            raise RefusalError(
+                f"The header claims {count} {found[1].decode().lower()}, more than the file can "
+                "hold. The file is truncated, or the count is wrong."
+            )
+
+
+def _reader(raw: bytes, xml: bool) -> Any:
+    pattern = rb'<VTKFile[^>]*\stype\s*=\s*["\'](\w+)' if xml else rb"(?im)^\s*dataset\s+(\w+)"
+    found = re.search(pattern, raw)
+    kind = found[1].decode() if found else "unknown"
+    name = {"unstructuredgrid": "UnstructuredGrid", "polydata": "PolyData"}.get(
+        kind.lower().replace("_", "")
+    )
+    if name is None:
+        raise RefusalError(
+            f"The kind of data set is {kind}. Save it as an unstructured grid or as polygonal data."
+        )
+    if xml:
+        from vtkmodules import vtkIOXML
+
+        return getattr(vtkIOXML, f"vtkXML{name}Reader")()
+    from vtkmodules import vtkIOLegacy
+
+    reader = getattr(vtkIOLegacy, f"vtk{name}Reader")()
+    reader.ReadAllScalarsOn()
+    reader.ReadAllFieldsOn()
+    return reader
+
+
+def _run(reader: Any, raw: bytes) -> Any:
+    """The data set. VTK goes on after an error, and tells of it only in its output window."""
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+
+    window = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(window)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "mesh").write_bytes(raw)
+        reader.SetFileName(str(Path(folder, "mesh")))
+        reader.Update()
+    messages = window.GetOutput()
+    if isinstance(messages, bytes):
+        messages = messages.decode(errors="replace")
+    if messages.strip() or reader.GetErrorCode():
+        reason = re.sub(r"^.*line \d+\s*(vtk\w+ \(\w+\): )?", "", messages.strip(), count=1)
+        reason = re.sub(r"( for file:)? \S*" + re.escape(Path(folder).name) + r"\S*", "", reason)
+        raise RefusalError(
+            f"The file is truncated or damaged: save it again. VTK says: "
+            f"{reason.partition(chr(10))[0][:200]}"
+        )
+    return reader.GetOutput()
+
+
+def _cells(dataset: Any) -> Arrays:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    if dataset.IsA("vtkPolyData"):
+        lists = [dataset.GetVerts(), dataset.GetLines(), dataset.GetPolys(), dataset.GetStrips()]
+        types = np.repeat([2, 4, 7, 6], [cells.GetNumberOfCells() for cells in lists])
+    elif dataset.GetNumberOfCells() == 0:
+        raise RefusalError("The mesh has no cells. Is the file truncated?")
+    else:
+        lists = [dataset.GetCells()]
+        try:
+            types = vtk_to_numpy(dataset.GetCellTypes())
+        except TypeError:  # Before VTK 9.6
+            types = vtk_to_numpy(dataset.GetCellTypesArray())
+    # VTK computes the offsets of cells of one size instead of storing them.
+    sizes = [np.diff(vtk_to_numpy(_stored(cells.GetOffsetsArray()))) for cells in lists]
+    nodes = [vtk_to_numpy(cells.GetConnectivityArray()) for cells in lists]
+    return {"types": types, "sizes": np.concatenate(sizes), "nodes": np.concatenate(nodes)}
+
+
+def _stored(array: Any) -> Any:
+    from vtkmodules.vtkCommonCore import vtkTypeInt64Array
+
+    copy = vtkTypeInt64Array()
+    copy.DeepCopy(array)
+    return copy
+
+
+def load(path: Path) -> Arrays:
+    """The points, the cells, and the arrays that may hold tags.
+
+    Those of cells are named ``cell/NAME``, and those of the whole data set ``field/NAME``.
+    """
+    raw = path.read_bytes()
+    head = raw[:4096].decode(wide_encoding(raw) or "latin-1", errors="ignore")
+    xml = "<VTKFile" in head
+    if not xml and not re.search(r"(?i)# *vtk\s+datafile", head):
+        raise RefusalError("This is not a VTK file: it lacks '<VTKFile' or '# vtk DataFile'.")
+    raw = _plain_xml(raw) if xml else _plain_legacy(raw)
+    _check_counts(raw, xml)
+    dataset = _run(_reader(raw, xml), raw)
+    if dataset.GetNumberOfPoints() == 0:
+        raise RefusalError("The mesh has no points. Is the file truncated?")
+
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    arrays = {"points": vtk_to_numpy(dataset.GetPoints().GetData()), **_cells(dataset)}
+    for place, data in (("cell", dataset.GetCellData()), ("field", dataset.GetFieldData())):
+        for array in map(data.GetArray, range(data.GetNumberOfArrays())):
+            name = "" if array is None else array.GetName() or ""
+            if isinstance(name, bytes):
+                name = decode(name)
+            own = name in ("cell_tags", "facet_tags", "tagged_edges") or name.startswith("group:")
+            if own or TAG_ARRAYS.fullmatch(name.lower()):
+                arrays[f"{place}/{name}"] = vtk_to_numpy(array)
+    return {name: np.array(values) for name, values in arrays.items()}
