@@ -44,6 +44,11 @@ class _Rings(NamedTuple):
     centroid: Floats
 
 
+def edge_lengths(data: MeshData) -> Floats:
+    """The length of the edge that leaves each corner."""
+    return np.hypot(*(data.points[data.ends] - data.points[data.corners]).T)
+
+
 def twins(data: MeshData) -> Ints:
     """The corner that leaves along the same edge in the neighbouring cell, or -1."""
     edges, count = number_edges(data)

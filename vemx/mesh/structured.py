@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from vemx.arrays import EPS, Floats, Ints, offsets_of, successors
+from vemx.arrays import EPS, Array, Floats, Ints, offsets_of, successors
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, Groups, MeshData
 from vemx.parallel import Comm, check_comm, from_root
@@ -30,7 +30,7 @@ class _Block(NamedTuple):
     sizes: Ints
     lattice: Ints
     last: Ints
-    shift: Floats | float = 0.0
+    shift: Array | float = 0.0
 
 
 def _tiled(places: Ints, n: Ints, tile: list[list[tuple[int, int]]], steps: int = 1) -> _Block:

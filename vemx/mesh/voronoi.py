@@ -12,7 +12,7 @@ from vemx.mesh import seams
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError, join
-from vemx.mesh.merging import merge_cells, twins
+from vemx.mesh.merging import edge_lengths, merge_cells, twins
 from vemx.mesh.shapes import measure
 from vemx.mesh.structured import SIDES, as_count, side_tags
 from vemx.mesh.tree import BoxTree, boxes_around, hilbert_order
@@ -128,10 +128,6 @@ def _identified(data: MeshData, first: Ints, second: Ints) -> MeshData:
     return data.with_corners(kept, sizes)
 
 
-def _lengths(data: MeshData) -> Floats:
-    return np.hypot(*(data.points[data.ends] - data.points[data.corners]).T)
-
-
 def _diagram(seeds: Floats) -> MeshData:
     """The seeds' Voronoi cells, not yet clipped."""
     sites = np.concatenate([seeds, _FAR])
@@ -148,7 +144,7 @@ def _diagram(seeds: Floats) -> MeshData:
     order = np.argsort(8.0 * cells + np.arctan2(dy, dx))
     offsets = offsets_of(np.bincount(cells, minlength=len(seeds)))
     data = MeshData(circumcentres, offsets, corners[order])
-    vanishing = _lengths(data) < _SAME
+    vanishing = edge_lengths(data) < _SAME
     return _identified(data, data.corners[vanishing], data.ends[vanishing])
 
 
@@ -205,7 +201,7 @@ def _short_edges(data: MeshData, rank: Ints, threshold: float) -> Ints:
     twin, cells, starts, ends = twins(data), rows_of(data.offsets), data.corners, data.ends
     area = np.where(data.sizes > 3, measure(data).area, 0.0)[cells]
     area = np.where(twin < 0, area, np.minimum(area, area[twin]))
-    lengths = _lengths(data)
+    lengths = edge_lengths(data)
     movable = np.minimum(rank[starts], rank[ends]) <= (twin < 0)
     short = np.flatnonzero(
         movable & (lengths**2 < threshold**2 * area) & (twin < np.arange(len(twin)))
@@ -248,7 +244,7 @@ def _finished(data: MeshData, domain: _Domain, unit_square: bool) -> MeshData:
     """The mesh in the user's coordinates, with its boundary tagged."""
     free = np.flatnonzero(twins(data) < 0)
     starts, ends = data.corners[free], data.ends[free]
-    if abs(_lengths(data)[free].sum() - domain.polygon.length) > 1e-9 * domain.polygon.length:
+    if abs(edge_lengths(data)[free].sum() - domain.polygon.length) > 1e-9 * domain.polygon.length:
         raise MeshError("The cells do not conform.")
     points, tags = domain.restored(data.points, starts), np.full(len(data.corners), UNTAGGED)
     if unit_square:

@@ -1,0 +1,349 @@
+"""Splitting cells. Their neighbours gain hanging nodes.
+
+A side of a cell runs from one of its tips to the next, past any hanging nodes. Tips are read from
+the geometry, so a mesh that was saved and loaded is refined like the original.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vemx.arrays import (
+    EPS,
+    Bools,
+    Floats,
+    Ints,
+    cross,
+    entries_of,
+    format_point,
+    offsets_of,
+    predecessors,
+    ranges,
+    rows_of,
+    successors,
+)
+from vemx.mesh import seams, tags
+from vemx.mesh.check import MAX_VERTICES
+from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
+from vemx.mesh.data import UNTAGGED, MeshData
+from vemx.mesh.merging import edge_lengths, twins
+from vemx.mesh.shapes import measure
+from vemx.mesh.subtriangulation import _constrained
+from vemx.parallel import from_root
+
+#: In radians: a side that turns less at a vertex is straight there.
+STRAIGHT = 1e-4
+#: In radians: a side may bend this much, since a child at so blunt a tip would be a sliver.
+BENT = 0.05
+#: In side lengths: a vertex this close to the midpoint is used in its place.
+NEAR_MIDPOINT = 0.1
+#: In area / diameter: the clearance that a non-convex cell's centroid needs to be its centre.
+CLEARANCE = 0.15
+
+
+class _Plan(NamedTuple):
+    """How each cell would be split.
+
+    Attributes:
+        tips: For each corner, whether a side starts there.
+        red: For each cell, whether it is cut into four like a triangle.
+        hard: For each cell, whether it must be triangulated first.
+    """
+
+    tips: Bools
+    red: Bools
+    hard: Bools
+
+
+class _Midpoints(NamedTuple):
+    """Where sides are split, in the order of their tips.
+
+    Attributes:
+        corners: The corner whose edge holds the point.
+        along: How far along that edge it lies; 0 at the corner's own vertex.
+        reach: How far it may move, in lengths of that edge.
+    """
+
+    corners: Ints
+    along: Floats
+    reach: Floats
+
+
+def _plan(data: MeshData, red_triangles: bool) -> _Plan:
+    shapes, cells = measure(data), rows_of(data.offsets)
+    points = data.points[data.corners]
+    after = data.points[data.ends] - points
+    before = after[predecessors(data.offsets)]
+    lengths = np.hypot(*before.T), np.hypot(*after.T)
+    thickness = shapes.area / shapes.diameter
+    # The distance from the neighbours' chord, less the rounding, which rules in tiny cells.
+    bulge = np.abs(cross(before, after)) / (lengths[0] + lengths[1])
+    bulge -= 16 * EPS * np.abs(shapes.box).max(axis=1)[cells]
+    turn = bulge / np.minimum(np.minimum(*lengths), thickness[cells])
+    turn[(before * after).sum(axis=1) <= 0] = np.inf
+
+    def count(tips: Bools) -> Ints:
+        return np.bincount(cells[tips], minlength=data.num_cells)
+
+    tips = turn > STRAIGHT
+    tips |= (count(tips) < 3)[cells]
+    triangle = count(tips) == 3
+    hard = ~triangle & ~shapes.convex & (shapes.clearance < CLEARANCE * thickness)
+    # The child at a reflex tip is a dart, and the darts of darts would get ever thinner.
+    reflex = (turn > BENT) & (cross(before, after) < 0)
+    hard |= (count(turn > BENT) == 4) & (count(reflex) > 0)
+    may_bend = ~hard & (count(turn > BENT) >= 3)
+    return _Plan(np.where(may_bend[cells], turn > BENT, tips), triangle & red_triangles, hard)
+
+
+def _arcs(offsets: Ints, cells: Ints, starts: Ints, counts: Ints) -> Ints:
+    """The concatenation of ``counts`` corners in a row from ``starts``, around their cells."""
+    first, sizes = offsets[cells], offsets[cells + 1] - offsets[cells]
+    return first.repeat(counts) + ranges(starts - first, counts) % sizes.repeat(counts)
+
+
+def _sides(data: MeshData, tips: Bools) -> tuple[Ints, Ints]:
+    """The offsets and the corners of the sides, as a ragged array."""
+    starts = np.flatnonzero(tips)
+    cells = rows_of(data.offsets)[starts]
+    ends = starts[successors(offsets_of(np.unique_counts(cells).counts))]
+    counts = (ends - starts) % data.sizes[cells]
+    return offsets_of(counts), _arcs(data.offsets, cells, starts, counts)
+
+
+def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
+    offsets, corners = _sides(data, tips)
+    sides = rows_of(offsets)
+    shares = edge_lengths(data)[corners]
+    shares /= np.add.reduceat(shares, offsets[:-1])[sides]
+    # How far the midpoint lies beyond each vertex. Every side adds up to one.
+    passed = np.cumsum(shares) - shares
+    ahead = 0.5 - (passed - passed[offsets[sides]])
+    holder = offsets[:-1] + np.add.reduceat(ahead >= 0, offsets[:-1], dtype=np.int64) - 1
+    back, forth = ahead[holder], shares[holder] - ahead[holder]
+    reused = np.minimum(back, forth) < NEAR_MIDPOINT
+    return _Midpoints(
+        corners[holder + (reused & (forth < back))],
+        np.where(reused, 0.0, back / shares[holder]),
+        NEAR_MIDPOINT / shares[holder],
+    )
+
+
+def _balanced(data: MeshData, plan: _Plan, chosen: Bools) -> Bools:
+    """Also choose each cell that would gain a hanging node on a side that has one."""
+    cells, (offsets, corners) = rows_of(data.offsets), _sides(data, plan.tips)
+    crowded = np.empty(len(corners), dtype=bool)
+    crowded[corners] = np.diff(offsets)[rows_of(offsets)] > 1
+    midpoints = _midpoints(data, plan.tips)
+    split = midpoints.corners[midpoints.along > 0]
+    twin = twins(data)[split]
+    forcing = (twin >= 0) & crowded[twin]
+    causes, effects, chosen = cells[split[forcing]], cells[twin[forcing]], chosen.copy()
+    while (forced := chosen[causes] & ~chosen[effects]).any():
+        chosen[effects[forced]] = True
+    return chosen
+
+
+def _assembled(
+    data: MeshData, parents: Ints, sizes: Ints, entries: Ints, follows: Bools
+) -> tuple[MeshData, Ints, Ints]:
+    """Replace cells by their children, in place.
+
+    Args:
+        data: The mesh, in which ``cell_ids`` are the parents so far.
+        parents: The cell of each child.
+        sizes: The number of corners of each child.
+        entries: The corner of the parent at each corner of a child.
+        follows: Whether the child's edge there is the parent's.
+
+    Returns:
+        The new mesh, and the old cell and the old corner of each new one.
+    """
+    kept = np.setdiff1d(np.arange(data.num_cells), parents)
+    own = entries_of(data.offsets, kept)
+    parents, sizes = np.concatenate([kept, parents]), np.concatenate([data.sizes[kept], sizes])
+    order = np.argsort(parents, kind="stable")
+    places = entries_of(offsets_of(sizes), order)
+    parents, entries = parents[order], np.concatenate([own, entries])[places]
+    result = data.with_corners(entries, sizes[order])
+    if result.edge_tags is not None:
+        result.edge_tags[~np.concatenate([np.ones(len(own), bool), follows])[places]] = UNTAGGED
+    result.cell_tags = None if data.cell_tags is None else data.cell_tags[parents]
+    result.cell_ids = data.cell_numbers()[parents]
+    return result, parents, entries
+
+
+def _triangulated(data: MeshData, plan: _Plan, hard: Bools) -> tuple[MeshData, Bools, Ints]:
+    """Cut cells into triangles between their tips, which keep the hanging nodes on their sides.
+
+    Returns:
+        The new mesh, its tips, and the old cell of each new one.
+    """
+    cells = rows_of(data.offsets)
+    tips = np.flatnonzero(plan.tips & hard[cells])
+    sizes = np.unique_counts(cells[tips]).counts
+    outlines = MeshData(data.points, offsets_of(sizes), data.corners[tips])
+    outlines.cell_ids = np.flatnonzero(hard)
+    shapes = measure(outlines)
+    triangles = _constrained(outlines, shapes.diameter, shapes.shortest < 1e-4 * shapes.diameter)
+    starts, ends = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
+    is_side = successors(outlines.offsets)[starts] == ends
+    owners = cells[tips[starts]]
+    counts = np.where(is_side, (tips[ends] - tips[starts]) % data.sizes[owners], 1)
+    entries = _arcs(data.offsets, owners, tips[starts], counts)
+    sizes = counts.reshape(-1, 3).sum(axis=1)
+    result, parents, entries = _assembled(data, owners[::3], sizes, entries, is_side.repeat(counts))
+    return result, plan.tips[entries], parents
+
+
+def _with_midpoints(data: MeshData, midpoints: _Midpoints) -> tuple[MeshData, Ints]:
+    """Insert the midpoints on both sides of their edges, and return the corner of each."""
+    fresh = np.flatnonzero(midpoints.along > 0)
+    corners, along, reach = (values[fresh] for values in midpoints)
+    twin = twins(data)[corners]
+    asker = np.full(len(data.corners) + 1, -1)
+    asker[corners] = np.arange(len(corners))
+    other = asker[twin]
+    # Where both cells split an edge at about one point, the earlier one decides.
+    agree = (other >= 0) & (np.abs(along + along[other] - 1) < np.minimum(reach, reach[other]))
+    follows = agree & (twin < corners)
+    vertices = len(data.points) + np.cumsum(~follows) - 1
+    vertices[follows] = vertices[other[follows]]
+
+    corners, along, twin, new = (values[~follows] for values in (corners, along, twin, vertices))
+    start, end = data.points[data.corners[corners]], data.points[data.ends[corners]]
+    points = np.concatenate([data.points, start + along[:, None] * (end - start)])
+    result = seams.inserted(
+        replace(data, points=points),
+        np.concatenate([corners, twin[twin >= 0]]),
+        np.concatenate([new, new[twin >= 0]]),
+        np.concatenate([along, 1 - along[twin >= 0]]),
+    )
+    # Each point is its corner's old vertex, or one of the two that may now follow it.
+    wanted = data.corners[midpoints.corners]
+    wanted[fresh] = vertices
+    found = np.flatnonzero(result.corners < len(data.points))[midpoints.corners]
+    for _ in range(2):
+        found += result.corners[found] != wanted
+    return result, found
+
+
+def _split(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> MeshData:
+    """Split the cells that have tips: one child at each tip, and a middle one if red."""
+    data, middles = _with_midpoints(data, _midpoints(data, tips))
+    cells = rows_of(data.offsets)[middles]
+    starts = middles[predecessors(offsets_of(np.unique_counts(cells).counts))]
+    edges = (middles - starts) % data.sizes[cells]
+    # A child's rim runs from midpoint to midpoint. One more corner holds the place of the centre.
+    sizes = edges + 1 + ~red[cells]
+    rims = _arcs(data.offsets, cells, starts, sizes)
+    follows = ranges(np.zeros_like(sizes), sizes) < edges.repeat(sizes)
+    inner = middles[red[cells]]
+    result, parents, _ = _assembled(
+        data,
+        np.concatenate([cells, cells[red[cells]][::3]]),
+        np.concatenate([sizes, np.full(len(inner) // 3, 3)]),
+        np.concatenate([rims, inner]),
+        np.concatenate([follows, np.zeros(len(inner), dtype=bool)]),
+    )
+    centred = np.unique(cells[~red[cells]])
+    children = np.flatnonzero(np.isin(parents, centred))
+    numbers = len(data.points) + np.searchsorted(centred, parents[children])
+    result.corners[result.offsets[children + 1] - 1] = numbers
+    return replace(result, points=np.concatenate([data.points, centres[centred]]))
+
+
+def _check_room(data: MeshData, chosen: Bools) -> None:
+    shapes = measure(data)
+    rounding = EPS * np.abs(shapes.box).max(axis=1)
+    tiny = np.flatnonzero(chosen & (shapes.area < 1e3 * rounding * shapes.diameter))
+    if len(tiny):
+        raise ValueError(
+            f"Cell {tiny[0]}, at {format_point(shapes.centroid[tiny[0]])}, is too small to be "
+            "split: its children would vanish in the rounding of their coordinates. Leave it out, "
+            "or move the mesh towards the origin."
+        )
+
+
+def _refined(data: MeshData, chosen: Bools, red_triangles: bool, balance: bool) -> MeshData:
+    """The refined mesh, with each cell's parent in ``cell_ids``."""
+    if not chosen.any():
+        return data
+    plan = _plan(data, red_triangles)
+    if balance:
+        chosen = _balanced(data, plan, chosen)
+    _check_room(data, chosen)
+    tips, red = plan.tips, plan.red
+    if (plan.hard & chosen).any():
+        data, tips, parents = _triangulated(data, plan, plan.hard & chosen)
+        chosen, red = chosen[parents], (red | (plan.hard & red_triangles))[parents]
+    result = _split(data, tips & chosen.repeat(data.sizes), red, measure(data).centroid)
+    if result.sizes.max() > MAX_VERTICES:
+        raise ValueError(
+            f"Cell {result.cell_numbers()[result.sizes.argmax()]} would have {result.sizes.max()} "
+            f"vertices, above the limit of {MAX_VERTICES}. Refine it too, or pass balance=True."
+        )
+    return result
+
+
+def _as_mask(cells: Any, count: int) -> Bools:
+    if cells is None:
+        return np.ones(count, dtype=bool)
+    given = np.asarray(list(cells) if isinstance(cells, set | frozenset) else cells)
+    if given.dtype == bool:
+        if given.shape != (count,):
+            raise ValueError(
+                f"A mask of cells must have shape ({count},), one entry for each cell of the whole "
+                f"mesh, not {given.shape}."
+            )
+        return given
+    if given.ndim > 1 or (given.size and given.dtype.kind not in "iu"):
+        raise ValueError(
+            "cells must be cell numbers, a boolean mask, or a callable of the centroids such as "
+            f"lambda x: x[0] < 0.5, not {given.dtype} of shape {given.shape}."
+        )
+    numbers = given.astype(np.int64).ravel()
+    wrong = numbers[(numbers < 0) | (numbers >= count)]
+    if len(wrong):
+        raise ValueError(f"There is no cell {wrong[0]}. The cells are numbered 0 to {count - 1}.")
+    return np.bincount(numbers, minlength=count) > 0
+
+
+def refine(mesh: Mesh, cells: Any = None, *, triangles: str = "red", balance: bool = False) -> Mesh:
+    """Split cells by joining the midpoints of their sides to their centroids.
+
+    A side runs past hanging nodes and is split at the one in its middle, if there is one. A
+    non-convex quadrilateral, or a cell whose centroid does not see all its edges well, is first
+    cut into triangles. The work is done on rank 0, and the result is dealt out evenly.
+
+    Args:
+        mesh: The mesh, which is left as it is.
+        cells: Rank 0's cell numbers or mask over the whole mesh, or a callable of the centroids'
+            ``x[0], x[1]``. By default all cells.
+        triangles: "red" cuts a triangle into four similar ones, and "centre" into three
+            quadrilaterals.
+        balance: Also split each cell that would get a second hanging node on one side.
+
+    Returns:
+        A mesh with the same tags and groups. Its ``parent_cells`` never decrease, since children
+        take the place of their parent.
+    """
+    check_mesh(mesh)
+    comm, polygons = mesh.comm, mesh.polygons
+    if comm.bcast(callable(cells)):
+        cells = polygons.gather_cell_data(tags.marked(comm, cells, polygons.shapes.centroid))
+    coarse = polygons.gathered()
+    fine = MeshData.empty()
+
+    def work() -> Ints:
+        nonlocal fine
+        if triangles not in ("red", "centre", "center"):
+            raise ValueError(f"triangles must be 'red' or 'centre', not {triangles!r}.")
+        fine = _refined(coarse, _as_mask(cells, mesh.num_cells), triangles == "red", balance)
+        return fine.cell_numbers()
+
+    parents = from_root(comm, work)
+    result = mesh_from_root(comm, lambda: replace(fine, cell_ids=None))
+    result.parent_cells = parents
+    return result
