@@ -35,7 +35,7 @@ def checked(
     return data
 
 
-def counted(count: int, one: str, many: str = "") -> str:
+def counted(count: int | np.integer, one: str, many: str = "") -> str:
     """A count with its noun."""
     return f"{count} {one if count == 1 else many or one + 's'}"
 

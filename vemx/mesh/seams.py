@@ -8,7 +8,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vemx.arrays import EPS, Bools, Floats, Ints, cross, entries_of, format_point, sum_by
+from vemx.arrays import (
+    EPS,
+    Bools,
+    Floats,
+    Ints,
+    best_of_each,
+    cross,
+    entries_of,
+    format_point,
+    sum_by,
+)
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.shapes import Shapes
 from vemx.mesh.tree import BoxTree, boxes_around
@@ -86,22 +96,31 @@ def _facing_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints, Floa
 
     Returns:
         The edges, the vertices, the distances along the edges, and the gaps over their scale.
+        A gap is negative where the vertex lies within the edge's cell.
     """
     vertices = np.concatenate([free.starts, free.ends])
     found, edges = free.tree.query(boxes_around(data.points[vertices, None]))
-    vertices, other = vertices[found], found % len(free.corners)
-    along, depth = free.coordinates(edges, data.points[vertices])
-    scale = np.minimum(free.scale[edges], np.maximum(free.scale[other], free.length[other]))
-    scale = np.where(depth > 0, scale, np.minimum(free.scale[edges], 100 * free.scale[other]))
-    gap = np.sign(-depth) * np.maximum(np.abs(depth) - free.rounding, 0) / scale
+    other = found % len(free.corners)
     turn = (free.tangent[edges] * free.tangent[other]).sum(axis=1)
-    facing = (turn < -0.99 * free.length[edges] * free.length[other]) & (gap >= -CONTACT)
-    facing &= (gap <= NARROW) & (free.cells[edges] != free.cells[other])
+    against = turn < -0.99 * free.length[edges] * free.length[other]
+    against &= free.cells[edges] != free.cells[other]
+    found, edges, other = found[against], edges[against], other[against]
+    vertices = vertices[found]
+    along, depth = free.coordinates(edges, data.points[vertices])
+    inside = np.minimum(along, free.length[edges] - along)
     margin = CONTACT * np.minimum(free.scale[edges], free.scale[other]) + free.rounding
-    facing &= (along > margin) & (along < free.length[edges] - margin)
-    keys = edges[facing] * len(data.points) + vertices[facing]
-    chosen = np.flatnonzero(facing)[np.unique(keys, return_index=True)[1]]
-    return edges[chosen], vertices[chosen], along[chosen], gap[chosen]
+
+    # A thin cell may lie in between, so only the edge that fits best counts.
+    spread = np.abs(cross(free.tangent[edges], free.tangent[other]))
+    misfit = np.abs(depth) + spread / np.maximum(free.length[edges], free.length[other])
+    beside = np.flatnonzero(inside >= -margin)
+    best = beside[best_of_each(found[beside], misfit[beside])]
+
+    scale = np.minimum(free.scale[edges], 100 * free.scale[other])
+    gap = np.sign(-depth) * np.maximum(np.abs(depth) - free.rounding, 0) / scale
+    best = best[(inside[best] > margin[best]) & (np.abs(gap[best]) <= NARROW)]
+    best = best[np.unique(edges[best] * len(data.points) + vertices[best], return_index=True)[1]]
+    return edges[best], vertices[best], along[best], gap[best]
 
 
 def inserted(data: MeshData, corners: Ints, vertices: Ints, along: Floats) -> MeshData:
@@ -141,19 +160,23 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
             )
 
     edges, vertices, along, gap = _facing_vertices(data, free)
-    touching = gap <= CONTACT
+    joinable = np.ones(len(edges), dtype=bool)
     if on_crack.any():
-        apart = _along_cracks(free, edges, vertices, on_crack)
-        edges, vertices, along, touching = (v[~apart] for v in (edges, vertices, along, touching))
+        joinable = ~_along_cracks(free, edges, vertices, on_crack)
+    # A vertex that pokes through an edge can only be a hanging node, but a gap may be meant.
+    touching = joinable & (gap <= (NARROW if weld else CONTACT))
+    missing = joinable & ~touching
     if touching.any():
-        sewn.hanging = len(np.unique(vertices[touching]))
-        sewn.data = inserted(data, *(v[touching] for v in (free.corners[edges], vertices, along)))
-    if weld is not False and not touching.all():
-        edge, vertex = edges[~touching][0], vertices[~touching][0]
+        hanging = vertices[touching]
+        sewn.hanging = len(np.unique(hanging))
+        sewn.data = inserted(data, free.corners[edges[touching]], hanging, along[touching])
+    if weld is not False and missing.any():
+        edge, vertex = edges[missing][0], vertices[missing][0]
         sewn.doubts.append(
             f"Vertex {vertex} at {format_point(data.points[vertex])} misses an edge of cell "
             f"{free.cells[edge]} by a narrow gap, which counts as boundary. If it is a hanging "
-            "node, list it in that cell too. If the gap is meant, pass weld=False."
+            "node, list it in that cell too or pass weld=True. If the gap is meant, pass "
+            "weld=False."
         )
     return sewn
 

@@ -114,7 +114,7 @@ class Model:
 
         lines, members = self.lines.arrays()
         pairs = positions(labels[used], lines[members[:, 0]])
-        keys = np.where(pairs.min(axis=1) < 0, -1 - members[:, 0], edge_keys(*pairs.T, len(used)))
+        keys = np.where(pairs.min(axis=1) < 0, -1 - members[:, 0], edge_keys(pairs, len(used)))
         first, members[:, 0] = np.unique(keys, return_index=True, return_inverse=True)[1:]
         data = with_edge_tags(data, pairs[first], self._tags(members, len(first), 1, notes), notes)
         return replace(data, groups=named_groups(self.names, notes))

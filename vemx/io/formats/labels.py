@@ -23,9 +23,9 @@ def positions(labels: Ints, wanted: Ints) -> Ints:
     return np.where(rising[found] == wanted, order[found], -1)
 
 
-def edge_keys(first: Ints, second: Ints, count: int) -> Ints:
+def edge_keys(pairs: Ints, count: int) -> Ints:
     """One number for each pair of ``count`` vertices, whichever comes first."""
-    return np.minimum(first, second) * count + np.maximum(first, second)
+    return np.minimum(*pairs.T) * count + np.maximum(*pairs.T)
 
 
 def with_edge_tags(data: MeshData, pairs: Ints, tags: Ints, notes: list[str]) -> MeshData:
@@ -34,10 +34,10 @@ def with_edge_tags(data: MeshData, pairs: Ints, tags: Ints, notes: list[str]) ->
     if len(tags) == 0 or data.num_cells == 0 or data.sizes.min() < 3:
         return data
     count = len(data.points)
-    keys = np.where(((pairs >= 0) & (pairs < count)).all(axis=1), edge_keys(*pairs.T, count), -1)
+    keys = np.where(((pairs >= 0) & (pairs < count)).all(axis=1), edge_keys(pairs, count), -1)
     ends = data.ends
     near = np.isin(data.corners, pairs) & np.isin(ends, pairs)
-    known = np.isin(keys, edge_keys(data.corners[near], ends[near], count))
+    known = np.isin(keys, edge_keys(np.column_stack([data.corners[near], ends[near]]), count))
     if not known.all():
         notes.append(
             f"Ignored {counted(np.count_nonzero(~known), 'tagged line')} that no cell has as an "

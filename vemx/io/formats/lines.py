@@ -115,7 +115,7 @@ class Lines:
             part = slice(at, at + _CHUNK)
             starts, ends = self._starts[words[part]], self._ends[words[part]]
             plain[part] = ends - starts <= _MAX_DIGITS
-            for place in range(min((ends - starts).max(), _MAX_DIGITS), 0, -1):
+            for place in range(min(int((ends - starts).max()), _MAX_DIGITS), 0, -1):
                 digits = self._bytes.take(ends - place, mode="clip") - np.uint8(ord("0"))
                 digits *= ends - place >= starts
                 plain[part] &= digits <= 9

@@ -181,7 +181,7 @@ def _text_elements_2(section: _Text, model: Model) -> None:
             ((first + 3 + num_tags)[chosen, None] + range(width))[listed]
         )
         elements.add(labels, [tags[chosen]])
-        elements.curved += np.count_nonzero((nodes > corners) & chosen)
+        elements.curved += int(((nodes > corners) & chosen).sum())
 
 
 def _binary_elements_2(section: _Binary, model: Model) -> None:
@@ -216,7 +216,9 @@ def _content(path: Path) -> tuple[bytes, str, str | None, int]:
     if header is None and b"\0" in raw[:512] and not wide_encoding(raw):
         raise MeshError("This is not a Gmsh mesh: it does not start with $MeshFormat.")
     if header is None or header[2] == b"0":
-        raw = re.sub(r"(?m)^[ \t]*(?:#|//).*", "", decode(raw)).encode()
+        raw = decode(raw).encode()
+        if b"#" in raw or b"//" in raw:  # Within quotes they are part of a name.
+            raw = re.sub(rb'(".*")|(?:#|//).*', rb"\1", raw)
         header = _HEADER.search(raw, 0, 65536)
     if header is None:
         raise MeshError(

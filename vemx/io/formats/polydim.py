@@ -16,6 +16,7 @@ from vemx.mesh.data import UNTAGGED, MeshData, MeshError, from_arrays
 
 _FILES = ("Cell0Ds.csv", "Cell1Ds.csv", "Cell2Ds.csv")
 _HEADER = re.compile(r'^[ \t"]*id[ "]*([;,\t|]| (?=\w))', re.IGNORECASE | re.MULTILINE)
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|#+;)")
 
 
 class _Table:
@@ -30,10 +31,14 @@ class _Table:
         separator = header[1]
         if separator != ",":
             text = text.replace(",", ".")
+        # Either would pass for something else: a shorter row, or a comment.
         mark = re.escape(separator)
-        if separator != " " and (gap := re.search(rf'{mark}[ "]*{mark}[ "]*[-+.\d]', text)):
-            line = text.count("\n", 0, gap.start()) + 1
-            raise MeshError(f"Line {line}: a field is empty. Fill it in.")
+        fault = _SPREADSHEET_ERROR.search(text)
+        if fault is None and separator != " ":
+            fault = re.search(rf'[\n{mark}][ "]*{mark}[ "]*[-+.\d]', text)
+        if fault:
+            line = text.count("\n", 0, fault.end()) + 1
+            raise MeshError(f"Line {line}: a field is empty or holds an error. Fill it in.")
         self.lines = lines = Lines(text, separators=separator + '"')
         self.columns = lines.text(0).split()
         self.rows = np.arange(1, len(lines))
@@ -113,7 +118,9 @@ def read(path: Path, notes: list[str]) -> MeshData:
         pairs = np.column_stack([table.vertices(table.words(e), labels) for e in ("origin", "end")])
         tags = table.integers("marker") if "marker" in table.columns else 0 * table.rows
     count = len(points)
-    known = np.isin(edge_keys(*pairs.T, count), edge_keys(corners, data.ends, count))
+    known = np.isin(
+        edge_keys(pairs, count), edge_keys(np.column_stack([corners, data.ends]), count)
+    )
     if not known.all():
         notes.append(
             f"Ignored {counted(np.count_nonzero(~known), 'active edge')} that no cell has. Is "

@@ -125,7 +125,7 @@ def read(path: Path, notes: list[str]) -> MeshData:
         lines = np.column_stack([nodes[first], nodes[first + 1], line_tags.repeat(pieces)])
         edges = np.concatenate([edges, lines])
     data = with_edge_tags(data, edges[:, :2], edges[:, 2], notes)
-    curved = np.count_nonzero((counts < sizes)[cells])
+    curved = int((counts < sizes)[cells].sum())
     if curved:
         notes.append(straightened(curved))
     if np.isin(nodes, corners, invert=True).any():  # Only lines, points or curved cells use them.

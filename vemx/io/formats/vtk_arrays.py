@@ -41,6 +41,8 @@ def _plain_xml(raw: bytes) -> bytes:
 
 def _plain_legacy(raw: bytes) -> bytes:
     """A legacy file in the only spelling that VTK takes."""
+    if re.search(rb"(?i)cell_data\s+\d+\s*\Z", raw[-64:]):
+        raise RefusalError("The file is truncated: no arrays follow CELL_DATA.")
     if re.search(rb"(?im)^\s*binary\s*$", raw[:1024]):
         return raw[raw.index(b"#") :]
     parts = re.search(
