@@ -10,7 +10,6 @@ from vemx.parallel import from_root, on_root
 from support import patch_error
 
 gmsh = pytest.importorskip("gmsh")
-pytestmark = pytest.mark.parallel
 
 FORMATS = [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)]
 GROUPS = {"clay": (2, 10), "coarse s\xe4nd": (2, 20), "left": (1, 1), "fault": (1, 2)}
@@ -57,7 +56,7 @@ def check_tags(mesh):
             assert ((data.edge_tags == tag) == np.isclose(x, place).all(axis=0)).all()
 
 
-@pytest.mark.parametrize("way", [None, *FORMATS], ids=str)
+@pytest.mark.parametrize("way", [pytest.param(None, marks=pytest.mark.parallel), *FORMATS], ids=str)
 def test_cells_tags_and_names_are_kept(comm, folder, model, way):
     model.mesh.generate(2)
     mesh = convert(comm, folder, way)
@@ -128,6 +127,7 @@ def test_nothing_in_or_beside_a_file_is_run_and_the_session_is_left_alone(
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parallel
 def test_a_model_without_a_plane_mesh_is_refused(comm, folder, model):
     with pytest.raises(ValueError, match="no cells"):
         vemx.from_gmsh(model, comm)

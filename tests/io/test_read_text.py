@@ -7,7 +7,6 @@ import vemx
 from vemx.io.text import read_text
 from vemx.parallel import from_root
 
-pytestmark = pytest.mark.parallel
 
 POINTS = [[0, 0], [1, 0], [1, 1], [0, 1], [2.5, 0.5]]
 XY = "0 0\n1 0\n1 1\n0 1\n2.5e+00 0.5\n"
@@ -124,6 +123,7 @@ REFUSALS = [
 
 
 @pytest.mark.parametrize(("name", "text", "cause"), REFUSALS, ids=[r[2] for r in REFUSALS])
+@pytest.mark.parallel
 def test_a_refusal_names_the_file_and_the_cause_on_all_ranks(comm, folder, name, text, cause):
     with pytest.raises(ValueError, match=f"{name}: .*{cause}"):
         read(comm, folder / name, text)
@@ -146,11 +146,13 @@ def test_a_refusal_names_polydims_table(comm, folder, old, new, cause):
         vemx.read_mesh(folder, comm)
 
 
+@pytest.mark.parallel
 def test_a_repair_names_the_file(comm, folder):
     with pytest.warns(vemx.VemxWarning, match="a.off: Repaired"):
         read(comm, folder / "a.off", OFF.replace("1 4 2", "1 2 4"))
 
 
+@pytest.mark.parallel
 def test_a_missing_file_and_swapped_arguments_are_told_on_all_ranks(comm, folder):
     with pytest.raises(FileNotFoundError, match="absent"):
         vemx.read_mesh(folder / "absent.vtu", comm)

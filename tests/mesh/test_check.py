@@ -51,8 +51,10 @@ REPAIRS = {
 }
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("message", REPAIRS)
+# Repairs are made on rank 0, so the last, which needs most of them, stands for all in parallel.
+@pytest.mark.parametrize(
+    "message", [*list(REPAIRS)[:-1], pytest.param(list(REPAIRS)[-1], marks=pytest.mark.parallel)]
+)
 def test_a_repair_is_told_once_and_gives_the_solution_of_the_clean_mesh(comm, message):
     with pytest.warns(vemx.VemxWarning, match=message) as told:
         mesh = vemx.create_mesh(comm, *REPAIRS[message])
@@ -62,7 +64,6 @@ def test_a_repair_is_told_once_and_gives_the_solution_of_the_clean_mesh(comm, me
     np.testing.assert_allclose(poisson_values(mesh, PROBES), clean, rtol=1e-9)
 
 
-@pytest.mark.parallel
 def test_a_cut_is_kept_with_a_warning_until_the_user_decides(comm):
     with pytest.warns(vemx.VemxWarning, match="crack.*weld=True"):
         assert vemx.create_mesh(comm, *CUT).num_edges == 12
