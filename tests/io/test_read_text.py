@@ -7,7 +7,6 @@ import vemx
 from vemx.io.text import read_text
 from vemx.parallel import from_root
 
-
 POINTS = [[0, 0], [1, 0], [1, 1], [0, 1], [2.5, 0.5]]
 XY = "0 0\n1 0\n1 1\n0 1\n2.5e+00 0.5\n"
 XYZ = XY.replace("\n", " -3\n")
