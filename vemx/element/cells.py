@@ -85,6 +85,8 @@ class Cells:
 
     def quadrature(self, degree: int) -> tuple[Floats, Floats]:
         """Points (2, q, lanes) and weights (q, lanes) for the mean over each cell."""
-        points, weights = triangle_rule(degree)
-        shares = self.shares[:, None] * weights[:, None]
-        return self.on_triangles(points), shares.reshape(-1, self.lanes)
+        return self.on_triangles(triangle_rule(degree)[0]), self.weights(degree)
+
+    def weights(self, degree: int) -> Floats:
+        """The weights of `quadrature`."""
+        return (self.shares[:, None] * triangle_rule(degree)[1][:, None]).reshape(-1, self.lanes)

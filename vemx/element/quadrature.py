@@ -46,7 +46,9 @@ def lobatto_rule(degree: int) -> tuple[Floats, Floats]:
 
 def interval_basis(degree: int, s: Floats) -> Floats:
     """The orthonormal polynomials of [0, 1] at s, along a new last axis."""
-    return legendre.legvander(2 * s - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
+    return np.asarray(
+        legendre.legvander(2 * s - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
+    )
 
 
 def lobatto_basis(degree: int, s: Floats) -> Floats:

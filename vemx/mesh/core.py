@@ -43,6 +43,7 @@ class Mesh:
         self.area = polygons.area
         self.hmax = polygons.hmax
         self.parent_cells: Ints | None = None
+        self.dg_spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
         self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
         if comm.size > 1:  # Making the facets is collective, and reading an attribute is not.
             self._tags(1, polygons.edge_tags)

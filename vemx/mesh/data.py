@@ -207,7 +207,7 @@ def _as_points(points: Any) -> Floats:
                 f"The mesh is 3D or not planar: vertex {z.argmin()} has z = {z.min():g} and vertex "
                 f"{z.argmax()} has z = {z.max():g}. vemx needs polygons in a plane z = constant."
             )
-    return np.require(array[:, :2], requirements="CW")
+    return np.require(array[:, :2], requirements=["C", "W"])
 
 
 def _as_ragged(cells: Any, offsets: Any) -> tuple[Ints, Ints]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vemx.arrays import EPS, Floats, Ints, best_of_each, cross, entries_of, kernel, ranges
+from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, cross, entries_of, kernel, ranges
 from vemx.mesh.polygons import Polygons
 from vemx.mesh.tree import BoxTree, boxes_around, hilbert_order
 from vemx.parallel import Route
@@ -63,7 +63,7 @@ def _nearest_in_triangle(x: Floats, y: Floats, weights: Floats) -> float:
 
 @kernel
 def _nearest(
-    nodes: Floats, triangles: Ints, starts: Ints, stops: Ints, points: Floats
+    nodes: Floats, triangles: Array, starts: Ints, stops: Ints, points: Floats
 ) -> tuple[Floats, Ints, Floats]:
     distances, best = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
     coordinates = np.zeros((len(points), 3))

@@ -29,7 +29,7 @@ from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.merging import edge_lengths, twins
 from vemx.mesh.shapes import measure
-from vemx.mesh.subtriangulation import _constrained
+from vemx.mesh.subtriangulation import constrained_triangles
 from vemx.parallel import from_root
 
 #: In radians: a side that turns less at a vertex is straight there.
@@ -186,7 +186,9 @@ def _triangulated(data: MeshData, plan: _Plan, hard: Bools) -> tuple[MeshData, B
     outlines = MeshData(data.points, offsets_of(sizes), data.corners[tips])
     outlines.cell_ids = np.flatnonzero(hard)
     shapes = measure(outlines)
-    triangles = _constrained(outlines, shapes.diameter, shapes.shortest < 1e-4 * shapes.diameter)
+    triangles = constrained_triangles(
+        outlines, shapes.diameter, shapes.shortest < 1e-4 * shapes.diameter
+    )
     starts, ends = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
     is_side = successors(outlines.offsets)[starts] == ends
     owners = cells[tips[starts]]

@@ -56,12 +56,12 @@ def subtriangulate(data: MeshData, shapes: Shapes) -> SubTriangulation:
     offsets, rest = offsets_of(counts), np.flatnonzero(~fanned)
     corners = corners[ranges(data.offsets[:-1], counts)]
     fine = shapes.shortest[rest] < 1e-4 * shapes.diameter[rest]
-    triangles = _constrained(data.take(rest), shapes.diameter[rest], fine)
+    triangles = constrained_triangles(data.take(rest), shapes.diameter[rest], fine)
     corners[entries_of(offsets, rest)] = entries_of(data.offsets, rest)[triangles]
     return SubTriangulation(fanned, centres, offsets, corners)
 
 
-def _constrained(data: MeshData, diameters: Floats, fine: Bools) -> Ints:
+def constrained_triangles(data: MeshData, diameters: Floats, fine: Bools) -> Ints:
     """(triangles, 3): the corners of the constrained Delaunay triangles, cell by cell."""
     import shapely
 

@@ -1,0 +1,171 @@
+"""Dirichlet boundary conditions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+from vemx.arrays import Bools, Floats, Ints
+from vemx.mesh import tags as tagging
+from vemx.parallel import anywhere, together
+from vemx.space.function import Function
+from vemx.space.functionspace import Component, FunctionSpace, check_space
+from vemx.space.interpolation import interpolant
+
+
+def _whole(V: FunctionSpace | Component) -> FunctionSpace:
+    space = V.space if isinstance(V, Component) else V
+    check_space(space)
+    return space
+
+
+def _select(space: FunctionSpace, where: Any, edge_tags: Ints | None) -> tuple[Ints, Ints]:
+    """The local vertices and edges that ``where`` names."""
+    polygons = space.mesh.polygons
+    edges = polygons.boundary_edges
+    if isinstance(where, list | tuple | set | np.ndarray) and len(where):
+        parts = [_select(space, part, edge_tags) for part in where]
+        return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+    if callable(where):
+        ends = polygons.edge_vertices[edges]
+        holds = tagging.marked(polygons.comm, where, polygons.points[ends.ravel()]).reshape(-1, 2)
+        if not anywhere(polygons.comm, holds.any()):
+            x0, y0, x1, y1 = polygons.bounds
+            raise ValueError(
+                f"The marker holds at no vertex of the boundary, which spans [{x0:.12g}, {x1:.12g}]"
+                f" x [{y0:.12g}, {y1:.12g}]. Compare coordinates with numpy.isclose."
+            )
+        return ends[holds], edges[holds.all(axis=1)]
+    if where is not None:
+        edges = np.flatnonzero(tagging.resolve(polygons, 1, edge_tags, where))
+    return polygons.edge_vertices[edges].ravel(), edges
+
+
+def boundary_dofs(
+    V: FunctionSpace | Component, where: Any = None, *, tags: Any = None
+) -> NDArray[np.int32]:
+    """The dofs on a part of the boundary, as places in this rank's ``x.array``.
+
+    For ``sobolev >= 2`` they include the derivatives, which gives the clamped condition.
+
+    Args:
+        V: A space, or one of its components ``V.sub(i)``.
+        where: A facet tag, a group's name, a marker callable, or a list of these; by default the
+            whole boundary. A marker selects the boundary's vertices at which it holds and the
+            edges between them. Tagged edges may lie inside the domain.
+        tags: The facet tags to look in, if not the mesh's.
+    """
+    space = _whole(V)
+    dofmap, mesh = space.dofmap, space.mesh
+    if space.sobolev == 0:
+        raise ValueError(
+            "Piecewise polynomials (sobolev=0) have no boundary dofs. Use sobolev=1, or impose the "
+            "condition weakly with ds terms."
+        )
+    edge_tags = mesh.polygons.edge_tags
+    if tags is not None:
+        edge_tags = tagging.from_meshtags(mesh.ufl_domain(), 1, tags)
+    vertices, edges = _select(space, where, edge_tags)
+    chosen = np.zeros(dofmap.numbering.size, dtype=bool)
+    chosen[dofmap.vertex_dofs[vertices, None] + np.arange(dofmap.per_vertex)] = True
+    chosen[dofmap.edge_dofs[edges, None] + np.arange(dofmap.per_edge)] = True
+    dofs = np.flatnonzero(dofmap.numbering.update(dofmap.numbering.reduce(chosen, np.logical_or)))
+    if isinstance(V, Component):
+        return (dofs * space.block_size + V.index).astype(np.int32)
+    return space.unrolled(dofs).astype(np.int32)
+
+
+class DirichletBC:
+    """Prescribed dofs. Make them with `dirichletbc`.
+
+    Attributes:
+        function_space: The space.
+        dofs: The places in ``x.array`` of the prescribed dofs that this rank owns.
+    """
+
+    def __init__(self, value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> None:
+        self.function_space = space = _whole(V)
+        numbering, size = space.dofmap.numbering, space.block_size
+        chosen = np.zeros((numbering.size, size), dtype=bool)
+        with together(space.mesh.comm):
+            given = np.asarray(dofs).ravel()
+            whole = given.dtype.kind in "iu"
+            if len(given) and not (whole and given.min() >= 0 and given.max() < space.num_local):
+                raise ValueError(
+                    f"dofs must be places in this rank's {space.num_local} dofs of V. Take them "
+                    "from vemx.boundary_dofs(V) with the same V."
+                )
+            chosen.ravel()[given.astype(np.int64)] = True
+        if isinstance(V, Component):
+            chosen[:, np.arange(size) != V.index] = False
+        numbering.reduce(chosen, np.logical_or)[numbering.num_owned :] = False
+        self.dofs: Ints = np.flatnonzero(chosen)
+        self._wanted = chosen.any(axis=1)
+        self._value, self._interpolant = value, None
+        if not (isinstance(value, Function) and value.function_space == V):
+            shape = () if isinstance(V, Component) else space.shape
+            self._interpolant = interpolant(space, value, shape, "The Dirichlet value")
+
+    def values(self) -> Floats:
+        """The present values of the `dofs`. Collective."""
+        if self._interpolant is None:
+            return self._value.x.array[self.dofs]
+        found = self._interpolant(self._wanted)
+        rows, columns = np.divmod(self.dofs, self.function_space.block_size)
+        return found[rows, columns % found.shape[1]]
+
+
+def dirichletbc(value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> DirichletBC:
+    """Prescribe dofs.
+
+    Args:
+        value: A number, a Constant, a callable of ``x[0], x[1]``, a UFL expression or a Function.
+            It is evaluated anew at each solve.
+        dofs: From `boundary_dofs`.
+        V: The space, or one of its components ``V.sub(i)``.
+    """
+    return DirichletBC(value, dofs, V)
+
+
+def as_bcs(bcs: Any, space: FunctionSpace) -> list[DirichletBC]:
+    """A list of conditions on a space, from none, one or several."""
+    conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Sequence) else [bcs]
+    for bc in conditions:
+        if not isinstance(bc, DirichletBC):
+            raise ValueError(f"bcs must come from vemx.dirichletbc, not be a {type(bc).__name__}.")
+        if bc.function_space != space:
+            raise ValueError(
+                "A boundary condition belongs to another space or mesh than the form's trial "
+                "function. Make it with dirichletbc(value, boundary_dofs(V), V) for that space."
+            )
+    return conditions
+
+
+def prescribed(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Bools:
+    """Which owned dofs are prescribed."""
+    mask = np.zeros(space.num_owned, dtype=bool)
+    for bc in bcs:
+        mask[bc.dofs] = True
+    return mask
+
+
+def prescribed_values(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Floats:
+    """The owned dofs with their values, zero if free. Where conditions meet, the later wins."""
+    values = np.zeros(space.num_owned)
+    for bc in bcs:
+        values[bc.dofs] = bc.values()
+    return values
+
+
+def index_set(space: FunctionSpace, owned: Ints) -> PETSc.IS:
+    """The global numbers of some owned dofs."""
+    numbers = owned + space.dofmap.numbering.start * space.block_size
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=space.mesh.comm)
+
+
+def free_dofs(V: FunctionSpace, bcs: Sequence[DirichletBC] | None) -> PETSc.IS:
+    """The dofs that no condition prescribes, for ``Mat.createSubMatrix``."""
+    check_space(V)
+    return index_set(V, np.flatnonzero(~prescribed(V, as_bcs(bcs, V))))

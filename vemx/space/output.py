@@ -1,0 +1,117 @@
+"""Meshes and functions as the values that files and pictures show."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from vemx.arrays import Floats, Ints
+from vemx.element.polynomials import exponents
+from vemx.element.quadrature import triangle_rule
+from vemx.mesh.core import Mesh
+from vemx.mesh.polygons import Polygons
+from vemx.space.dofmap import DofMap
+from vemx.space.evaluation import Evaluator, Fields
+from vemx.space.function import Function
+from vemx.space.scalarize import scalarize
+from vemx.space.sites import CellSites, EdgeSites
+
+
+def polygons_of(things: Sequence[Any]) -> Polygons:
+    """The one mesh of some meshes and Functions."""
+    found = []
+    for thing in things:
+        domain = None
+        if isinstance(thing, Mesh):
+            domain = thing.ufl_domain()
+        elif isinstance(thing, Function | dolfinx.fem.Function):
+            domain = thing.function_space.ufl_domain()
+        if not hasattr(domain, "polygons"):
+            raise ValueError(
+                "Expected a vemx mesh, a vemx Function, or a DOLFINx Function on the mesh's "
+                f"triangulation, not a {type(thing).__name__}. Interpolate an expression first."
+            )
+        found.append(domain.polygons)  # type: ignore[union-attr]
+    if not found or any(polygons is not found[0] for polygons in found):
+        raise ValueError("Pass one mesh, or Functions that all live on the same mesh.")
+    return found[0]
+
+
+def is_continuous(function: Any) -> bool:
+    """Whether a Function has values at vertices."""
+    return function.ufl_element() in ufl.H1
+
+
+def degree_of(function: Any) -> int:
+    """The polynomial degree of a Function's values."""
+    return int(function.ufl_element().embedded_superdegree)
+
+
+def vertex_values(function: Any, polygons: Polygons) -> Floats:
+    """(owned vertices, components) of a continuous Function. Collective."""
+    roots = scalarize(function)
+    sites = EdgeSites(polygons, polygons.vertex_corners[: polygons.vertices.num_owned], np.zeros(1))
+    evaluate = Evaluator(Fields(polygons, roots).refresh(), sites)
+    return np.column_stack([evaluate.spread(evaluate.unchecked(root))[0] for root in roots])
+
+
+def cell_means(function: Any, polygons: Polygons) -> Floats:
+    """(owned cells, components). Collective."""
+    points, degree = triangle_rule(degree_of(function))[0], degree_of(function)
+    roots = scalarize(function)
+    fields, result = (
+        Fields(polygons, roots).refresh(),
+        np.empty((polygons.cells.num_owned, len(roots))),
+    )
+    for batch in DofMap.of(polygons, 0, 0).batches(np.arange(len(result))):
+        geometry = batch.element.cells
+        evaluate = Evaluator(fields, CellSites(polygons, batch.cells, geometry, points))
+        for c, root in enumerate(roots):
+            values = evaluate.unchecked(root)
+            uniform = np.ndim(values) == 1
+            result[batch.cells, c] = (
+                values if uniform else (values * geometry.weights(degree)).sum(0)
+            )
+    return result
+
+
+def lattice(divisions: int) -> tuple[Floats, Ints]:
+    """A triangle cut into divisions^2: barycentric points, and counterclockwise triangles."""
+    i, j = exponents(divisions).T
+    number = np.full((divisions + 2, divisions + 2), -1)
+    number[i, j] = np.arange(len(i))
+    up = np.column_stack([number[i, j], number[i + 1, j], number[i, j + 1]])
+    down = np.column_stack([number[i + 1, j], number[i + 1, j + 1], number[i, j + 1]])
+    triangles = np.concatenate([up, down])
+    return np.column_stack([divisions - i - j, i, j]) / divisions, triangles[triangles.min(1) >= 0]
+
+
+def resolved_values(function: Any, polygons: Polygons, points: Floats, smooth: bool) -> Floats:
+    """(owned triangles, q, components) at barycentric points. Collective.
+
+    A vemx Function shows J if ``smooth`` is set and its space has one, else its projection.
+    """
+    roots = scalarize(function)
+    fields, owned = Fields(polygons, roots).refresh(), polygons.cells.num_owned
+    result = np.empty((polygons.sub.offsets[owned], len(points), len(roots)))
+    through_j = smooth and isinstance(function, Function) and function.function_space.sobolev == 1
+    dofmap = function.function_space.dofmap if through_j else DofMap.of(polygons, 0, 0)
+    for batch in dofmap.batches(np.arange(owned)):
+        sites = CellSites(polygons, batch.cells, batch.element.cells, points)
+        evaluate = Evaluator(fields, sites)
+        for c, root in enumerate(roots):
+            if through_j:
+                values = batch.companion.apply(function.values[batch.dofs, c], points)
+            else:
+                values = evaluate.spread(evaluate.unchecked(root))
+            by_triangle = values.reshape(-1, len(points), len(batch.cells))
+            result[sites.triangles, :, c] = by_triangle.swapaxes(1, 2)
+    return result
+
+
+def resolved_points(polygons: Polygons, points: Floats) -> Floats:
+    """(owned triangles, q, 2): where `resolved_values` are taken."""
+    owned = polygons.triangles[: polygons.sub.offsets[polygons.cells.num_owned]]
+    return points @ polygons.nodes[owned]

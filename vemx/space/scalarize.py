@@ -1,0 +1,222 @@
+"""From UFL expressions, numbers and callables to scalar nodes."""
+
+from itertools import product
+from math import prod
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from vemx.space import nodes
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import BY_CELL, BY_POINT, NOWHERE, Leaf, Node
+
+GEOMETRY = ("CellDiameter", "CellVolume", "MinCellEdgeLength", "FacetArea", "FacetNormal")
+_ARITHMETIC = {"Sum": Node.__add__, "Product": Node.__mul__, "Division": Node.__truediv__}
+_RENAMED = {"Power": "pow", "Conditional": "if"}
+_INSTEAD = {
+    "Circumradius": "CellDiameter",
+    "MaxCellEdgeLength": "CellDiameter",
+    "MinFacetEdgeLength": "FacetArea",
+    "MaxFacetEdgeLength": "FacetArea",
+    "CellAvg": "vemx.cell_function(mesh, vemx.cell_values(expression, mesh))",
+    "FacetAvg": "the expression itself, with quadrature_degree 1",
+    "JacobianDeterminant": "CellVolume",
+    "ComplexValue": "real and imaginary parts as two components of a vector",
+    "Constant": "dolfinx.fem.Constant, which has a value",
+    "Coefficient": "vemx.Function or dolfinx.fem.Function, which have values",
+}
+
+
+class Marker(ufl.Constant):
+    """A factor of the test function that says how its term is assembled."""
+
+    def __init__(self, domain: Any, meaning: Any, label: str) -> None:
+        super().__init__(domain)
+        self.meaning, self._label = meaning, label
+
+    def __str__(self) -> str:
+        return self._label
+
+
+def unsupported(name: str) -> ValueError:
+    """The error for a UFL construct that has no meaning on polygons."""
+    instead = _INSTEAD.get(name, "SpatialCoordinate, CellDiameter, CellVolume or FacetNormal")
+    return ValueError(f"UFL's {name} is not supported on a polygonal mesh. Use {instead}.")
+
+
+def _flat(component: tuple[int, ...], shape: tuple[int, ...]) -> int:
+    return int(np.ravel_multi_index(component, shape)) if shape else 0
+
+
+def _field(terminal: Any, flat: int, alpha: tuple[int, int], side: str) -> Node:
+    """The leaf of an argument or a function."""
+    space, order = terminal.ufl_function_space(), sum(alpha)
+    if isinstance(space, FunctionSpace):
+        if order > space.degree and space.sobolev == 0:
+            return nodes.ZERO
+        if order > space.degree:
+            raise ValueError(too_many_derivatives(str(terminal), order, space))
+        if isinstance(terminal, classes.Argument):
+            kind = "trial" if terminal.number() else "test"
+            return nodes.leaf(Leaf(kind, None, flat, alpha, side), BY_POINT, space.degree - order)
+        if not hasattr(terminal, "x"):
+            raise unsupported("Coefficient")
+        varies = BY_POINT if order < space.degree else BY_CELL
+        return nodes.leaf(
+            Leaf("virtual", terminal, flat, alpha, side), varies, space.degree - order
+        )
+    if isinstance(terminal, classes.Argument):
+        raise ValueError(
+            "The test and trial functions must belong to a space from vemx.functionspace. Use "
+            "dolfinx.fem to assemble a finite element form."
+        )
+    if not isinstance(terminal, dolfinx.fem.Function):
+        raise unsupported("Coefficient")
+    degree = max(space.ufl_element().embedded_superdegree - order, 0)
+    return nodes.leaf(Leaf("native", terminal, flat, alpha, side), BY_POINT, degree)
+
+
+def too_many_derivatives(name: str, order: int, space: FunctionSpace) -> str:
+    """The message for a derivative that functions of a space do not have."""
+    return (
+        f"A derivative of order {order} of {name} has no meaning in a space with sobolev="
+        f"{space.sobolev}. Integrate by parts, use a space with sobolev={order}, or, for a known "
+        "function, differentiate its .projection() or .gradient()."
+    )
+
+
+def _terminal(terminal: Any, component: tuple[int, ...], side: str) -> Node:
+    name, flat = terminal._ufl_class_.__name__, _flat(component, terminal.ufl_shape)
+    if isinstance(terminal, classes.Zero):
+        return nodes.ZERO
+    if isinstance(terminal, classes.RealValue):
+        return nodes.number(terminal.value())
+    if isinstance(terminal, classes.Identity | classes.PermutationSymbol):
+        return nodes.number(float(terminal[component]))
+    if isinstance(terminal, classes.FormArgument):
+        return _field(terminal, flat, (0, 0), side)
+    if isinstance(terminal, Marker):
+        return nodes.leaf(Leaf("marker", terminal), NOWHERE)
+    if isinstance(terminal, dolfinx.fem.Constant):
+        return nodes.leaf(Leaf("constant", terminal, flat), NOWHERE)
+    if name == "SpatialCoordinate":
+        return nodes.leaf(Leaf(name, None, flat), BY_POINT, 1)
+    if name in GEOMETRY:
+        return nodes.leaf(Leaf(name, None, flat, side=side), BY_CELL)
+    raise unsupported(name)
+
+
+class _Scalarizer:
+    """Writes out the indices of an expression whose derivatives act on terminals only."""
+
+    def __init__(self) -> None:
+        self._done: dict[Any, Node] = {}
+
+    def __call__(
+        self, expr: Any, component: tuple[int, ...], indices: dict[int, int], side: str
+    ) -> Node:
+        free = () if isinstance(expr, classes.Condition) else expr.ufl_free_indices
+        key = (id(expr), component, side, *(indices[i] for i in free))
+        if key not in self._done:
+            self._done[key] = self._visit(expr, component, indices, side)
+        return self._done[key]
+
+    def _visit(
+        self, expr: Any, component: tuple[int, ...], indices: dict[int, int], side: str
+    ) -> Node:
+        name, operands = expr._ufl_class_.__name__, expr.ufl_operands
+        if expr._ufl_is_terminal_:
+            return _terminal(expr, component, side)
+        if name == "Indexed":
+            fixed = classes.FixedIndex
+            chosen = [int(i) if isinstance(i, fixed) else indices[i.count()] for i in operands[1]]
+            return self(operands[0], tuple(chosen), indices, side)
+        if name == "ComponentTensor":
+            bound = {i.count(): c for i, c in zip(operands[1], component, strict=True)}
+            return self(operands[0], (), indices | bound, side)
+        if name == "IndexSum":
+            cases = ({operands[1][0].count(): i} for i in range(expr.dimension()))
+            return nodes.total(self(operands[0], component, indices | c, side) for c in cases)
+        if name == "ListTensor":
+            return self(operands[component[0]], component[1:], indices, side)
+        if name in ("Variable", "Conj", "Real"):
+            return self(operands[0], component, indices, side)
+        if name == "Imag":
+            return nodes.ZERO
+        if isinstance(expr, classes.Restricted):
+            return self(operands[0], component, indices, expr.side())
+        if name == "Grad":
+            return self._gradient(expr, component, side)
+        if name not in _ARITHMETIC and _RENAMED.get(name, name) not in nodes.OPERATIONS:
+            raise unsupported(name)
+        shaped = [not isinstance(o, classes.Condition) and o.ufl_shape for o in operands]
+        args = [
+            self(o, component if has_shape else (), indices, side)
+            for o, has_shape in zip(operands, shaped, strict=True)
+        ]
+        if name in _ARITHMETIC:
+            return _ARITHMETIC[name](*args)
+        return nodes.operation(_RENAMED.get(name, name), *args)
+
+    def _gradient(self, expr: Any, component: tuple[int, ...], side: str) -> Node:
+        order = 0
+        while isinstance(expr, classes.Grad | classes.Restricted):
+            if isinstance(expr, classes.Grad):
+                order += 1
+            else:
+                side = expr.side()
+            expr = expr.ufl_operands[0]
+        if not isinstance(expr, classes.FormArgument):
+            raise unsupported(f"derivative of {expr._ufl_class_.__name__}")
+        in_y = sum(component[-order:])
+        return _field(expr, _flat(component[:-order], expr.ufl_shape), (order - in_y, in_y), side)
+
+
+def scalarize(expression: Any) -> list[Node]:
+    """The components of a UFL expression, in C order."""
+    if expression.ufl_free_indices:
+        raise ValueError(f"The expression {expression} has free indices. Wrap it in as_tensor.")
+    lowered, visit = apply_derivatives(apply_algebra_lowering(expression)), _Scalarizer()
+    return [visit(lowered, c, {}, "") for c in product(*map(range, expression.ufl_shape))]
+
+
+class Callback:
+    """A user's callable of x[0], x[1], and the shape that its values must have."""
+
+    def __init__(self, function: Any, shape: tuple[int, ...]) -> None:
+        self.function, self.shape = function, shape
+
+
+def as_expression(value: Any) -> Any:
+    """A UFL expression from one, from a number, or from nested sequences of either."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple) and len(value):
+        return ufl.as_tensor([as_expression(entry) for entry in value])
+    if not isinstance(value, classes.Expr | int | float | complex):
+        raise ValueError(
+            "Expected a number, a Constant, a callable of x[0], x[1], a UFL expression or a "
+            f"Function, not a {type(value).__name__}."
+        )
+    if isinstance(value, float) and not np.isfinite(value):
+        raise ValueError(f"The value {value} is not finite. Give a finite number.")
+    return ufl.as_ufl(float(value) if isinstance(value, int) else value)
+
+
+def components(value: Any, shape: tuple[int, ...]) -> list[Node]:
+    """The nodes of a value that must have a shape. A plain number stands for all components."""
+    if callable(value) and not isinstance(value, classes.Expr):
+        callback = Callback(value, shape)
+        leaves = [Leaf("callable", callback, i) for i in range(prod(shape))]
+        return [nodes.leaf(leaf, BY_POINT, 6, polynomial=False) for leaf in leaves]
+    expression = as_expression(value)
+    if isinstance(expression, classes.ConstantValue) and not expression.ufl_shape:
+        return scalarize(expression) * prod(shape)
+    if expression.ufl_shape != shape:
+        raise ValueError(f"Expected a value of shape {shape}, not {expression.ufl_shape}.")
+    return scalarize(expression)
