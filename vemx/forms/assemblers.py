@@ -1,0 +1,200 @@
+"""Forms made ready to be assembled again and again."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx.common import Timer
+from petsc4py import PETSc
+
+from vemx.arrays import Floats
+from vemx.element import lanes
+from vemx.forms.cells import Quadrature, consistency, local_vectors, plan
+from vemx.forms.facets import FacetIntegral
+from vemx.forms.loads import constant_value
+from vemx.forms.rough import RoughTerms
+from vemx.forms.sparsity import CellMatrix
+from vemx.forms.stabilization import Stabilization, linearise
+from vemx.forms.tabulation import Triplets
+from vemx.forms.terms import Terms, is_callback
+from vemx.parallel import together
+from vemx.space.dofmap import DofMap
+from vemx.space.evaluation import Fields
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import Node
+from vemx.space.scalarize import components
+
+
+def _fields(terms: Terms, extra: list[Node]) -> Fields:
+    roots = [node for i in terms.integrals + terms.rough for node in i.terms.values()]
+    return Fields(terms.polygons, roots + extra, terms.form.gradient)
+
+
+def assemble_scalar(terms: Terms) -> float:
+    """The value of a form without arguments."""
+    polygons, fields = terms.polygons, _fields(terms, []).refresh()
+    integrals, dofmap, total = terms.over("dx"), DofMap.of(polygons, 0, 0), 0.0
+    with together(polygons.comm):
+        for cells, active in plan(dofmap, integrals, polygons.cells.num_owned):
+            basis = dofmap.batch(cells).element.basis
+            for integral in (integrals[i] for i in active):
+                mean = Quadrature(fields, integral, cells, basis).mean(integral.terms[()])
+                total += (mean * basis.cells.area).sum()
+        total += sum(FacetIntegral(terms, i, fields).scalar() for i in terms.over("ds", "dS"))
+    return float(polygons.comm.allreduce(total))
+
+
+def create_vector(space: FunctionSpace) -> PETSc.Vec:
+    """A ghosted vector with the layout of the space's Functions."""
+    ghosts = space.dofmap.numbering.ghosts.astype(PETSc.IntType)
+    size = (space.num_owned, space.dim)
+    return PETSc.Vec().createGhost(ghosts, size, space.block_size, space.mesh.comm)
+
+
+class VectorAssembler:
+    """A linear form.
+
+    Args:
+        terms: The form.
+        unknown: The Function of a residual by which nonlinear terms are linearised.
+    """
+
+    def __init__(self, terms: Terms, unknown: Any = None) -> None:
+        self.terms, self.space = terms, terms.spaces[0]
+        self._stabilization = Stabilization(terms.form.stabilization, self.space)
+        self.linearised = linearise(terms, unknown) if self._stabilization.active else []
+        if not self._stabilization.follows_form and unknown is not None:
+            self.linearised = [pair for pair in self.linearised if pair[0] is unknown]
+        if not self._stabilization.follows_form and len(self.linearised) > 1:
+            raise ValueError(
+                "With a fixed stabilization, a linear form can hold only one Function of the test "
+                f"space, but this one has {len(self.linearised)}. Use the default, or write "
+                ".projection() for those that are plain data."
+            )
+        self._fields = _fields(terms, self._stabilization.roots)
+        self._integrals = terms.over("dx")
+        self._plan = plan(self.space.dofmap, self._integrals, terms.polygons.cells.num_owned)
+        self._facets = [FacetIntegral(terms, i, self._fields) for i in terms.over("ds", "dS")]
+        self._rough = RoughTerms(terms, self._fields) if terms.rough else None
+        self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
+
+    def assemble(self) -> Floats:
+        """The owned entries, valid until the next call. Collective."""
+        space, local = self.space, self._local
+        with Timer("vemx: assemble vector"):
+            local[:] = 0.0
+            self._fields.refresh()
+            with together(space.mesh.comm):
+                for cells, active in self._plan:
+                    self._add_cells(cells, active)
+                for facets in self._facets:
+                    facets.add_to_vector(local)
+            if self._rough is not None:
+                self._rough.add_to_vector(local)
+            for outer, load in self.terms.loads:
+                for inner, source, weights in load.terms:
+                    factor = constant_value(outer * components(inner, ())[0])
+                    source.add_source(space, weights, factor, local)
+            space.dofmap.warn_of_round_off()
+            return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
+
+    def _add_cells(self, cells: Any, active: list[int]) -> None:
+        batch, fields = self.space.dofmap.batch(cells), self._fields
+        rules = {
+            i: Quadrature(fields, self._integrals[i], cells, batch.element.basis) for i in active
+        }
+        parts = [(rule, self._integrals[i].terms) for i, rule in rules.items()]
+        vectors = list(local_vectors(parts, batch.element, fields).items())
+        for function, integrals in self.linearised:
+            parts = [(rule, integrals[i].terms) for i, rule in rules.items() if integrals[i].terms]
+            blocks = self._stabilization.blocks(parts, batch, fields) if parts else {}
+            for (row, column), matrices in blocks.items():
+                vectors.append((row, lanes.apply(matrices, function.values[batch.dofs, column])))
+        for component, vector in vectors:
+            np.add.at(self._local[:, component], batch.dofs.ravel(), vector.ravel())
+
+
+class MatrixAssembler:
+    """A bilinear form.
+
+    Attributes:
+        mat: Its matrix, which `assemble` fills.
+        fields: What it depends on.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self._test, self._trial = test, trial = terms.spaces
+        choice = terms.form.stabilization if test == trial else None
+        self._stabilization = Stabilization(choice, test)
+        self.fields = _fields(terms, self._stabilization.roots)
+        self._integrals = terms.over("dx")
+        larger = max(test.dofmap, trial.dofmap, key=lambda dofmap: dofmap.local_size(6))
+        self._plan = plan(larger, self._integrals, terms.polygons.cells.size)
+        self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
+        with Timer("vemx: sparsity pattern"):
+            self.cells = CellMatrix(test, trial)
+        # dS couples neighbouring cells, which the cells' pattern has no room for.
+        self.mat = self.cells.mat.duplicate() if terms.over("dS") else self.cells.mat
+        if terms.over("dS"):
+            self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
+            self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._blank = True
+
+    def is_stale(self) -> bool:
+        """Whether a coefficient has changed since the last call. Collective."""
+        return self.fields.changed() or is_callback(self.terms.form.stabilization)
+
+    def assemble(self) -> PETSc.Mat:
+        """Fill the matrix. Collective."""
+        with Timer("vemx: assemble matrix"):
+            self.fields.refresh()
+            if not self._blank:
+                self.cells.values[:] = 0.0
+            self._blank = False
+            triplets = Triplets((self._test.num_local, self._trial.num_local))
+            with together(self.terms.polygons.comm):
+                for cells, active in self._plan:
+                    self._add_cells(cells, active)
+                for facets in self._facets:
+                    facets.add_to_matrix(triplets)
+            self.cells.finish()
+            if self._facets:
+                self._add_facets(triplets)
+            self._test.dofmap.warn_of_round_off()
+        return self.mat
+
+    def _add_cells(self, cells: Any, active: list[int]) -> None:
+        test = self._test.dofmap.batch(cells)
+        trial = test if self._trial.dofmap is self._test.dofmap else self._trial.dofmap.batch(cells)
+        basis = max(test.element.basis, trial.element.basis, key=lambda basis: basis.degree)
+        integrals = [self._integrals[i] for i in active]
+        parts = [(Quadrature(self.fields, i, cells, basis), i.terms) for i in integrals]
+        blocks = consistency(parts, test.element, trial.element, self.fields)
+        for block, matrices in self._stabilization.blocks(parts, test, self.fields).items():
+            blocks[block] = (
+                np.add(blocks[block], matrices, out=blocks[block]) if block in blocks else matrices
+            )
+        for block, matrices in blocks.items():
+            self.cells.add(test, trial, block, matrices)
+
+    def _add_facets(self, triplets: Triplets) -> None:
+        local, cells = triplets.matrix(), self.cells.mat
+        local.sum_duplicates()
+        rows, columns = (
+            V.unrolled(V.dofmap.numbering.numbers)[index].astype(PETSc.IntType)
+            for V, index in ((self._test, local.row), (self._trial, local.col))
+        )
+        if self.mat is cells:
+            cells.setValuesRCV(rows[:, None], columns[:, None], local.data[:, None], addv=True)
+            cells.assemble()
+            return
+        facets = PETSc.Mat().create(cells.comm)
+        facets.setSizes(cells.getSizes(), cells.getBlockSizes())
+        facets.setType(PETSc.Mat.Type.AIJ)
+        facets.setPreallocationCOO(rows, columns)
+        facets.setValuesCOO(local.data)
+        self.mat.zeroEntries()
+        for part in (cells, facets):
+            self.mat.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.mat.setLGMap(*cells.getLGMap())
+        facets.destroy()

@@ -1,0 +1,146 @@
+"""Integrals over a batch of cells: moments of coefficients, and local matrices and vectors."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from vemx.arrays import Floats, Ints
+from vemx.element import lanes
+from vemx.element.base import Element
+from vemx.element.cells import Cells
+from vemx.element.polynomials import Basis, MultiIndex
+from vemx.element.quadrature import triangle_rule
+from vemx.forms.terms import Integral, Key
+from vemx.mesh.polygons import Polygons
+from vemx.space.dofmap import DofMap
+from vemx.space.evaluation import Evaluator, Fields
+from vemx.space.nodes import BY_POINT, Node
+from vemx.space.sites import CellSites
+
+#: Local matrices (rows, columns, lanes), by the components of the test and the trial function.
+type Blocks = dict[tuple[int, int], Floats]
+
+
+def plan(dofmap: DofMap, integrals: Sequence[Integral], count: int) -> list[tuple[Ints, list[int]]]:
+    """Batches of the first ``count`` local cells, each with the integrals that cover all of it."""
+    polygons = dofmap.polygons
+    covers = [
+        np.ones(count, dtype=bool)
+        if integral.region is None
+        else np.bincount(polygons.triangle_cells[integral.region], minlength=count)[:count] > 0
+        for integral in integrals
+    ]
+    classes = [np.arange(count)] if count else []
+    for cover, integral in zip(covers, integrals, strict=True):
+        if integral.region is not None:
+            parts = (cells[cover[cells] == inside] for cells in classes for inside in (True, False))
+            classes = [cells for cells in parts if len(cells)]
+    batches = []
+    for cells in classes:
+        if active := [i for i, cover in enumerate(covers) if cover[cells[0]]]:
+            batches += [(cells[group], active) for group in dofmap.split(cells)]
+    return sorted(batches, key=lambda batch: batch[0][0])
+
+
+class Quadrature:
+    """The rule of one integral on one batch. All results are means over the cells."""
+
+    def __init__(self, fields: Fields, integral: Integral, cells: Ints, basis: Basis) -> None:
+        self._basis, self._integral = basis, integral
+        self._geometry: Cells = basis.cells
+        polygons: Polygons = fields.polygons
+        self._sites = CellSites(polygons, cells, basis.cells, triangle_rule(integral.degree)[0])
+        self._evaluate = Evaluator(fields, self._sites)
+        self._inside = None if integral.region is None else integral.region[self._sites.triangles]
+        if self._inside is not None and self._inside.all():
+            self._inside = None
+        self._values = np.empty((0, 0, 0))
+        self._grams: dict[tuple[Node, int, int], Floats] = {}
+
+    @cached_property
+    def _weights(self) -> Floats:
+        weights = self._geometry.weights(self._integral.degree)
+        if self._inside is None:
+            return weights
+        return weights * self._inside.repeat(len(self._sites.barycentric), axis=0)
+
+    def is_uniform(self, node: Node) -> bool:
+        """Whether a coefficient is constant on each cell, so that no quadrature is needed."""
+        return node.varies != BY_POINT and self._inside is None
+
+    def _coefficient(self, node: Node) -> Floats:
+        return self._evaluate(node, f"A coefficient of {self._integral.label}")
+
+    def _polynomials(self, size: int) -> Floats:
+        if len(self._values) < size:
+            self._values = self._basis(self._sites.relative, int(np.sqrt(2 * size)) - 1)
+        return self._values[:size]
+
+    def mean(self, node: Node) -> Floats:
+        """(lanes,), or a number."""
+        return self._coefficient(node) if self.is_uniform(node) else self.moments(node, 1)[0]
+
+    def moments(self, node: Node, size: int) -> Floats:
+        """(at most size, lanes): against the basis. Rows that vanish may be missing."""
+        if self.is_uniform(node):
+            return np.broadcast_to(self._coefficient(node), (1, self._geometry.lanes))
+        return self.gram(node, size, 1)[:, 0]
+
+    def gram(self, node: Node, rows: int, columns: int) -> Floats:
+        """(rows, columns, lanes): the means of coefficient * p_i * p_j."""
+        if rows < columns:
+            return lanes.transposed(self.gram(node, columns, rows))
+        if (node, rows, columns) not in self._grams:
+            weighted = (self._weights * self._coefficient(node))[None]
+            if rows == 1:
+                result = weighted.sum(axis=1, keepdims=True)
+            else:
+                values = self._polynomials(rows)
+                weighted = weighted * values[:columns] if columns > 1 else weighted
+                result = lanes.product(values, lanes.transposed(weighted))
+            self._grams[node, rows, columns] = result
+        return self._grams[node, rows, columns]
+
+
+type Parts = Sequence[tuple[Quadrature, dict[Key, Node]]]
+
+
+def _each_term(parts: Parts) -> Iterator[tuple[Quadrature, Key, Node]]:
+    return ((rule, key, node) for rule, terms in parts for key, node in terms.items())
+
+
+def consistency(parts: Parts, test: Element, trial: Element, fields: Fields) -> Blocks:
+    """The local matrices of bilinear terms, with polynomials in place of the arguments."""
+    # For each test derivative, sum what it is paired with; then one product gives the block.
+    paired: dict[tuple[int, int], dict[MultiIndex, Floats]] = {}
+    area = test.cells.area
+    for rule, (v, u), node in _each_term(parts):
+        rows, right = len(test.operator(v.alpha, fields.kind)), trial.operator(u.alpha, fields.kind)
+        if rule.is_uniform(node):
+            term = right[:rows] * (area * rule.mean(node))
+        else:
+            term = lanes.product(area * rule.gram(node, rows, len(right)), right)
+        sums = paired.setdefault((v.component, u.component), {})
+        if v.alpha in sums:
+            short, term = sorted((term, sums[v.alpha]), key=len)
+            term[: len(short)] += short
+        sums[v.alpha] = term
+    return {
+        block: lanes.inner(
+            np.concatenate([test.operator(a, fields.kind)[: len(s)] for a, s in sums.items()]),
+            np.concatenate(list(sums.values())),
+        )
+        for block, sums in paired.items()
+    }
+
+
+def local_vectors(parts: Parts, test: Element, fields: Fields) -> dict[int, Floats]:
+    """The local vectors (dofs, lanes) of linear terms, by component."""
+    vectors: dict[int, Floats] = {}
+    for rule, (v,), node in _each_term(parts):
+        operator = test.operator(v.alpha, fields.kind)
+        moments = rule.moments(node, len(operator)) * test.cells.area
+        term = lanes.apply(lanes.transposed(operator[: len(moments)]), moments)
+        vectors[v.component] = vectors[v.component] + term if v.component in vectors else term
+    return vectors

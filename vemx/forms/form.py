@@ -1,0 +1,78 @@
+"""A UFL form together with the choices that discretise it."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+
+from vemx.forms.loads import Load
+
+STABILIZATIONS = ("scaled", "dofi", "diagonal")
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The result of `form`."""
+
+    ufl_form: Any
+    stabilization: Any = "scaled"
+    gradient: Literal["l2", "elliptic"] = "l2"
+
+    def _refuse(self, *_: Any) -> Any:
+        raise ValueError(
+            "vemx.form comes last: add, scale and split the plain UFL forms, and then pass the "
+            "result to vemx.form."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse
+
+
+def form(
+    a: Any, *, stabilization: Any = "scaled", gradient: Literal["l2", "elliptic"] = "l2"
+) -> Form:
+    """Set how a UFL form is discretised. Call it after all UFL operations.
+
+    Args:
+        a: A UFL form.
+        stabilization: ``"scaled"`` is dofi-dofi times a factor read from the form, ``"dofi"``
+            the paper's with factor 1, and ``"diagonal"`` is scaled dof by dof from the
+            consistency matrix. A number or a UFL expression is the factor of dofi-dofi. A
+            callable of ``V.local(cell)`` returns the matrix to add, which is slow. None adds
+            nothing.
+        gradient: ``"l2"`` takes the L2 projection of the gradient, as the paper's B_h does.
+            ``"elliptic"`` takes the gradient of the elliptic projection, as its a_h does.
+    """
+    if isinstance(a, Form):
+        a = a.ufl_form
+    if not isinstance(a, ufl.Form | ufl.ZeroBaseForm | Load) and not is_zero(a):
+        hint = (
+            " Multiply it by a measure such as ufl.dx." if isinstance(a, ufl.core.expr.Expr) else ""
+        )
+        raise ValueError(f"Expected a UFL form, not a {type(a).__name__}.{hint}")
+    if gradient not in ("l2", "elliptic"):
+        raise ValueError(f'gradient must be "l2" or "elliptic", not {gradient!r}.')
+    if isinstance(stabilization, str):
+        valid = stabilization in STABILIZATIONS
+    elif isinstance(stabilization, ufl.core.expr.Expr):
+        valid = stabilization.ufl_shape == ()
+    elif isinstance(stabilization, int | float | np.integer | np.floating):
+        valid = not isinstance(stabilization, bool) and bool(np.isfinite(stabilization))
+    else:
+        valid = stabilization is None or callable(stabilization)
+    if not valid:
+        raise ValueError(
+            f"stabilization must be one of {STABILIZATIONS}, a finite number, a scalar UFL "
+            f"expression, a callable of V.local(cell) or None, not {stabilization!r}."
+        )
+    return Form(a, stabilization, gradient)
+
+
+def is_zero(a: Any) -> bool:
+    """Whether this is the number zero, which UFL leaves of a form that cancels."""
+    return isinstance(a, int | float) and a == 0
+
+
+def as_form(a: Any) -> Form:
+    """A form with its choices, the defaults if it has none."""
+    return a if isinstance(a, Form) else form(a)

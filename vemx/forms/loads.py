@@ -1,0 +1,100 @@
+"""Weighted sums of functionals, as terms of a linear form."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import ufl
+
+from vemx.arrays import Floats
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import OPERATIONS, Node
+from vemx.space.scalarize import Marker
+
+
+class Source(Protocol):
+    """What can add itself to a vector."""
+
+    @property
+    def space(self) -> FunctionSpace | None:
+        """The space that it is written for, if any."""
+
+    def add_source(self, space: FunctionSpace, weights: Any, factor: float, vector: Floats) -> None:
+        """Add factor * (weighted sum of the functionals) to local dofs. Collective."""
+
+
+def constant_value(node: Node) -> float:
+    """The present value of an expression of numbers and Constants."""
+    if node.op == "number":
+        return float(node.value)
+    if node.op != "leaf":
+        with np.errstate(all="ignore"):
+            return float(OPERATIONS[node.op](*map(constant_value, node.args)))
+    if node.value.kind != "constant":
+        raise ValueError(
+            "A load from as_source can be weighted and scaled by numbers and Constants only, not "
+            f"by {node.value.source or node.value.kind}."
+        )
+    return float(np.ravel(node.value.source.value)[node.value.component])
+
+
+class Load:
+    """The result of ``as_source``. It adds to linear forms, and can stand alone as one.
+
+    Attributes:
+        terms: Triples of a factor, functionals and their weights.
+    """
+
+    __array_ufunc__ = None  # Keeps a NumPy factor from taking this for an array.
+
+    def __init__(self, terms: list[tuple[Any, Source, Any]]) -> None:
+        self.terms = terms
+
+    @property
+    def space(self) -> FunctionSpace | None:
+        """The space that one of its functionals is written for, if any."""
+        return next((s.space for _, s, _ in self.terms if s.space is not None), None)
+
+    def __mul__(self, factor: Any) -> "Load":
+        factor = float(factor) if isinstance(factor, int | np.number) else factor
+        if not isinstance(factor, float) and getattr(factor, "ufl_shape", None) != ():
+            raise ValueError(
+                f"A load is scaled by a number or a scalar Constant, not a {type(factor).__name__}."
+                " It needs no test function and no measure."
+            )
+        return Load([(factor * old, source, weights) for old, source, weights in self.terms])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Load":
+        return self * (1.0 / divisor)
+
+    def __neg__(self) -> "Load":
+        return self * -1.0
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Load):
+            return Load(self.terms + other.terms)
+        if isinstance(other, int | float) and other == 0:
+            return self
+        if not isinstance(other, ufl.Form | ufl.ZeroBaseForm):
+            return NotImplemented
+        if isinstance(other, ufl.Form) and all(i.integrand() == 0 for i in other.integrals()):
+            return self
+        tests = [v for v in other.arguments() if v.number() == 0]
+        if not tests:
+            raise ValueError("A load can be added only to a form that has a test function.")
+        term = self.as_ufl(tests[0])
+        return other + term if isinstance(other, ufl.Form) else term
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def as_ufl(self, v: Any) -> ufl.Form:
+        """A form in a test function, whose marker leads assembly back here."""
+        domain = v.ufl_function_space().ufl_domain()
+        return Marker(domain, self, "load") * v[(0,) * len(v.ufl_shape)] * ufl.dx(domain=domain)

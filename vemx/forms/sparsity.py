@@ -1,0 +1,197 @@
+"""A PETSc matrix whose values are filled in place from local matrices.
+
+The pattern is built on the level of entities (vertices, edges, cells), whose dofs are
+consecutive. That is several times cheaper than PETSc's preallocation, and leaves each local
+entry's place in the values known without a search.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from vemx.arrays import Array, Floats, Ints, kernel, offsets_of
+from vemx.space.dofmap import Batch, DofMap
+from vemx.space.functionspace import FunctionSpace
+
+
+class _Entities(NamedTuple):
+    """The entities with dofs of each cell, in the order of its dofs, by their first dof."""
+
+    offsets: Ints
+    first: Ints
+    width: Ints
+    owned: int
+
+
+def _entities(dofmap: DofMap) -> _Entities:
+    polygons, width = dofmap.polygons, np.zeros(dofmap.numbering.size, dtype=np.int64)
+    sizes, rings = polygons.sizes, []
+    for count, first, of_corner in (
+        (dofmap.per_vertex, dofmap.vertex_dofs, polygons.corners),
+        (dofmap.per_edge, dofmap.edge_dofs, polygons.corner_edges),
+    ):
+        if count:
+            width[first] = count
+            rings.append(first[of_corner])
+    if len(rings) == 1 and not dofmap.per_cell:
+        return _Entities(polygons.offsets, rings[0], width, dofmap.numbering.num_owned)
+    offsets = offsets_of(len(rings) * sizes + bool(dofmap.per_cell))
+    listed = np.empty(offsets[-1], dtype=np.int64)
+    places = np.arange(len(polygons.corners)) + (offsets - polygons.offsets)[:-1].repeat(sizes)
+    for i, ring in enumerate(rings):
+        listed[places + i * sizes.repeat(sizes) if i else places] = ring
+    if dofmap.per_cell:
+        width[dofmap.moment_dofs] = dofmap.per_cell
+        listed[offsets[1:] - 1] = dofmap.moment_dofs
+    return _Entities(offsets, listed, width, dofmap.numbering.num_owned)
+
+
+@kernel
+def _chain(columns: _Entities, cells: Ints) -> tuple[Ints, Ints]:
+    """For each entity, a linked list of the places at which cells list it."""
+    newest, older = np.full(len(columns.width), -1), np.empty(len(columns.first), np.int64)
+    for cell in range(len(columns.offsets) - 1):
+        for place in range(columns.offsets[cell], columns.offsets[cell + 1]):
+            cells[place], older[place] = cell, newest[columns.first[place]]
+            newest[columns.first[place]] = place
+    return newest, older
+
+
+@kernel
+def _place(rows: _Entities, columns: _Entities, starts: Ints, places: Array, lengths: Ints) -> None:
+    """Append the column entities, in rising order, to the rows that they meet."""
+    cells = np.empty(len(columns.first), np.int64)
+    newest, older = _chain(columns, cells)
+    latest = np.full(len(rows.width), -1)
+    for column in range(len(newest)):
+        part, width, listed = int(column >= columns.owned), columns.width[column], newest[column]
+        while listed >= 0:
+            cell = cells[listed]
+            top, count = rows.offsets[cell], rows.offsets[cell + 1] - rows.offsets[cell]
+            start = starts[cell] + (listed - columns.offsets[cell]) * count
+            for a in range(count):
+                row = rows.first[top + a]
+                lengths[part, row] += width * (latest[row] != column)
+                latest[row] = column
+                places[start + a] = lengths[part, row] - width
+            listed = older[listed]
+
+
+@kernel
+def _write_columns(
+    rows: _Entities, columns: _Entities, starts: Ints, places: Array,
+    pointers: Ints, numbers: Ints, bs: tuple[int, int], indices: Array,
+) -> None:  # fmt: skip
+    """Write the columns of each entity's first row, and copy them to its other rows."""
+    for cell in range(len(rows.offsets) - 1):
+        pair = starts[cell]
+        for b in range(columns.offsets[cell], columns.offsets[cell + 1]):
+            column = columns.first[b]
+            part, number = int(column >= columns.owned), numbers[column] * bs[1]
+            for a in range(rows.offsets[cell], rows.offsets[cell + 1]):
+                if rows.first[a] < rows.owned:
+                    start = pointers[part, rows.first[a] * bs[0]] + places[pair] * bs[1]
+                    for j in range(columns.width[column] * bs[1]):
+                        indices[start + j] = number + j
+                pair += 1
+    for part in range(2):
+        for row in range(rows.owned * bs[0]):
+            if row % bs[0] or rows.width[row // bs[0]] == 0:
+                source, target = pointers[part, row - 1], pointers[part, row]
+                for j in range(target - source):
+                    indices[target + j] = indices[source + j]
+
+
+@kernel
+def _add(
+    local: Floats, row_dofs: Ints, column_dofs: Ints, row_entities: Ints, column_entities: Ints,
+    starts: Ints, places: Array, pointers: Ints, within: Ints, owned: int,
+    bs: tuple[int, int], block: tuple[int, int], values: Floats,
+) -> None:  # fmt: skip
+    """Add local matrices to the owned rows."""
+    count, n = row_entities[-1] + 1, local.shape[1]
+    parts, shifts = np.empty(n, np.int64), np.empty(n, np.int64)
+    for lane in range(local.shape[2]):
+        for j in range(n):
+            parts[j] = column_dofs[j, lane] >= owned
+            shifts[j] = within[column_dofs[j, lane]] * bs[1] + block[1]
+        for i in range(local.shape[0]):
+            row, pair = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
+            if row < pointers.shape[1] - 1:
+                for j in range(n):
+                    place = places[pair + column_entities[j] * count] * bs[1] + shifts[j]
+                    values[pointers[parts[j], row] + place] += local[i, j, lane]
+
+
+def _first_of_entity(entities: _Entities) -> Ints:
+    """The first dof of each dof's entity."""
+    return np.maximum.accumulate(np.arange(len(entities.width)) * (entities.width > 0))
+
+
+def _entity_of_dof(dofmap: DofMap, batch: Batch) -> Ints:
+    n = batch.element.cells.num_vertices
+    widths = np.repeat([dofmap.per_vertex, dofmap.per_edge, dofmap.per_cell], [n, n, 1])
+    return np.arange(np.count_nonzero(widths)).repeat(widths[widths > 0])
+
+
+class CellMatrix:
+    """An AIJ matrix with an entry for each pair of dofs that share a cell.
+
+    Attributes:
+        mat: The matrix. It uses `values` without a copy.
+        values: The entries in owned columns, row by row, followed by those in ghost columns.
+    """
+
+    def __init__(self, test: FunctionSpace, trial: FunctionSpace) -> None:
+        self._test, self._trial = test.dofmap, trial.dofmap
+        self._bs = bs = (test.block_size, trial.block_size)
+        rows = _entities(test.dofmap)
+        columns = rows if trial.dofmap is test.dofmap else _entities(trial.dofmap)
+        self._starts = offsets_of(np.diff(rows.offsets) * np.diff(columns.offsets))
+        self._places = np.empty(self._starts[-1], dtype=np.int32)
+        lengths = np.zeros((2, len(rows.width)), dtype=np.int64)
+        _place(rows, columns, self._starts, self._places, lengths)
+        self._within = np.arange(len(columns.width)) - _first_of_entity(columns)
+
+        lengths = lengths.take(_first_of_entity(rows)[: rows.owned].repeat(bs[0]), axis=1) * bs[1]
+        local, remote = offsets_of(lengths[0]), offsets_of(lengths[1])
+        self._pointers = np.stack([local, remote + local[-1]])
+        size, comm = int(local[-1] + remote[-1]), test.mesh.comm
+        if comm.allreduce(size, max) > np.iinfo(PETSc.IntType).max:
+            raise ValueError("The matrix has too many entries for one rank. Use more ranks.")
+        indices, self.values = np.empty(size, dtype=PETSc.IntType), np.zeros(size)
+        numbers = np.concatenate([np.arange(columns.owned), trial.dofmap.numbering.ghosts])
+        _write_columns(
+            rows, columns, self._starts, self._places, self._pointers, numbers, bs, indices
+        )
+
+        parts = [
+            (pointers.astype(PETSc.IntType), indices[part], self.values[part])
+            for pointers, part in ((local, slice(local[-1])), (remote, slice(local[-1], None)))
+        ]
+        sizes = ((test.num_owned, test.dim), (trial.num_owned, trial.dim))
+        csr = parts[0] if comm.size == 1 else tuple(parts)
+        self.mat = PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=bs, comm=comm)
+        maps = [
+            PETSc.LGMap().create(
+                V.dofmap.numbering.numbers.astype(PETSc.IntType), V.block_size, comm
+            )
+            for V in (test, trial)
+        ]
+        self.mat.setLGMap(*maps)
+
+    def add(self, test: Batch, trial: Batch, block: tuple[int, int], local: Floats) -> None:
+        """Add local matrices (test dofs, trial dofs, lanes) for a pair of components."""
+        _add(
+            local, test.dofs, trial.dofs,
+            _entity_of_dof(self._test, test), _entity_of_dof(self._trial, trial),
+            self._starts[test.cells], self._places, self._pointers, self._within,
+            self._trial.numbering.num_owned, self._bs, block, self.values,
+        )  # fmt: skip
+
+    def finish(self) -> None:
+        """Tell PETSc that the values have changed. Collective."""
+        if self.mat.comm.size > 1:
+            self.mat.getDiagonalBlock().assemble()
+        self.mat.assemble()
