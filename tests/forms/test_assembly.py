@@ -1,0 +1,243 @@
+"""Matrices, vectors and numbers from UFL forms."""
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
+
+import vemx
+
+from support import (
+    arguments,
+    clamped,
+    dense,
+    general_operator,
+    interpolated,
+    polynomial,
+    randomised,
+    u_mesh,
+)
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.fixture
+def mesh(comm):
+    mesh = vemx.create_voronoi(comm, 14)
+    mesh.cell_tags = vemx.mark_cells(mesh, {1: lambda x: x[0] < 0.5, 2: lambda x: x[0] >= 0.5})
+    return mesh
+
+
+def rich_form(mesh, u, v):
+    x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    A = ufl.as_matrix([[2 + x[0], x[1] ** 2], [-x[0], dolfinx.fem.Constant(mesh, 3.0)]])
+    kappa = vemx.cell_function(mesh, 1 + np.arange(mesh.num_cells))
+    return (
+        inner(A * grad(u) + x * u, grad(v)) * dx
+        + (kappa * u.dx(0) * v.dx(0) - ufl.exp(x[1]) * u * v) * dx(2)
+        + (u * v - dot(grad(u), n) * v) * ds(3)
+        + (kappa("+") * jump(grad(u), n) * jump(grad(v), n) + x[0] * u * avg(v)) * dS
+    )
+
+
+@pytest.mark.parametrize("k", [1, 2, 4])
+def test_polynomials_see_the_continuous_form(mesh, k):
+    V, u, v = arguments(mesh, k)
+    x = ufl.SpatialCoordinate(mesh)
+    p, q = polynomial(mesh, k), (1 + x[0] - 2 * x[1]) ** k
+    left, right = (dense(interpolated(V, w)) for w in (q, p))
+    for gradient in ("l2", "elliptic"):
+        A = dense(vemx.assemble(vemx.form(rich_form(mesh, u, v), gradient=gradient)))
+        assert left @ A @ right == pytest.approx(vemx.assemble(rich_form(mesh, p, q)), rel=1e-10)
+
+
+def test_cell_terms_agree_with_dolfinx_on_the_projections(mesh):
+    V, u, v = arguments(mesh, 3)
+    uh, vh, x = randomised(V), randomised(V, 1), ufl.SpatialCoordinate(mesh)
+    rt = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, ("RT", 2)))
+    rt.interpolate(lambda x: np.array([np.sin(3 * x[1]), x[0] ** 3]))
+    p2 = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, ("Lagrange", 2)))
+    p2.interpolate(lambda x: np.cos(4 * x[0] * x[1]))
+
+    def form(u, du, v, dv):
+        return (p2 * inner(du, dv) + dot(rt + grad(p2), du) * v + div(grad(p2)) * x[0] * u * v) * dx
+
+    A = vemx.assemble(vemx.form(form(u, grad(u), v, grad(v)), stabilization=None))
+    native = dolfinx.fem.form(form(uh.projection(), uh.gradient(), vh.projection(), vh.gradient()))
+    expected = mesh.comm.allreduce(dolfinx.fem.assemble_scalar(native))
+    assert (A @ uh.x.petsc_vec).dot(vh.x.petsc_vec) == pytest.approx(expected, rel=1e-11)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_assembly_is_linear_in_the_form(mesh, k):
+    V, u, v = arguments(mesh, k)
+    a, b = general_operator(V)[0], rich_form(mesh, u, v)
+    A, B = dense(vemx.assemble(a)), dense(vemx.assemble(b))
+    assert (
+        np.abs(dense(vemx.assemble(2 * a - 3 * b)) - 2 * A + 3 * B).max() < 1e-12 * np.abs(B).max()
+    )
+    assert np.abs(dense(vemx.assemble(ufl.adjoint(b))) - B.T).max() < 1e-12 * np.abs(B).max()
+
+
+@pytest.mark.parametrize(
+    "stabilization", ["scaled", "dofi", "diagonal", 0.3, None, lambda c: c.area * c.dofi_dofi]
+)
+@pytest.mark.parametrize("gradient", ["l2", "elliptic"])
+def test_action_is_the_matrix_times_the_vector(mesh, stabilization, gradient):
+    V, u, v = arguments(mesh, 3)
+    uh, rho = randomised(V), randomised(V, 1)
+    a = rich_form(mesh, u, v) + rho * inner(grad(u), grad(v)) * dx + rho.projection() * u * v * dx
+    options = {"stabilization": stabilization, "gradient": gradient}
+    expected = dense(vemx.assemble(vemx.form(a, **options)) @ uh.x.petsc_vec)
+    found = dense(vemx.assemble(vemx.form(ufl.action(a, uh), **options)))
+    assert np.abs(found - expected).max() < 1e-12 * np.abs(expected).max()
+
+
+def test_each_stabilization_is_the_stated_matrix(comm):
+    V, u, v = arguments(
+        vemx.create_mesh(comm, [range(5)], [(0, 0), (2, 0), (3, 1), (1, 2), (0, 1)]), 2
+    )
+    cell, x = V.local(0), ufl.SpatialCoordinate(V.mesh)
+    a = (3 * u.dx(0) * v.dx(0) + x[0] * u.dx(1) * v.dx(1) + 7 * u.dx(0) * v.dx(1) - 5 * u * v) * dx
+
+    def matrix(stabilization, form=a):
+        return dense(vemx.assemble(vemx.form(form, stabilization=stabilization)))[
+            np.ix_(cell.dofs, cell.dofs)
+        ]
+
+    plain, remainder = matrix(None), np.eye(11) - cell.dof_matrix @ cell.elliptic_projection
+    S, scaled = remainder.T @ remainder, (3 + cell.centroid[0]) / 2 - 5 * cell.area / 11**2
+    for choice, factor in [("scaled", scaled), ("dofi", 1), (2.5, 2.5), (x[1], cell.centroid[1])]:
+        assert matrix(choice) - plain == pytest.approx(factor * S, abs=1e-12)
+    assert matrix(lambda c: np.diag(np.arange(11.0))) - plain == pytest.approx(
+        np.diag(np.arange(11)), abs=1e-12
+    )
+    scales = np.maximum(np.abs(np.diag(plain)), scaled)
+    assert matrix("diagonal") - plain == pytest.approx(
+        remainder.T @ np.diag(scales) @ remainder, abs=1e-12
+    )
+
+
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_boundary_flux_of_a_polynomial_is_exact(mesh, k):
+    V, _, _ = arguments(mesh, k)
+    x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    uh = interpolated(V, x[0] ** k + x[1])
+    assert vemx.assemble(dot(grad(uh), n) * ds(2)) == pytest.approx(k, rel=1e-11)
+    assert vemx.assemble(dot(grad(uh), n) * ds) == pytest.approx(k if k > 1 else 0, abs=1e-10)
+
+
+def test_interior_facets_are_the_polygons_edges(comm):
+    mesh = vemx.create_unit_square(comm, 3, 2)
+    assert vemx.assemble(1 * dS(domain=mesh)) == pytest.approx(3)
+    number = vemx.cell_function(mesh, np.arange(6.0))
+    assert vemx.assemble((number("-") - number("+")) * dS) == pytest.approx(4 / 2 + 3)
+
+
+def test_tags_may_cut_through_polygons(comm):
+    mesh = vemx.create_unit_square(comm, 1, 1)
+    below = dolfinx.mesh.locate_entities(mesh.triangulation, 2, lambda x: x[1] <= x[0])
+    tags = dolfinx.mesh.meshtags(mesh.triangulation, 2, below, 4)
+    assert vemx.assemble(
+        ufl.SpatialCoordinate(mesh)[0] * dx(4, subdomain_data=tags)
+    ) == pytest.approx(1 / 3)
+
+
+def test_two_spaces_give_a_rectangular_matrix(mesh):
+    V, _, v = arguments(mesh, 2)
+    F, f, _ = arguments(mesh, 1, sobolev=0)
+    fh = randomised(F)
+    M = vemx.assemble(f * v * dx + f * v * ds)
+    assert M.size == (V.dim, F.dim)
+    assert dense(M @ fh.x.petsc_vec) == pytest.approx(
+        dense(vemx.assemble(fh * v * dx + fh * v * ds))
+    )
+
+
+def test_boundary_rows_and_the_lifted_system(mesh):
+    V, _, v = arguments(mesh, 2)
+    a, bcs = general_operator(V)[0], clamped(V, polynomial(mesh, 1))
+    free = np.concatenate(mesh.comm.allgather(vemx.free_dofs(V, bcs).indices))
+    fixed = np.setdiff1d(np.arange(V.dim), free)
+    whole = dense(vemx.assemble(a))
+    expected = np.diag(np.full(V.dim, 3.0))
+    expected[np.ix_(free, free)] = whole[np.ix_(free, free)]
+    assert dense(vemx.assemble(a, bcs=bcs, diag=3.0)) == pytest.approx(expected)
+    A, b = vemx.assemble_system(a, v * dx, bcs)
+    solution = np.linalg.solve(dense(A), dense(b))
+    assert solution[fixed] == pytest.approx(dense(interpolated(V, polynomial(mesh, 1)))[fixed])
+    assert (whole @ solution)[free] == pytest.approx(dense(vemx.assemble(v * dx))[free], abs=1e-12)
+
+
+def test_every_function_of_ufl_agrees_with_dolfinx(comm):
+    mesh = u_mesh(comm)
+    x, y = 0.2 + 0.5 * ufl.SpatialCoordinate(mesh)[0], ufl.SpatialCoordinate(mesh)[1]
+    functions = [
+        "sqrt",
+        "exp",
+        "ln",
+        "sin",
+        "cos",
+        "tan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asin",
+        "acos",
+        "atan",
+        "erf",
+        "sign",
+    ]
+    f = sum((i + 1) * getattr(ufl, name)(x) for i, name in enumerate(functions))
+    f += (
+        ufl.atan2(x, y + 1) + abs(x - y) ** 1.5 + ufl.max_value(x, y) / ufl.min_value(x, 0.4) + 2**y
+    )
+    f += ufl.conditional(
+        ufl.And(x < 0.41, ufl.Not(ufl.Or(y > 0.83, ufl.eq(x, y)))), ufl.bessel_J(1, x), 0
+    )
+    M = ufl.as_matrix([[1 + x, y], [x * y, 2]])
+    f += (
+        ufl.det(M)
+        + ufl.tr(ufl.inv(M).T * ufl.dev(ufl.sym(M)))
+        + div(ufl.perp(M[0, :]))
+        + ufl.curl(M[0, :])
+    )
+    native = dolfinx.fem.assemble_scalar(dolfinx.fem.form(f * dx(degree=5)))
+    assert vemx.assemble(f * dx(degree=5)) == pytest.approx(comm.allreduce(native), rel=1e-12)
+
+
+def test_forms_without_a_meaning_are_refused_by_name(mesh):
+    V, u, v = arguments(mesh, 2)
+    w, rho = vemx.Function(V, name="w"), vemx.Function(V, name="rho")
+    other = vemx.Function(vemx.functionspace(u_mesh(mesh.comm), ("VEM", 1)), name="far")
+    element = basix.ufl.quadrature_element("triangle", degree=1)
+    at_points = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, element))
+    for form, message in [
+        (u * u * v * dx, r"term .*u.*not linear"),
+        (ufl.sin(u) * v * dx, r"term .*sin\(u\).*not linear"),
+        (u * v * dx - v * dx, "lacks the trial function.*ufl.lhs"),
+        (div(grad(u)) * v * dx, r"term .*div\(grad\(u\)\).*order 2"),
+        (div(grad(w)) * v * dx, "order 2 of w"),
+        (u * v * ufl.dP, "vemx.Points"),
+        (ufl.Circumradius(mesh) * v * dx, "Circumradius.*CellDiameter"),
+        (ufl.cell_avg(w) * v * dx, "CellAvg.*cell_values"),
+        (ufl.FacetNormal(mesh)[0] * v * dx, "FacetNormal"),
+        (u.dx(0) * v * dS, "Restrict"),
+        (u("+") * v * ds, "only with dS"),
+        (v * dx(9), r"No cell has the tag 9. The tags are \[1, 2\]"),
+        (v * dS(1), "Use ds"),
+        (rho * w * v * dx, r"rho, w.*ambiguous.*projection\(\)"),
+        (other * v * dx(domain=mesh), "far lives on another mesh"),
+        (at_points * v * dx, "quadrature element"),
+        (u * v, "measure"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vemx.assemble(form)
+    with pytest.raises(ValueError, match="matrices only"):
+        vemx.assemble(v * dx, bcs=clamped(V))
+    with pytest.raises(ValueError, match="stabilization must be"):
+        vemx.form(u * v * dx, stabilization="dof")
+    with pytest.raises(ValueError, match="comes last"):
+        vemx.form(u * v * dx) + u * v * dx

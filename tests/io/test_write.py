@@ -1,0 +1,126 @@
+"""Files that VTK's own reader opens, and pictures."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from matplotlib import pyplot
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+import vemx
+
+from support import U_SHAPE, arguments, interpolated, one_cell, randomised, u_mesh
+
+pytestmark = pytest.mark.parallel
+
+
+def opened(path):
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def array(data, name):
+    return vtk_to_numpy(data.GetArray(name))
+
+
+@pytest.fixture
+def mesh(comm):
+    mesh = vemx.create_voronoi(comm, 11)
+    mesh.cell_tags = vemx.mark_cells(mesh, {0: lambda x: x[0] < 0.4, -5: lambda x: x[0] > 0.7})
+    mesh.physical_groups['é <&> "x"'] = (2, -5)
+    return mesh
+
+
+def test_vtk_reads_polygons_and_named_fields(mesh, folder):
+    x = ufl.SpatialCoordinate(mesh)
+    uh, vector = (
+        interpolated(arguments(mesh, 2)[0], x[0] * x[1]),
+        interpolated(arguments(mesh, 1, shape=[(2,)])[0], x),
+    )
+    uh.name = 'a<b & "c"'
+    numbers = vemx.cell_function(mesh, np.arange(11.0))
+    native = dolfinx.fem.Function(
+        dolfinx.fem.functionspace(mesh.triangulation, ("Lagrange", 1)), name="p"
+    )
+    native.interpolate(lambda x: x[1])
+    vemx.write(folder / "new" / "u.vtu", uh, vector, numbers, native, vector.gradient())
+
+    grid, (cells, points, offsets) = opened(folder / "new" / "u.vtu"), mesh.arrays()
+    assert {grid.GetCellType(i) for i in range(11)} == {7}
+    assert np.array_equal(vtk_to_numpy(grid.GetCells().GetConnectivityArray()), cells)
+    assert np.array_equal(vtk_to_numpy(grid.GetCells().GetOffsetsArray()), offsets)
+    assert array(grid.GetPointData(), 'a<b & "c"') == pytest.approx(points.prod(axis=1))
+    assert array(grid.GetPointData(), "f") == pytest.approx(np.pad(points, ((0, 0), (0, 1))))
+    assert array(grid.GetPointData(), "p") == pytest.approx(points[:, 1])
+    assert array(grid.GetCellData(), "f_2") == pytest.approx(np.arange(11))
+    assert array(grid.GetCellData(), "grad_f")[5] == pytest.approx([1, 0, 0, 0, 1, 0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".OFF"])
+def test_a_written_mesh_reads_back_unchanged(mesh, folder, suffix):
+    if suffix == ".OFF":
+        mesh.cell_tags = None
+    vemx.write(folder / f"m{suffix}", mesh)
+    again = vemx.read_mesh(folder / f"m{suffix}", mesh.comm)
+    assert all(map(np.array_equal, again.arrays(), mesh.arrays()))
+    if suffix == ".vtu":
+        assert again.physical_groups == mesh.physical_groups
+        for measure in (ufl.dx(0), ufl.dx(-5), ufl.ds(2), ufl.ds(3)):
+            values = [vemx.assemble(ufl.SpatialCoordinate(m)[0] * measure) for m in (mesh, again)]
+            assert values[0] == pytest.approx(values[1])
+
+
+def test_resolved_fields_are_the_companion(comm, folder):
+    uh = randomised(arguments(u_mesh(comm), 3)[0])
+    vemx.write(folder / "u.vtu", uh, resolved=True)
+    grid = opened(folder / "u.vtu")
+    points = vtk_to_numpy(grid.GetPoints().GetData())
+    assert array(grid.GetPointData(), "f") == pytest.approx(vemx.Points(points)(uh), abs=1e-10)
+    assert np.array_equal(array(grid.GetCellData(), "polygon"), np.repeat([0, 1], [6 * 25, 4 * 25]))
+
+
+def test_a_failed_write_leaves_the_old_file(mesh, folder):
+    uh = vemx.Function(arguments(mesh, 1)[0], name="bell\a")
+    vemx.write(folder / "u.vtu", mesh)
+    before = (folder / "u.vtu").read_bytes()
+    with pytest.raises(ValueError, match="control character"):
+        vemx.write(folder / "u.vtu", uh)
+    with pytest.raises(OSError, match="Cannot write"):
+        vemx.write(folder / "u.vtu" / "below.vtu", mesh)
+    with pytest.raises(ValueError, match=r"\.vtu or \.off"):
+        vemx.write(folder / "u.xdmf", mesh)
+    with pytest.raises(ValueError, match="same mesh"):
+        vemx.write(folder / "u.vtu", uh, u_mesh(mesh.comm))
+    assert [path.read_bytes() for path in folder.iterdir()] == [before]
+
+
+def colour_at(ax, point):
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())
+    column, row = ax.transData.transform(point).astype(int)
+    return pixels[-row, column, :3] / 255
+
+
+def test_a_picture_leaves_a_notch_empty_and_shows_values(comm):
+    V, _, _ = arguments(one_cell(U_SHAPE, comm), 2)
+    uh = interpolated(V, lambda x: x[0] ** 2)
+    uh.name = r"$\broken{$"
+    ax = vemx.plot(
+        uh, cmap="gray", vmin=0, vmax=2, edges=False, points=[(0.1, 0.1)], regions=U_SHAPE[3:7]
+    )
+    assert (ax is None) == (comm.rank > 0)
+    if ax is not None:
+        assert colour_at(ax, (0.5, 0.6)) == pytest.approx([1, 1, 1])
+        assert colour_at(ax, (0.9, 0.6)) == pytest.approx([0.405] * 3, abs=0.03)
+        pyplot.close(ax.figure)
+
+
+def test_a_picture_of_a_mesh_names_its_tags(mesh):
+    ax = vemx.plot(mesh)
+    if ax is not None:
+        labels = [text.get_text() for text in ax.get_legend().get_texts()]
+        assert labels == ['-5: é <&> "x"', "0: cells", "1: left", "2: right", "3: bottom", "4: top"]
+        pyplot.close(ax.figure)

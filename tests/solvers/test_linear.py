@@ -1,0 +1,193 @@
+"""Linear problems: boundary conditions, units, solvers and failures."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl import div, dot, ds, dx, grad, inner
+
+import vemx
+
+from support import (
+    arguments,
+    clamped,
+    general_operator,
+    interpolated,
+    patch_error,
+    polynomial,
+    sines,
+    u_mesh,
+)
+
+pytestmark = pytest.mark.parallel
+
+AMG = {"ksp_type": "cg", "pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+PROBES = np.array([(0.5, 0.5), (0.3, 0.7), (0.17, 0.12)])
+
+
+@pytest.mark.parametrize("k", range(1, 9))
+def test_patch(comm, k):
+    assert patch_error(vemx.create_voronoi(comm, 10), k) < 1e-11
+    assert patch_error(u_mesh(comm), k) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["Jenga2_x4", "Ulike0", "Ulike1_x4", "tri_20_Mesh_2_agg"])
+def test_patch_on_public_meshes(comm, corpus, name):
+    mesh = vemx.read_mesh(corpus / "sorgente" / f"{name}.off", comm)
+    for k in range(1, 9) if comm.size == 1 else (2, 7):
+        assert patch_error(mesh, k) < (1e-4 if name == "Ulike1_x4" and k > 6 else 1e-8)
+
+
+def test_dirichlet_neumann_and_robin_sides(comm):
+    V, u, v = arguments(vemx.create_voronoi(comm, 20), 3)
+    exact, n = polynomial(V.mesh, 3), ufl.FacetNormal(V.mesh)
+    flux = dot(grad(exact), n)
+    a = inner(grad(u), grad(v)) * dx + 2 * u * v * ds(2)
+    L = -div(grad(exact)) * v * dx + (flux + 2 * exact) * v * ds(2) + flux * v * ds(4)
+    bcs = [
+        vemx.dirichletbc(99.0, vemx.boundary_dofs(V, 1), V),
+        vemx.dirichletbc(exact, vemx.boundary_dofs(V, "left"), V),
+        vemx.dirichletbc(interpolated(V, exact), vemx.boundary_dofs(V, lambda x: x[1] == 0), V),
+    ]
+    assert vemx.errornorm(vemx.LinearProblem(a, L, bcs=bcs).solve(), exact) < 1e-12
+
+
+def test_boundary_parts_that_do_not_exist_are_refused(comm):
+    V, _, _ = arguments(vemx.create_unit_square(comm, 2, 2), 2)
+    for where, message in [
+        (7, "No facet has the tag 7"),
+        ("inlet", "'left'"),
+        (lambda x: x[0] > 2, "no vertex"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vemx.boundary_dofs(V, where)
+    with pytest.raises(ValueError, match="boundary_dofs"):
+        vemx.dirichletbc(0.0, [10**6], V)
+    assert (
+        vemx.free_dofs(V, [vemx.dirichletbc(0, vemx.boundary_dofs(V, [1, "top"]), V)]).size
+        == V.dim - 9
+    )
+
+
+def solve_scaled(comm, size=1.0, origin=(0, 0), kappa=1.0, options=None):
+    cells, points, offsets = vemx.create_voronoi(comm, 30).arrays()
+    V, u, v = arguments(vemx.create_mesh(comm, cells, origin + size * points, offsets=offsets), 3)
+    x = (ufl.SpatialCoordinate(V.mesh) - ufl.as_vector(origin)) / size
+    a = kappa * ((1 + x[0]) * inner(grad(u), grad(v)) + u * v / size**2) * dx
+    L = kappa * (
+        ufl.sin(x[1]) / size**2 * v * dx + vemx.Points([origin + size * PROBES[1]]).as_source()
+    )
+    L += vemx.LineIntegrals([origin + size * PROBES]).as_source(kappa / size)
+    problem = vemx.LinearProblem(a, L, bcs=clamped(V, x[0]), petsc_options=options)
+    return vemx.Points(origin + size * PROBES)(problem.solve())
+
+
+@pytest.mark.parametrize(
+    "change", [{"size": 1e-6}, {"size": 1e3, "origin": (5e5, 4e6)}, {"kappa": 1e-12}]
+)
+@pytest.mark.parametrize("options", [None, AMG], ids=["direct", "amg"])
+def test_units_origin_and_ranks_do_not_matter(comm, change, options):
+    expected = solve_scaled(MPI.COMM_SELF)
+    assert solve_scaled(comm, **change, options=options) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 4])
+def test_multigrid_needs_few_iterations(comm, k):
+    V, u, v = arguments(vemx.create_unit_square(comm, 12, 12, "hexagon"), k)
+    a, L = inner(grad(u), grad(v)) * dx, sines(V.mesh) * v * dx
+    problem = vemx.LinearProblem(a, L, bcs=clamped(V, 1.0), petsc_options=AMG | {"ksp_rtol": 1e-8})
+    direct = vemx.LinearProblem(a, L, bcs=clamped(V, 1.0))
+    assert vemx.errornorm(problem.solve(), direct.solve()) < 1e-7
+    assert 0 < problem.solver.getIterationNumber() <= 25
+    assert direct.solver.getPC().getFactorSolverType() == "mumps"
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_type": "gmres", "pc_type": "hypre"}])
+def test_a_second_solve_follows_the_data(comm, options):
+    V, u, v = arguments(vemx.create_voronoi(comm, 12), 2)
+    kappa, g = (dolfinx.fem.Constant(V.mesh, 1.0) for _ in range(2))
+    x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
+    for extra in (0, kappa * ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * ufl.dS):
+        a, L = kappa * inner(grad(u), grad(v)) * dx + extra + kappa * u * v * ds(3), -2 * v * dx
+        exact = x[0] ** 2 / kappa + g
+        problem = vemx.LinearProblem(a, L, bcs=clamped(V, exact), petsc_options=options)
+        for kappa.value, g.value in [(1, 0), (4, 0), (4, 3)]:
+            assert vemx.errornorm(problem.solve(), exact) < 1e-8
+
+
+def test_a_load_may_be_zero(comm):
+    V, u, v = arguments(u_mesh(comm), 2)
+    a, x = inner(grad(u), grad(v)) * dx, ufl.SpatialCoordinate(V.mesh)
+    for L in (
+        0 * v * dx(domain=V.mesh),
+        div(grad(x[0])) * v * dx,
+        ufl.rhs(a),
+        0,
+        ufl.ZeroBaseForm((v,)),
+    ):
+        assert vemx.errornorm(vemx.LinearProblem(a, L, bcs=clamped(V, x[0])).solve(), x[0]) < 1e-12
+
+
+@pytest.mark.parametrize("k", [1, 4])
+@pytest.mark.parametrize("options", [None, AMG])
+def test_a_forgotten_condition_is_named(comm, k, options):
+    V, u, v = arguments(vemx.create_voronoi(comm, 25), k)
+    a, balanced = inner(grad(u), grad(v)) * dx, (ufl.SpatialCoordinate(V.mesh)[0] - 0.5) * v * dx
+    with pytest.raises(RuntimeError, match="singular.*boundary condition"):
+        vemx.LinearProblem(a, balanced, petsc_options=options).solve()
+
+
+def test_other_singular_matrices_are_named(comm):
+    squares = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    mesh = vemx.refine(
+        vemx.create_mesh(comm, [range(4), range(4, 8)], [*squares, *(squares + 2.1)])
+    )
+    V, u, v = arguments(mesh, 2)
+    bcs, x = (
+        [vemx.dirichletbc(0, vemx.boundary_dofs(V, lambda x: x[0] < 2), V)],
+        ufl.SpatialCoordinate(mesh),
+    )
+    for kappa in (1 + x[0], ufl.conditional(x[0] < 2, 1, 0)):
+        with pytest.raises(RuntimeError, match="singular.*detached part"):
+            vemx.LinearProblem(kappa * inner(grad(u), grad(v)) * dx, v * dx, bcs=bcs).solve()
+
+
+def test_a_pure_neumann_problem_with_a_null_space(comm):
+    V, u, v = arguments(vemx.create_voronoi(comm, 12), 1)
+    n, x = ufl.FacetNormal(V.mesh), ufl.SpatialCoordinate(V.mesh)
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    problem = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, n[0] * v * ds, petsc_options=options)
+    problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=comm))
+    assert vemx.errornorm(problem.solve(), x[0], norm="H1-semi") < 1e-8
+
+
+def test_failures_name_their_cause_and_leave_the_solution(comm):
+    V, u, v = arguments(vemx.create_voronoi(comm, 25), 2)
+    a, uh = general_operator(V)[0], interpolated(V, 7.0)
+    nan, x = dolfinx.fem.Constant(V.mesh, np.nan), ufl.SpatialCoordinate(V.mesh)
+
+    def solve(a=a, L=v * dx, g=0.0, **options):
+        vemx.LinearProblem(a, L, bcs=clamped(V, g), u=uh, petsc_options=options).solve()
+
+    for arguments_, kind, message in [
+        (
+            {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 2},
+            RuntimeError,
+            "diverged.*2 iterations",
+        ),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, RuntimeError, "residual"),
+        ({"ksp_type": "conjugate"}, ValueError, "conjugate"),
+        ({"a": a + nan * u * v * dx}, ValueError, "not finite"),
+        ({"L": ufl.sqrt(x[0] - 0.05) * v * dx}, RuntimeError, r"sqrt.*not finite.*at \(0.0"),
+        ({"L": nan * vemx.Companion(V)(v) * dx}, ValueError, "not finite"),
+        ({"g": nan}, ValueError, "Dirichlet value is not finite"),
+        ({"a": v * dx}, ValueError, "bilinear"),
+    ]:
+        with pytest.raises(kind, match=message):
+            solve(**arguments_)
+    assert vemx.errornorm(uh, 7.0) < 1e-13
+    with pytest.warns(vemx.VemxWarning, match="ksp_rtoll"):
+        solve(ksp_rtoll=1e-3)
+    assert not PETSc.Options().hasName("vemx_pc_type")

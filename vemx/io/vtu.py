@@ -1,0 +1,78 @@
+"""Writing VTK's XML format for unstructured grids. VTK itself is not needed for it."""
+
+import base64
+import re
+from dataclasses import dataclass, field
+from typing import BinaryIO
+
+import numpy as np
+
+from vemx.arrays import Array, Floats, Ints
+
+POLYGON, TRIANGLE = 7, 5
+
+_TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass
+class Grid:
+    """Cells of one VTK type, with named arrays on the points, the cells and the whole."""
+
+    points: Floats
+    offsets: Ints
+    corners: Ints
+    cell_type: int
+    point_data: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+    field_data: dict[str, Array] = field(default_factory=dict)
+
+
+def quoted(text: str) -> str:
+    """Any text as the value of an XML attribute."""
+    if _NOT_XML.search(text):
+        raise ValueError(
+            f"The name {text!r} holds a control character, which XML cannot. Rename it."
+        )
+    return '"' + re.sub("[&<>\"'\t\n\r]", lambda match: f"&#{ord(match[0])};", text) + '"'
+
+
+def _write_array(file: BinaryIO, name: str, values: Array) -> None:
+    values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("<"))
+    columns = values.shape[1] if values.ndim > 1 else 1
+    head = (
+        f'<DataArray type="{_TYPES[values.dtype.str[1:]]}" Name={quoted(name)} '
+        f'NumberOfComponents="{columns}" NumberOfTuples="{len(values)}" format="binary">'
+    )
+    file.write(head.encode())
+    file.write(base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes()))
+    file.write(b"</DataArray>\n")
+
+
+def _write_section(file: BinaryIO, tag: str, arrays: dict[str, Array]) -> None:
+    file.write(f"<{tag}>\n".encode())
+    for name, values in arrays.items():
+        _write_array(file, name, values)
+    file.write(f"</{tag}>\n".encode())
+
+
+def write_grid(file: BinaryIO, grid: Grid) -> None:
+    """Write a .vtu file."""
+    count = len(grid.offsets) - 1
+    file.write(
+        b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+        b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+    )
+    _write_section(file, "FieldData", grid.field_data)
+    file.write(f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n'.encode())
+    _write_section(file, "Points", {"Points": np.pad(grid.points, ((0, 0), (0, 1)))})
+    types = np.full(count, grid.cell_type, dtype=np.uint8)
+    cells: dict[str, Array] = {
+        "connectivity": grid.corners,
+        "offsets": grid.offsets[1:],
+        "types": types,
+    }
+    _write_section(file, "Cells", cells)
+    _write_section(file, "PointData", grid.point_data)
+    _write_section(file, "CellData", grid.cell_data)
+    file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")

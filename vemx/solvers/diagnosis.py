@@ -1,0 +1,136 @@
+"""Telling a failed solve from a good one, and naming the likely cause."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from vemx.arrays import Bools, Floats
+from vemx.space.functionspace import FunctionSpace
+
+#: The norm of the diagonally scaled inverse from which a matrix counts as singular.
+SINGULAR = 2e13
+
+_CAUSES = (
+    "A Dirichlet condition may be missing, on the whole domain or on a detached part of it. A "
+    "coefficient may vanish somewhere, the stabilization may be switched off, or a reaction term "
+    "may hit an eigenvalue."
+)
+
+
+class SolverError(RuntimeError):
+    """A solve has failed."""
+
+
+def singular_error(detail: str) -> SolverError:
+    """The error for a matrix without an inverse."""
+    return SolverError(f"The matrix is singular ({detail}). {_CAUSES}")
+
+
+@contextmanager
+def petsc_errors() -> Iterator[None]:
+    """Turn PETSc's refusals into errors that say where to look."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, ValueError | SolverError):
+            raise error.__cause__ from None
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+        reason = " ".join(line for line in lines if "() at " not in line) or str(error)
+        kind = ValueError if error.ierr in (62, 63, 86) else SolverError
+        raise kind(f"PETSc refuses the solver: {reason} Check petsc_options.") from error
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """PETSc's name for a convergence reason."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def check_converged(solver: PETSc.KSP) -> None:
+    """Raise if the last solve did not converge."""
+    code = solver.getConvergedReason()
+    if code >= 0:
+        return
+    name = reason_name(PETSc.KSP.ConvergedReason, code)
+    if solver.getPC().getType() in ("lu", "cholesky") and "PC" in name:
+        raise singular_error("its factorisation failed, unless memory ran out")
+    raise SolverError(
+        f"The solver {solver.getType()} with {solver.getPC().getType()} diverged ({name}) after "
+        f"{solver.getIterationNumber()} iterations, at the residual {solver.getResidualNorm():.1e}."
+        " CG needs a symmetric positive definite matrix, and a singular one defeats every solver. "
+        "Raise ksp_max_it, or leave out petsc_options for a direct solve."
+    )
+
+
+def constant_dofs(space: FunctionSpace) -> Floats:
+    """The owned dofs of the scalar function 1."""
+    dofmap = space.dofmap
+    ones = np.zeros(dofmap.numbering.size)
+    if dofmap.per_vertex:
+        ones[dofmap.vertex_dofs] = 1.0
+    if dofmap.per_cell:
+        ones[dofmap.moment_dofs] = 1.0
+    values = dofmap.per_edge if dofmap.sobolev == 1 else dofmap.degree >= 2 * dofmap.sobolev > 0
+    ones[dofmap.edge_dofs[:, None] + np.arange(int(values))] = 1.0
+    return ones[: dofmap.numbering.num_owned]
+
+
+def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> None:
+    """Raise if a constant is in the kernel, which is what a forgotten condition leaves."""
+    comm, size = space.mesh.comm, space.block_size
+    x, y = A.createVecs()
+    for component in range(size):
+        if comm.allreduce(bool(prescribed[component::size].any())):
+            continue
+        x.array_w[:] = 0.0
+        x.array_w[component::size] = constant_dofs(space)
+        A.getDiagonal(y)
+        scale = y.norm(PETSc.NormType.NORM_1)
+        A.mult(x, y)
+        if y.norm(PETSc.NormType.NORM_1) <= 1e-11 * scale and abs(y.dot(x)) <= 3e-15 * scale:
+            which = f" to component {component}" if size > 1 else ""
+            raise SolverError(
+                f"The matrix is singular: adding a constant{which} changes nothing. Most likely a "
+                "Dirichlet boundary condition is missing: pass bcs=[...]. For a pure Neumann "
+                "problem, prescribe one dof, or set a null space on problem.A."
+            )
+    x.destroy()
+    y.destroy()
+
+
+def check_invertible(solver: PETSc.KSP) -> None:
+    """Raise if a factorisation went through only because round-off hid a zero pivot."""
+    A = solver.getOperators()[0]
+    x, y = A.createVecs()
+    A.getDiagonal(x)
+    root = np.sqrt(np.abs(x.array_r))
+    x.array_w[:] = np.random.default_rng(A.comm.rank).standard_normal(len(root))
+    for _ in range(2):
+        x.normalize()
+        x.array_w[:] = x.array_r * root
+        solver.solve(x, y)
+        check_converged(solver)
+        x.array_w[:] = y.array_r * root
+        growth = x.norm()
+        if growth < 1e6:  # A random vector holds too much of any null vector for this.
+            break
+    x.destroy()
+    y.destroy()
+    if not growth < SINGULAR:
+        raise singular_error(f"to round-off: its condition number is about {growth:.0e}")
+
+
+def check_residual(A: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, work: PETSc.Vec) -> None:
+    """Raise if a single application of the preconditioner has not solved the system."""
+    A.getDiagonal(work)
+    work.pointwiseMult(work, x)
+    scale = work.norm() + b.norm()
+    A.mult(x, work)
+    work.axpy(-1.0, b)
+    if not work.norm() <= 1e-6 * scale:
+        raise SolverError(
+            f"The solution leaves the relative residual {work.norm() / scale:.1e}. With ksp_type "
+            "preonly, pc_type must be lu, or cholesky for a symmetric matrix; otherwise the matrix "
+            "is close to singular."
+        )

@@ -1,0 +1,72 @@
+"""Linear problems."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vemx.forms.assemblers import VectorAssembler, create_vector
+from vemx.forms.assembly import fill, read_bilinear, read_linear
+from vemx.solvers.system import System
+from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
+from vemx.space.function import Function
+
+
+class LinearProblem:
+    """Find u with a(u, v) = L(v) for all v.
+
+    Each `solve` reads the Constants and Functions anew. The matrix and its factorisation are
+    kept for as long as those in ``a`` stay the same.
+
+    Args:
+        a: The bilinear form.
+        L: The linear form, a load from ``as_source``, or zero.
+        bcs: Dirichlet conditions. Where two meet, the later wins.
+        u: The Function to write the solution into.
+        petsc_options: Options of the KSP; by default a direct solve with MUMPS. Iterative solvers
+            default to ``ksp_rtol = 1e-10``. Multigrid sees the system without the moments.
+        petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
+
+    Attributes:
+        A: The ``PETSc.Mat``, filled by `solve`.
+        b: The lifted ``PETSc.Vec``, filled by `solve`.
+        u: The solution.
+        solver: The ``PETSc.KSP``.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[DirichletBC] | None = None,
+        u: Function | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        self.bilinear = read_bilinear(a)
+        space = self.bilinear.spaces[0]
+        self.linear = read_linear(L, space)
+        self.bcs = as_bcs(bcs, space)
+        if u is not None and not (isinstance(u, Function) and u.function_space == space):
+            raise ValueError("u must be a vemx.Function of the trial function's space.")
+        self.u = Function(space, name="u") if u is None else u
+        self._load = VectorAssembler(self.linear)
+        fixed = prescribed(space, self.bcs)
+        self._system = System(self.bilinear, fixed, petsc_options, petsc_options_prefix)
+        self.A, self.solver, self.b = self._system.A, self._system.solver, create_vector(space)
+
+    def solve(self) -> Function:
+        """Solve, and return `u`, which is unchanged after a failure.
+
+        Raises:
+            RuntimeError: If the matrix is singular, the solver diverges, or data is not finite.
+        """
+        system, space = self._system, self.u.function_space
+        load, values = self._load.assemble(), prescribed_values(space, self.bcs)
+        system.update()
+        b = fill(self.b, system.lifted(load, values)).array_r
+        owned = self.u.x.array[: space.num_owned]
+        owned[:] = np.where(system.fixed, values, system.solve(b, owned))
+        self.u.x.scatter_forward()
+        return self.u

@@ -1,0 +1,76 @@
+"""PETSc options that last only as long as a solver is at work."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from vemx.parallel import Comm, warn
+
+
+class SolverOptions:
+    """A user's options over defaults: MUMPS unless a solver is named, and tight tolerances.
+
+    Args:
+        comm: The solver's communicator.
+        given: The user's options.
+        prefix: Their prefix, under which the command line can add more.
+        symmetric: Whether a symmetric factorisation will do.
+        defaults: Further defaults.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        given: Mapping[str, Any] | None,
+        prefix: str | None,
+        symmetric: bool,
+        defaults: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(given, Mapping | None):
+            raise ValueError('petsc_options must be a dict such as {"ksp_type": "cg"}.')
+        self._comm, self.prefix = comm, "vemx_" if prefix is None else prefix
+        self._unchecked = given = {str(k).lstrip("-"): value for k, value in (given or {}).items()}
+        database = PETSc.Options(self.prefix)
+        values = {"ksp_rtol": 1e-10, **(defaults or {})}
+
+        def chosen(key: str) -> Any:
+            return given.get(key, database.getString(key, "") or None)
+
+        if chosen("ksp_type") in (None, "preonly") and chosen("pc_type") is None:
+            values |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+        self.pc_type = chosen("pc_type") or values.get("pc_type")
+        if self.pc_type in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
+            values |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40}
+        self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Put the options into PETSc's database, and restore it afterwards."""
+        database = PETSc.Options(self.prefix)
+        before = {k: database.getString(k) for k in self.values if database.hasName(k)}
+        for key, value in self.values.items():
+            database[key] = value
+        try:
+            yield
+        finally:
+            used = PETSc.Options().used
+            self._unchecked = {
+                k: v for k, v in self._unchecked.items() if not used(self.prefix + k)
+            }
+            for key in self.values:
+                del database[key]
+            for key, value in before.items():
+                database[key] = value
+
+    def warn_of_unused(self) -> None:
+        """After a solve, name the user's options that PETSc never read. Collective."""
+        unused = self._comm.allreduce(set(self._unchecked), set.intersection)
+        self._unchecked = {}
+        if unused:
+            warn(
+                self._comm,
+                f"PETSc did not use the options {sorted(unused)}. Check their spelling, and that "
+                "they apply to the chosen solver.",
+            )
