@@ -1,0 +1,206 @@
+import csv
+import io
+import re
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from vemx import Readings, read_sensors
+from vemx.io import sensors, tables
+from vemx.parallel import VemxWarning, on_root
+
+POINTS, VALUES = [[0.5, 0.25], [1.5, -2.0]], [3.5, 0.004]
+ROWS = "0.5,0.25,3.5\n1.5,-2,4e-3\n"
+
+
+@pytest.fixture
+def read(folder, comm):
+    def read(content, **options):
+        raw = content.encode() if isinstance(content, str) else content
+        on_root(comm, lambda: (folder / "table.csv").write_bytes(raw))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            readings = read_sensors(folder / "table.csv", comm, **options)
+        assert all(issubclass(w.category, VemxWarning) for w in caught)
+        return readings, [str(w.message) for w in caught]
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ROWS,
+        "Easting (m),Northing [metres],Lead (mg/L)\n" + ROWS,
+        "Survey of 2024\nx and y in metres\n\nx_m,y_m,value\nm,m,K\n,,\n" + ROWS,
+        "# x y value\n" + ROWS,
+        "# columns: y x value\n0.25 0.5 3.5  # checked\n-2 1.5 4e-3\n",
+        "x (m)  y (m)  u (K)\n-----  -----  -----\n0.5 0.25 0.35D+01\n1.5 \u22122 4.0d-3\n",
+        "sep=;\nVALUE;Y;X;\n3,5;0,25;0,5;\n0,004;-2;1,5;\n",
+        'x,y,value\n"0,5","0,25","3,5"\n"1,5",-2,"0,004"\n',
+        "0,5 0,25 3,5\n1,5 -2,0 0,004\n",
+        ",x,y,head\n0,0.5,0.25,3.5\n1,1.5,-2,0.004\n",
+        'x,y,depth,value,note\n0.5,0.25,7,3.5,"two\nlines, ""so"""\n1.5,-2,8,0.004,\n',
+        "x,y,value,sigma\n0.5,0.25,3.5,\nx,y,value,sigma\n1.5,-2,0.004,\n",
+        "| x | y | value |\n|---|---|---|\n| 0.5 | 0.25 | 3.5 |\n| 1.5 | -2 | 0.004 |\n",
+    ],
+)
+def test_layouts_give_the_same_readings(read, text):
+    readings, notes = read(text)
+    assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, VALUES)
+    assert (readings.noise, readings.names, notes) == (None, None, [])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no readings"),
+        ("x;y;value\n1;2;1,234\n", "Line 2: '1,234'.*decimal="),
+        ("x;y;value\n1;2;1.234\n", "Line 2: '1.234'.*decimal="),
+        ("x;y;value\n0.5;2;1,5\n", "Line 2.*one mark"),
+        ("x,y,lead,zinc\n1,2,3,4\n", "Line 1: Each of 'lead', 'zinc'.*value="),
+        ("x,y,depth,lead\n1,2,3,<4\n", "Each of 'depth', 'lead'"),
+        ("x,y,rel_error\n1,2,3\n", "None of"),
+        ("x,y,value\n1,2,3\n1,2\n", "Line 3 has 2 fields"),
+        ("x,y,value,note\n1,2,3,\n1,2,4,\n1,2,3,5,\n", "Line 4 has 5 fields"),
+        ("x,y,value,sigma\n1,2,3,1\n1,2,3,\n", "Line 3.*without sigma"),
+        ("x,y,value,sigma\n1,2,3,0\n", "Line 2.*not positive"),
+        ("x,y,value\n1,2,<0.5\n", "Line 2.*bound"),
+        ("x,y,value\n1,2,=1+1\n", "Line 2.*not a number"),
+        ("x,y,value\n#DIV/0!,2,3\n1,2,3\n", "Line 2.*not a number"),
+        ("x,y,value\n1,2,1e999\n", "Line 2.*too large"),
+        ("x,y,value\n1,,3\n", "Line 2.*without y"),
+        ("x,y,value\n1,2,NA\n", "No row has a reading"),
+        ("x [m],y [km],value\n1,2,3\n", "different units"),
+        ("x,y,value\nm,ft,K\n1,2,3\n", "different units"),
+        ("x,y,value (mV),std (MV)\n1,2,3,4\n", "different units"),
+        ("x,y,value,error %\n1,2,3,4\n", "relative"),
+        ("a,b,c\n1,2,3\n", "Line 1 is neither"),
+        ("1,0.5,0.5,3\n2,0.5,0.7,4\n", "may number the sensors"),
+        ("1,2,<3,0.1\n1,2,<4,0.1\n", "Without a header"),
+        ('name,x,y,value\n",1,2,3\n",2,3,4\n', "Line 2: A quote"),
+        (b"PK\x03\x04\x14\0", "Save the table as CSV"),
+        (b"\x93NUMPY\x01\0\0\0", "binary"),
+    ],
+)
+def test_doubtful_tables_are_refused(read, text, message):
+    with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lat,lon,value\n0.25,0.5,3.5\n-2,1.5,0.004\n", "Longitude and latitude"),
+        ("x,y,value\n" + ROWS + "#1,2,3\n", "comments.*line 4"),
+        ("x,y,value\n" + ROWS + "Total,,3.504\n", "below the table: line 4"),
+        ("A,0.5,0.25,3.5\nB,1.5,-2,0.004\nTotal,2,-1.75,3.504\n", "totals.*line 3"),
+        ("x,y,value,2sigma\n0.5,0.25,3.5,1\n1.5,-2,0.004,1\n", "'2sigma' is not used"),
+        ("# the value at y and x\n" + ROWS, "does not fit as a header"),
+    ],
+)
+def test_guesses_are_announced(read, text, message):
+    readings, (note,) = read(text)
+    assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, VALUES)
+    assert re.search(message, note)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "value"),
+    [
+        ("1;2;1,234\n", {"decimal": ","}, 1.234),
+        ("1;2;1,234\n", {"decimal": "."}, 1234),
+        ("1;2;1.234,5\n", {}, 1234.5),
+        ("1;2;1\u202f234,5\n", {}, 1234.5),
+        ("1 2 0.12345-101\n", {}, 0.12345e-101),
+        ("x,y,lead,Zinc (ppm)\n1,2,3,4\n", {"value": "zinc"}, 4),
+        ("a,b,c,d\n9,8,2,1\n", {"columns": [None, "value", "y", "x"]}, 8),
+    ],
+)
+def test_keywords_and_context_settle_a_reading(read, text, options, value):
+    readings, _ = read(text, **options)
+    assert (readings.points.tolist(), readings.values.tolist()) == ([[1, 2]], [value])
+
+
+@pytest.mark.parametrize(
+    "options", [{"decimal": ";"}, {"value": 3}, {"value": "tin"}, {"columns": ["x", "y"]}]
+)
+def test_bad_keywords_are_refused(read, options):
+    with pytest.raises(ValueError, match="must|no column"):
+        read("x,y,value\n" + ROWS, **options)
+
+
+def test_limits(read, monkeypatch):
+    with pytest.raises(ValueError, match="more than 100,000 rows"):
+        read("1,2,3\n" * 250_000)
+    monkeypatch.setattr(tables, "MAX_ROWS", 2)
+    read(ROWS)
+    with pytest.raises(ValueError, match="more than 2 rows"):
+        read(ROWS + "1,2,3\n")
+    monkeypatch.setattr(sensors, "MAX_BYTES", 10)
+    with pytest.raises(ValueError, match="larger than"):
+        read(ROWS)
+
+
+@pytest.mark.parallel
+def test_readings_and_one_warning_reach_all_ranks(read):
+    readings, (note,) = read("value,x,y,std,id\n#N/A,1,1,,A\n3,1,2,0.1,007\n-,2,2,,C\n")
+    assert "line 2 ('A'), line 4 ('C')" in note
+    assert (readings.noise.tolist(), readings.names) == ([0.1], ["007"])
+
+
+@pytest.mark.parallel
+def test_errors_reach_all_ranks(read, folder, comm):
+    with pytest.raises(ValueError, match="Line 2"):
+        read("x,y,value\n1,2,high\n")
+    with pytest.raises(FileNotFoundError):
+        read_sensors(folder / "absent.csv", comm)
+    with pytest.raises(IsADirectoryError):
+        read_sensors(folder, comm)
+
+
+NUMBERS = st.floats(-1e12, 1e12)
+SENSOR = st.tuples(
+    NUMBERS, NUMBERS, NUMBERS, st.floats(1e-9, 1e3), st.sampled_from(["A", "\u00d6 1", 'a,"b";c'])
+)
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(SENSOR, min_size=1, max_size=4),
+    st.permutations(range(5)),
+    st.sampled_from(",;\t| "),
+    st.sampled_from(".,"),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_round_trip(read, rows, order, delimiter, mark, quoting, end, encoding):
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator=end)
+    writer.writerow([("X", "y", "Reading", "sigma", "Station")[i] for i in order])
+    for row in rows:
+        writer.writerow([row[i] if i == 4 else f"{row[i]:.17e}".replace(".", mark) for i in order])
+    readings, _ = read(text.getvalue().encode(encoding))
+    assert (
+        list(zip(*readings.points.T, readings.values, readings.noise, readings.names, strict=True))
+        == rows
+    )
+
+
+PIECES = [*',;\t "#\n\n-.(%', "x,y,value\n", "1,2,3\n", "x", "y", "sigma", "1", "1,234", "NaN"]
+
+
+@settings(max_examples=150)
+@given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join) | st.binary(max_size=40))
+def test_any_file_is_read_or_refused(read, content):
+    try:
+        readings, _ = read(content)
+    except ValueError:
+        return
+    assert isinstance(readings, Readings)
+    assert readings.points.shape == (len(readings.values), 2)
+    assert np.isfinite(readings.points).all() and np.isfinite(readings.values).all()

@@ -1,0 +1,127 @@
+"""Numbers as people and spreadsheets write them, with either decimal mark."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "missing"}
+_MISSING |= {"-", "--", "---", ".", "?"}
+_PLAIN = str.maketrans("\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '")
+_OTHER = {".": ",", ",": "."}
+# Fortran writes D for E, and drops the letter before an exponent of three digits.
+_NUMBER = {
+    mark: re.compile(
+        rf"(?P<sign>[+-]?)(?=[{mark}]?\d)"
+        rf"(?P<whole>\d*+|[1-9]\d?\d?(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*+)"
+        rf"(?:[{mark}](?P<part>\d*+))?"
+        rf"(?:[eEdD](?P<power>[+-]?\d+)|(?<=[{mark}]\d{{4}}|\d{{5}})(?P<bare>[+-]\d{{3}}))?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER.items()
+}
+
+
+class Cell(NamedTuple):
+    """A field of a table, with its line in the file and its column's heading."""
+
+    text: str
+    line: int
+    heading: str
+
+    def __str__(self) -> str:
+        return f"Line {self.line}: {quoted(self.text)} in column {quoted(self.heading)}"
+
+
+def quoted(text: str) -> str:
+    """Text from a file, made short and printable for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def is_missing(text: str) -> bool:
+    """Whether a field is empty or says that there is no value."""
+    return text.translate(_PLAIN).lower() in _MISSING
+
+
+def _number(text: str, mark: str) -> float | None:
+    match = _NUMBER[mark].fullmatch(text if text.isascii() else text.translate(_PLAIN))
+    if not match:
+        return None
+    sign, whole, gap, part, power, bare = match.groups("")
+    if bare and not part:
+        return None
+    return float(f"{sign}{whole.replace(gap, '')}.{part}e{power or bare or 0}")
+
+
+def is_number(text: str) -> bool:
+    """Whether a field is a number with either decimal mark."""
+    return _number(text, ".") is not None or _number(text, ",") is not None
+
+
+def _decimal_mark(columns: Sequence[Sequence[Cell]], usual_point: bool, notes: list[str]) -> str:
+    """The mark shown by the numbers that can be read in one way only."""
+    proofs: dict[str, Cell] = {}
+    doubts: dict[str, Cell] = {}
+    for column in columns:
+        settled = False
+        open_here: dict[str, Cell] = {}
+        for cell in column:
+            for mark, other in _OTHER.items():
+                if mark not in cell.text or (settled and mark in proofs):
+                    continue
+                if _number(cell.text, mark) is None:
+                    continue
+                if _number(cell.text, other) is None:
+                    proofs.setdefault(mark, cell)
+                    settled = True
+                else:
+                    open_here.setdefault(mark, cell)
+        if not settled:
+            doubts = open_here | doubts
+    if len(proofs) == 2:
+        raise ValueError(
+            f"{proofs[',']} has a decimal comma, but {quoted(proofs['.'].text)} on line "
+            f"{proofs['.'].line} has a decimal point. Use one mark throughout."
+        )
+    if proofs:
+        (mark,) = proofs
+        if doubt := doubts.get(_OTHER[mark]):
+            notes.append(
+                f"{doubt} is read as {_number(doubt.text, mark):g}, since other columns have the "
+                f"decimal mark '{mark}'. Pass decimal='{mark}' if that is right."
+            )
+        return mark
+    if doubt := doubts.get(",") or (None if usual_point else doubts.get(".")):
+        raise ValueError(
+            f"{doubt} is ambiguous: its mark may be decimal or group thousands. "
+            "Pass decimal='.' or decimal=',' to say which is the decimal mark."
+        )
+    return "."
+
+
+def _value(cell: Cell, mark: str) -> float:
+    number = _number(cell.text, mark)
+    if number is None and _number(cell.text, _OTHER[mark]) is not None:
+        raise ValueError(f"{cell} does not fit the decimal mark '{mark}'. Use one mark throughout.")
+    if number is None and cell.text.startswith(("<", ">", "\u2264", "\u2265")):
+        raise ValueError(f"{cell} is a bound, not a number. Give an estimate, or delete the row.")
+    if number is None:
+        raise ValueError(f"{cell} is not a number. Write a plain number, or delete the row.")
+    if not math.isfinite(number):
+        raise ValueError(f"{cell} is too large for a double. Correct it, or delete the row.")
+    return number
+
+
+def parse_columns(
+    columns: Sequence[Sequence[Cell]], decimal: str | None, usual_point: bool, notes: list[str]
+) -> list[list[float]]:
+    """The finite numbers in columns that share a decimal mark.
+
+    Args:
+        columns: The cells, none of them missing.
+        decimal: The decimal mark, or None to find it.
+        usual_point: Whether the table's kind shows that the point in 1.234 is decimal.
+        notes: Warnings are added to this.
+    """
+    mark = decimal or _decimal_mark(columns, usual_point, notes)
+    return [[_value(cell, mark) for cell in column] for column in columns]
