@@ -52,6 +52,12 @@ def _portable(error: Exception) -> Exception:
     return error
 
 
+def _least(comm: Comm, value: int) -> int:
+    buffer = np.array([value], dtype=np.int64)
+    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MIN)
+    return int(buffer[0])
+
+
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
     """Raise on all ranks what any rank raises in the block. The block must not communicate."""
@@ -61,12 +67,12 @@ def together(comm: Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        first = comm.allreduce(comm.rank, MPI.MIN)
+        first = _least(comm, comm.rank)
         shared = comm.bcast(_portable(error) if first == comm.rank else None, root=first)
         if first == comm.rank:
             raise
         raise shared from None
-    first = comm.allreduce(comm.size, MPI.MIN)
+    first = _least(comm, comm.size)
     if first < comm.size:
         raise comm.bcast(None, root=first)
 
@@ -85,7 +91,7 @@ def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
 
 def anywhere(comm: Comm, condition: object) -> bool:
     """Whether a condition holds on some rank."""
-    return bool(comm.allreduce(bool(condition), MPI.LOR))
+    return _least(comm, not condition) == 0
 
 
 def summed(comm: Comm, values: Array) -> Array:
@@ -167,7 +173,7 @@ class Numbering:
         self.owners = owners
         self.size = self.num_owned + len(ghosts)
         self.start = first_number(comm, self.num_owned)
-        self.total: int = comm.allreduce(self.num_owned)
+        self.total = int(summed(comm, np.array([self.num_owned]))[0])
         self._route = Route(comm, owners)
         self._shared = self._route.send(ghosts) - self.start
 
@@ -189,7 +195,9 @@ class Numbering:
 
 def first_number(comm: Comm, count: int) -> int:
     """The sum of ``count`` over the lower ranks."""
-    return int(comm.exscan(count) or 0)
+    total = np.array([count], dtype=np.int64)
+    comm.Scan(MPI.IN_PLACE, total)
+    return int(total[0] - count)
 
 
 def subdivide(parts: Sequence[tuple[Numbering, Array | int]]) -> tuple[Numbering, Ints]:

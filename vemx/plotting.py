@@ -73,7 +73,7 @@ def _field(function: Any, polygons: Polygons) -> tuple[Floats, Any, Floats]:
         degree == 1 or len(points) == 3 or affordable > degree
     )
     values = gather(comm, output.resolved_values(function, polygons, points, smooth))
-    places = gather(comm, output.resolved_points(polygons, points))
+    places = gather(comm, points @ polygons.owned_triangles())
     connected = np.arange(len(places))[:, None, None] * len(points) + triangles
     scalars = values[..., 0] if not function.ufl_shape else np.linalg.norm(values, axis=-1)
     return places.reshape(-1, 2), connected.reshape(-1, 3), scalars.ravel()
@@ -138,7 +138,7 @@ def plot(
     if not is_mesh:
         field = _field(mesh_or_function, polygons)
     elif polygons.cell_tags is not None:
-        own = output.resolved_points(polygons, np.eye(3))
+        own = polygons.owned_triangles()
         triangles = gather(comm, own)
         tags = gather(comm, polygons.cell_tags[polygons.triangle_cells[: len(own)]])
 

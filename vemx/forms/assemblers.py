@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
+from scipy import sparse
 
 from vemx.arrays import Floats
 from vemx.element import lanes
@@ -14,7 +15,7 @@ from vemx.forms.loads import constant_value
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
 from vemx.forms.stabilization import Stabilization, linearise
-from vemx.forms.tabulation import Triplets
+from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_callback
 from vemx.parallel import together
 from vemx.space.dofmap import DofMap
@@ -188,11 +189,8 @@ class MatrixAssembler:
             cells.setValuesRCV(rows[:, None], columns[:, None], local.data[:, None], addv=True)
             cells.assemble()
             return
-        facets = PETSc.Mat().create(cells.comm)
-        facets.setSizes(cells.getSizes(), cells.getBlockSizes())
-        facets.setType(PETSc.Mat.Type.AIJ)
-        facets.setPreallocationCOO(rows, columns)
-        facets.setValuesCOO(local.data)
+        entries = sparse.coo_array((local.data, (rows, columns)), shape=cells.size)
+        facets = distributed(self._test.mesh.comm, entries, cells.getSizes())
         self.mat.zeroEntries()
         for part in (cells, facets):
             self.mat.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

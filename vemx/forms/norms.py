@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import ufl
 
-from vemx.arrays import Floats, Ints, cross
-from vemx.element.polynomials import MultiIndex, of_order
+from vemx.arrays import Floats, Ints
+from vemx.element.polynomials import of_order
 from vemx.element.quadrature import triangle_rule
-from vemx.mesh.polygons import Polygons
+from vemx.mesh.overlay import check_cover, triangle_areas
 from vemx.parallel import Comm, summed, together, warn
-from vemx.space import nodes
 from vemx.space.evaluation import Evaluator, Fields, NonFiniteError, quadrature_degree
 from vemx.space.function import Function
-from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import as_expression, components, scalarize
+from vemx.space.guest import Guest
+from vemx.space.nodes import Node
+from vemx.space.scalarize import components, derivative, scalarize
 from vemx.space.sites import Sites
 
 ORDERS = {"L2": (0,), "H1": (0, 1), "H2": (0, 1, 2), "H1-semi": (1,), "H2-semi": (2,)}
@@ -91,38 +91,42 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
     return totals
 
 
-def derivatives(orders: tuple[int, ...]) -> list[tuple[MultiIndex, int]]:
-    """The derivatives in a norm, each with the number of times that it counts."""
-    return [(alpha, comb(order, alpha[0])) for order in orders for alpha in of_order(order)]
+def _across_meshes(fields: Fields, guest: Guest, pairs: list[tuple[int, Node, Node]]) -> Floats:
+    """The squared norms on the overlay, where both functions are polynomials."""
+    polygons, overlay = fields.polygons, guest.overlay(fields.polygons)
+    degree = 2 * max(node.degree for pair in pairs for node in pair[1:])
+    points, weights = triangle_rule(degree)
+    tables, totals = [guest.visit(overlay, true) for _, _, true in pairs], np.zeros(3)
+    with together(polygons.comm):
+        for pieces in overlay.pieces():
+            evaluate = Evaluator(fields, Sites(polygons, pieces.hosts, pieces.in_host(points)))
+            totals[2] += pieces.areas.sum()
+            for (count, approximate, _), table in zip(pairs, tables, strict=True):
+                true = table(pieces, points)
+                squares = np.stack([true - evaluate(approximate, "uh"), true]) ** 2
+                totals[:2] += count * weights @ squares @ pieces.areas
+    totals = summed(polygons.comm, totals)
+    check_cover(polygons, totals[2], polygons.area, "the mesh of uh", "the mesh of exact")
+    return totals[:2]
 
 
-def projection_nodes(uh: Function, alpha: MultiIndex) -> list[Node]:
-    """The components of a derivative of the L2 projection, for fields of the kind "broken"."""
-    space = uh.function_space
-    degree = space.degree - sum(alpha)
-    leaves = [Leaf("virtual", uh, c, alpha) for c in range(space.block_size)]
-    varies = nodes.BY_POINT if degree else nodes.BY_CELL
-    return [nodes.leaf(leaf, varies, degree) if degree >= 0 else nodes.ZERO for leaf in leaves]
+def _on_one_mesh(fields: Fields, pairs: list[tuple[int, Node, Node]], degree: int) -> Floats:
+    polygons, roots = fields.polygons, [node for pair in pairs for node in pair[1:]]
 
+    def integrand(triangles: Ints, points: Floats) -> Floats:
+        evaluate = Evaluator(fields, Sites(polygons, triangles, points))
+        squares = np.zeros((2, *evaluate.sites.shape))
+        for count, approximate, true in pairs:
+            squares[0] += count * (evaluate.unchecked(true) - evaluate.unchecked(approximate)) ** 2
+            squares[1] += count * evaluate.unchecked(true) ** 2
+        return squares
 
-def _exact_nodes(exact: Any, alpha: MultiIndex, shape: tuple[int, ...]) -> list[Node]:
-    if isinstance(exact, Function) and exact.ufl_shape == shape:
-        return projection_nodes(exact, alpha)
-    values = components(exact, shape)
-    if alpha == (0, 0):
-        return values
-    if any(leaf.kind == "callable" for leaf in nodes.leaves_of(values)):
-        raise ValueError("A callable cannot be differentiated. Give exact as a UFL expression.")
-    if all(node.varies == nodes.NOWHERE for node in values):
-        return [nodes.ZERO] * len(values)
-    return scalarize(as_expression(exact).dx(*[0] * alpha[0], *[1] * alpha[1]))
-
-
-def triangle_areas(polygons: Polygons) -> Floats:
-    """The areas of the owned triangles."""
-    owned = polygons.triangles[: polygons.sub.offsets[polygons.cells.num_owned]]
-    a, b, c = (polygons.nodes.take(owned[:, i], axis=0) for i in range(3))
-    return cross(b - a, c - a) / 2
+    exact = all(node.polynomial for node in roots)
+    degree = 2 * max(node.degree for node in roots) if exact else 2 * degree + 4
+    areas = triangle_areas(polygons.owned_triangles())
+    return integrate(
+        polygons.comm, integrand, areas, quadrature_degree(polygons, degree, True), exact
+    )
 
 
 def errornorm(uh: Function, exact: Any, *, norm: str = "L2", relative: bool = False) -> float:
@@ -143,28 +147,20 @@ def errornorm(uh: Function, exact: Any, *, norm: str = "L2", relative: bool = Fa
     if isinstance(exact, ufl.Form):
         raise ValueError("exact must be an expression or a Function, not a form.")
     space, polygons = uh.function_space, uh.function_space.mesh.polygons
+    values = list(zip(scalarize(uh), components(exact, space.shape), strict=True))
     pairs = [
-        (count, approximate, true)
-        for alpha, count in derivatives(ORDERS[norm])
-        for approximate, true in zip(
-            projection_nodes(uh, alpha), _exact_nodes(exact, alpha, space.shape), strict=True
-        )
+        (comb(order, alpha[0]), derivative(approximate, alpha), derivative(true, alpha))
+        for order in ORDERS[norm]
+        for alpha in of_order(order)
+        for approximate, true in values
     ]
-    roots = [node for pair in pairs for node in pair[1:]]
+    guest = Guest.of(exact, polygons)
+    roots = [pair[1] for pair in pairs] + [pair[2] for pair in pairs if guest is None]
     fields = Fields(polygons, roots, "broken").refresh()
-
-    def integrand(triangles: Ints, points: Floats) -> Floats:
-        evaluate = Evaluator(fields, Sites(polygons, triangles, points))
-        squares = np.zeros((2, *evaluate.sites.shape))
-        for count, approximate, true in pairs:
-            squares[0] += count * (evaluate.unchecked(true) - evaluate.unchecked(approximate)) ** 2
-            squares[1] += count * evaluate.unchecked(true) ** 2
-        return squares
-
-    polynomial = all(node.polynomial for node in roots)
-    degree = 2 * max(node.degree for node in roots) if polynomial else 2 * space.degree + 4
-    degree = quadrature_degree(polygons, degree, True)
-    error, size = integrate(polygons.comm, integrand, triangle_areas(polygons), degree, polynomial)
+    if guest is None:
+        error, size = _on_one_mesh(fields, pairs, space.degree)
+    else:
+        error, size = _across_meshes(fields, guest, pairs)
     if relative and size == 0:
         raise ValueError(f"The {norm} norm of exact is zero, so there is no relative error.")
     return float(np.sqrt(error / size if relative else error))

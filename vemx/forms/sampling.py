@@ -5,7 +5,7 @@ from scipy import sparse
 
 from vemx.arrays import Floats, Ints
 from vemx.element import lanes
-from vemx.forms.tabulation import Triplets, batches_at
+from vemx.forms.tabulation import Triplets
 from vemx.mesh.locate import locate, touching
 from vemx.space.dofmap import DofMap
 
@@ -38,7 +38,7 @@ def sample(
     if dofmap.sobolev == 1:
         cells = polygons.triangle_cells[triangles]
         within = triangles - polygons.sub.offsets[cells]
-        for group, batch in batches_at(dofmap, cells):
+        for group, batch in dofmap.batches_at(cells):
             values = batch.companion.functional(
                 within[group], coordinates[None, group], weights[None, group]
             )
@@ -49,7 +49,7 @@ def sample(
     which, cells, _ = touching(polygons, places)
     shares = weights[which] / np.bincount(which)[which]
     relative = (places[which] - polygons.shapes.centroid[cells]).T[:, None]
-    for group, batch in batches_at(dofmap, cells):
+    for group, batch in dofmap.batches_at(cells):
         basis = batch.element.basis(relative.take(group, axis=2))
         values = lanes.inner(batch.element.l2_projection, basis)[:, 0]
         triplets.add(rows[which[group]], batch.dofs, values * shares[group])

@@ -1,15 +1,17 @@
 """The values of a space's basis functions at sites, as sparse matrices."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Floats, Ints
 from vemx.element import lanes
 from vemx.element.base import Derivatives
 from vemx.element.polynomials import MultiIndex
-from vemx.space.dofmap import Batch, DofMap
+from vemx.parallel import Comm
+from vemx.space.dofmap import DofMap
 from vemx.space.sites import EdgeSites, Sites
 
 
@@ -31,9 +33,14 @@ class Triplets:
         return sparse.coo_array((values, (rows, columns)), shape=self._shape)
 
 
-def batches_at(dofmap: DofMap, cells: Ints, keep: bool = False) -> Iterator[tuple[Ints, Batch]]:
-    """Groups of positions in a list of cells, which may repeat, with their batches."""
-    return ((group, dofmap.batch(cells[group], keep)) for group in dofmap.split(cells))
+def distributed(comm: Comm, entries: sparse.coo_array, sizes: Any) -> PETSc.Mat:
+    """The sum over the ranks of entries in global numbers. Collective."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(entries.row.astype(PETSc.IntType), entries.col.astype(PETSc.IntType))
+    matrix.setValuesCOO(entries.data)
+    return matrix
 
 
 def tabulate(
@@ -46,7 +53,7 @@ def tabulate(
         dofs, weights = dofmap.trace(sites.corners, sites.s)
         triplets.add(rows, dofs[:, None], weights)
     else:
-        for group, batch in batches_at(dofmap, sites.cells):
+        for group, batch in dofmap.batches_at(sites.cells):
             values = batch.element.basis(sites.relative.take(group, 2), dofmap.degree - sum(alpha))
             weights = lanes.inner(batch.element.operator(alpha, kind), values)
             triplets.add(rows[:, group], batch.dofs[:, None], weights)

@@ -76,7 +76,7 @@ def resolved_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
         return gather(comm, values)[order].reshape(len(order) * values.shape[1], values.shape[2])
 
     corners = (np.arange(len(order))[:, None, None] * len(points) + triangles).ravel()
-    places = collected(output.resolved_points(polygons, points))
+    places = collected(points @ polygons.owned_triangles())
     grid = vtu.Grid(places, np.arange(0, len(corners) + 1, 3), corners, vtu.TRIANGLE)
     for name, function in zip(_names(functions), functions, strict=True):
         values = collected(output.resolved_values(function, polygons, points, smooth=True))

@@ -109,9 +109,9 @@ class Located:
     coordinates: Floats
 
 
-def locate(polygons: Polygons, points: Floats) -> Located:
+def locate(polygons: Polygons, points: Floats, limit: float | None = None) -> Located:
     """Give each of this rank's finite points to exactly one cell: the nearest, then the first."""
-    comm, limit = polygons.comm, reach(polygons)
+    comm, limit = polygons.comm, limit or reach(polygons)
     order = hilbert_order(np.clip(points, polygons.bounds[:2], polygons.bounds[2:]))
     asked, ranks = ranks_meeting(polygons, boxes_around(points[order, None], limit))
     asked, route = order[asked], Route(comm, ranks)

@@ -155,6 +155,10 @@ class Polygons:
         owned = self.cells.num_owned
         return BoxTree(self.shapes.box[:owned], np.arange(owned))
 
+    def owned_triangles(self) -> Floats:
+        """(triangles, 3, 2): the corners of the owned cells' triangles."""
+        return self.nodes.take(self.triangles[: self.sub.offsets[self.cells.num_owned]], axis=0)
+
     def batch(self, cells: Ints) -> Cells:
         """The geometry of cells that have equal numbers of vertices and of triangles."""
         first, shapes, sub = self.offsets[cells], self.shapes, self.sub

@@ -140,7 +140,7 @@ def measure(data: MeshData) -> Shapes:
 
 
 @kernel
-def _clip(region: Floats, size: int, nx: float, ny: float, level: float, out: Floats) -> int:
+def clip(region: Floats, size: int, nx: float, ny: float, level: float, out: Floats) -> int:
     """Write the part of a convex region with n . x >= level, and return its vertex count."""
     count = 0
     for i in range(size):
@@ -165,7 +165,7 @@ def _inset(lines: Floats, depth: float, a: Floats, b: Floats) -> tuple[float, fl
         a[i, 0], a[i, 1] = (1.0 if i in (1, 2) else -1.0), (1.0 if i > 1 else -1.0)
     size = 4
     for i in range(len(lines)):
-        size = _clip(a, size, lines[i, 0], lines[i, 1], lines[i, 2] + depth, b)
+        size = clip(a, size, lines[i, 0], lines[i, 1], lines[i, 2] + depth, b)
         a, b = b, a
         if size == 0:
             return 0.0, 0.0, -1.0

@@ -13,6 +13,7 @@ from vemx.forms.assembly import constrain
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere
 from vemx.solvers import diagnosis
+from vemx.solvers.blocks import solve_columns
 from vemx.solvers.condensation import Condensed
 from vemx.solvers.options import SolverOptions
 from vemx.space.bcs import index_set
@@ -143,3 +144,11 @@ class System:
             diagnosis.check_residual(self.A, self._x, self._b, self._work)
         self._options.warn_of_unused()
         return self._x.array_r.copy()
+
+    def solve_many(self, columns: Floats, transpose: bool = False) -> Floats:
+        """The same for loads (owned dofs, n), with zero at the prescribed dofs. Collective."""
+        columns[self.fixed] = 0.0
+        if self.solver.getType() != "preonly" or not self.is_direct():
+            return np.array([self.solve(b, transpose=transpose) for b in columns.T]).T
+        with Timer("vemx: solve"), self._options.active(), diagnosis.petsc_errors():
+            return solve_columns(self.solver, columns, transpose and not self.symmetric)

@@ -12,7 +12,7 @@ from vemx.mesh import tags as tagging
 from vemx.parallel import anywhere, together
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
-from vemx.space.interpolation import interpolant
+from vemx.space.interpolation import Interpolant
 
 
 def _whole(V: FunctionSpace | Component) -> FunctionSpace:
@@ -106,7 +106,7 @@ class DirichletBC:
         self._value, self._interpolant = value, None
         if not (isinstance(value, Function) and value.function_space == V):
             shape = () if isinstance(V, Component) else space.shape
-            self._interpolant = interpolant(space, value, shape, "The Dirichlet value")
+            self._interpolant = Interpolant(space.dofmap, value, shape, "The Dirichlet value")
 
     def values(self) -> Floats:
         """The present values of the `dofs`. Collective."""

@@ -8,10 +8,12 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Floats, Ints, sum_by
 from vemx.element.base import Element, entity_dofs
 from vemx.element.companion import LocalCompanion
 from vemx.element.h1 import H1Element
+from vemx.element.hermite import Edges
+from vemx.element.hp import HpElement
 from vemx.element.piecewise import PiecewiseElement
 from vemx.element.polynomials import dimension
 from vemx.element.quadrature import lobatto_basis
@@ -39,6 +41,13 @@ class Batch:
         return LocalCompanion(self.element)
 
 
+def _vertex_scales(polygons: Polygons) -> Floats:
+    """The mean diameter of the cells around each vertex, as its owner finds it."""
+    diameters = polygons.shapes.diameter.repeat(polygons.sizes)
+    sums = sum_by(polygons.corners, diameters, polygons.vertices.size)
+    return polygons.vertices.update(sums / np.bincount(polygons.corners))
+
+
 class DofMap:
     """Owned dofs of vertices, edges and cells, in that order, and then the ghosts.
 
@@ -46,6 +55,7 @@ class DofMap:
         per_vertex, per_edge, per_cell: How many dofs each has.
         vertex_dofs, edge_dofs, moment_dofs: The first local dof of each. An edge's dofs follow
             its direction.
+        vertex_scales: For ``sobolev >= 2``, the lengths that scale the vertices' derivatives.
     """
 
     def __init__(self, polygons: Polygons, degree: int, sobolev: int) -> None:
@@ -56,6 +66,7 @@ class DofMap:
         bounds = np.cumsum([polygons.vertices.size, polygons.edges.size])
         self.vertex_dofs, self.edge_dofs, self.moment_dofs = np.split(first, bounds)
         self.index_map = index_map(self.numbering)
+        self.vertex_scales = _vertex_scales(polygons) if sobolev > 1 else np.zeros(0)
         self.cache: dict[Any, Any] = {}
         self._kept: dict[bytes, Batch] = {}
         self._kept_bytes = 0
@@ -75,7 +86,7 @@ class DofMap:
         """The number of dofs of a cell."""
         return num_vertices * (self.per_vertex + self.per_edge) + self.per_cell
 
-    def _along_edges(self, corners: Ints) -> Ints:
+    def along_edges(self, corners: Ints) -> Ints:
         """(per_edge, ...): the dofs of the edges that leave corners, as their cells see them."""
         polygons = self.polygons
         steps = np.arange(self.per_edge).reshape(-1, *[1] * corners.ndim)
@@ -91,17 +102,30 @@ class DofMap:
             first = self.vertex_dofs[polygons.corners[corners]]
             parts.append(first[:, None] + np.arange(self.per_vertex)[:, None])
         if self.per_edge:
-            parts.append(self._along_edges(corners).swapaxes(0, 1))
+            parts.append(self.along_edges(corners).swapaxes(0, 1))
         parts.append(self.moment_dofs[cells] + np.arange(self.per_cell)[:, None])
         return np.concatenate([part.reshape(-1, len(cells)) for part in parts])
 
     def trace(self, corners: Ints, s: Floats) -> tuple[Ints, Floats]:
         """The dofs (d, m) and weights (d, q, m) of the values at fractions s of corners' edges."""
         polygons = self.polygons
-        starts, ends = (self.vertex_dofs[v[corners]] for v in (polygons.corners, polygons.ends))
-        dofs = np.concatenate([starts[None], self._along_edges(corners), ends[None]])
+        starts, ends = (
+            self.vertex_dofs[vertices[corners]] + np.arange(self.per_vertex)[:, None]
+            for vertices in (polygons.corners, polygons.ends)
+        )
+        dofs = np.concatenate([starts, self.along_edges(corners), ends])
+        if self.sobolev > 1:
+            return dofs, self.edges(corners).weights((0, 0), s)
         weights = lobatto_basis(self.degree, s).T[:, :, None]
         return dofs, np.broadcast_to(weights, (len(dofs), len(s), len(corners)))
+
+    def edges(self, corners: Ints) -> Edges:
+        """The edges that leave corners, for ``sobolev >= 2``."""
+        polygons = self.polygons
+        ends = np.stack([polygons.corners[corners], polygons.ends[corners]])
+        tangent = (polygons.points[ends[1]] - polygons.points[ends[0]]).T
+        scales = self.vertex_scales[ends]
+        return Edges(self.degree, self.sobolev, tangent, polygons.flipped[corners], scales)
 
     def split(self, cells: Ints) -> list[Ints]:
         """Positions in ``cells``, in groups that fit the processor's cache, in mesh order."""
@@ -118,7 +142,13 @@ class DofMap:
         geometry = self.polygons.batch(cells)
         if self.sobolev == 0:
             return PiecewiseElement(geometry, self.degree)
-        return H1Element(geometry, self.degree)
+        if self.sobolev == 1:
+            return H1Element(geometry, self.degree)
+        corners = self.polygons.offsets[cells] + np.arange(geometry.num_vertices)[:, None]
+        scales = self.vertex_scales[self.polygons.corners[corners]]
+        return HpElement(
+            geometry, self.degree, self.sobolev, self.polygons.flipped[corners], scales
+        )
 
     def batch(self, cells: Ints, keep: bool = True) -> Batch:
         """The batch of one of `split`'s groups of cells."""
@@ -141,6 +171,10 @@ class DofMap:
         """The batches of some cells; by default of the owned and the ghost ones."""
         cells = np.arange(self.polygons.cells.size) if cells is None else cells
         return (self.batch(cells[group]) for group in self.split(cells))
+
+    def batches_at(self, cells: Ints) -> Iterator[tuple[Ints, Batch]]:
+        """Groups of positions in a list of cells, which may repeat, with batches for one use."""
+        return ((group, self.batch(cells[group], keep=False)) for group in self.split(cells))
 
     def warn_of_round_off(self) -> None:
         """Say once if the elements computed so far have lost their accuracy. Collective."""

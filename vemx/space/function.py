@@ -13,7 +13,7 @@ from vemx.element.polynomials import MultiIndex, dimension, monomials, of_order
 from vemx.element.quadrature import barycentric
 from vemx.mesh.core import Mesh
 from vemx.space.functionspace import FunctionSpace, check_space
-from vemx.space.interpolation import interpolant
+from vemx.space.interpolation import Interpolant
 from vemx.space.sites import Sites
 
 
@@ -65,7 +65,9 @@ class Function(ufl.Coefficient):
         if isinstance(g, Function) and g.function_space == space:
             self.x.array[:] = g.x.array
         else:
-            self.values[:] = interpolant(space, g, space.shape, "The function to interpolate")()
+            self.values[:] = Interpolant(
+                space.dofmap, g, space.shape, "The function to interpolate"
+            )()
         self.x.scatter_forward()
 
     def synchronise(self) -> None:

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 
 from vemx.arrays import Floats
+from vemx.element.hermite import expand
 from vemx.element.polynomials import MultiIndex
 from vemx.mesh.polygons import Polygons
 from vemx.space.sites import Sites
@@ -36,17 +37,12 @@ def as_lagrange(function: Any) -> Any:
 
 def _reference_weights(polygons: Polygons, triangles: Any, alpha: MultiIndex) -> list[Floats]:
     """A derivative as a combination of the reference derivatives (order - j, j), by j."""
-    weights = [np.ones(triangles.shape)]
     if alpha == (0, 0):
-        return weights
+        return [np.ones(triangles.shape)]
     x, y = np.moveaxis(polygons.nodes[polygons.triangles[triangles]], (-1, -2), (0, 1))
     determinant = (x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0])
     inverse = np.array([[y[2] - y[0], y[0] - y[1]], [x[0] - x[2], x[1] - x[0]]]) / determinant
-    zero = np.zeros(triangles.shape)
-    for axis in [0] * alpha[0] + [1] * alpha[1]:
-        pairs = zip([*weights, zero], [zero, *weights], strict=True)
-        weights = [a * inverse[axis, 0] + b * inverse[axis, 1] for a, b in pairs]
-    return weights
+    return expand(inverse[0], inverse[1], *alpha)
 
 
 def native_values(function: Any, component: int, alpha: MultiIndex, sites: Sites) -> Floats:
@@ -62,5 +58,6 @@ def native_values(function: Any, component: int, alpha: MultiIndex, sites: Sites
         if sites.barycentric.ndim == 2:
             result += weight[:, None] * (table @ values)
         else:
-            result += weight * np.einsum("qmd,dm->qm", table.reshape(*sites.shape, -1), values[0])
+            table = table.reshape(*sites.shape, table.shape[-1])
+            result += weight * np.einsum("qmd,dm->qm", table, values[0])
     return result.reshape(sites.shape)

@@ -109,9 +109,3 @@ def resolved_values(function: Any, polygons: Polygons, points: Floats, smooth: b
             by_triangle = values.reshape(-1, len(points), len(batch.cells))
             result[sites.triangles, :, c] = by_triangle.swapaxes(1, 2)
     return result
-
-
-def resolved_points(polygons: Polygons, points: Floats) -> Floats:
-    """(owned triangles, q, 2): where `resolved_values` are taken."""
-    owned = polygons.triangles[: polygons.sub.offsets[polygons.cells.num_owned]]
-    return points @ polygons.nodes[owned]

@@ -220,3 +220,27 @@ def components(value: Any, shape: tuple[int, ...]) -> list[Node]:
     if expression.ufl_shape != shape:
         raise ValueError(f"Expected a value of shape {shape}, not {expression.ufl_shape}.")
     return scalarize(expression)
+
+
+def _leaf_derivative(below: Node, axis: int) -> Node:
+    leaf = below.value
+    if leaf.kind == "callable":
+        raise ValueError("A callable cannot be differentiated. Give a UFL expression instead.")
+    if leaf.kind == "SpatialCoordinate":
+        return nodes.number(leaf.component == axis)
+    if leaf.kind not in ("virtual", "native") or below.degree == 0:
+        return nodes.ZERO
+    alpha = (leaf.alpha[0] + 1 - axis, leaf.alpha[1] + axis)
+    varies = BY_CELL if leaf.kind == "virtual" and below.degree == 1 else BY_POINT
+    return nodes.leaf(leaf._replace(alpha=alpha), varies, below.degree - 1)
+
+
+def derivative(node: Node, alpha: tuple[int, int]) -> Node:
+    """A derivative in space, for fields of the kind "broken"."""
+    for axis in [0] * alpha[0] + [1] * alpha[1]:
+        node = nodes.total(
+            nodes.differentiate(node, below) * slope
+            for below in node.leaves
+            if (slope := _leaf_derivative(below, axis)) is not nodes.ZERO
+        )
+    return node

@@ -1,0 +1,119 @@
+"""The matrix (Pi f, Pi v) between two spaces, on one mesh or on two."""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy import sparse
+
+from vemx.arrays import Bools, Floats
+from vemx.element.cells import whiten
+from vemx.element.polynomials import dimension, monomials
+from vemx.element.quadrature import triangle_rule
+from vemx.forms.assemblers import MatrixAssembler
+from vemx.forms.form import form
+from vemx.forms.tabulation import Triplets, distributed
+from vemx.forms.terms import Terms, read
+from vemx.mesh.overlay import Overlay, check_cover, triangle_areas
+from vemx.parallel import summed
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.guest import check_same_ranks
+from vemx.space.sites import Sites
+
+
+def confined(terms: Terms, cells: Bools | None) -> Terms:
+    """A form that runs only over some local cells, their boundary edges and the edges between."""
+    if cells is None:
+        return terms
+    polygons = terms.polygons
+    sides = cells[polygons.corner_cells[polygons.edge_corners]] | (polygons.edge_corners < 0)
+    integrals = []
+    for integral in terms.integrals:
+        inside = cells[polygons.triangle_cells] if integral.measure == "dx" else sides.all(axis=1)
+        region = inside if integral.region is None else inside & integral.region
+        integrals.append(replace(integral, region=region))
+    return replace(terms, integrals=integrals)
+
+
+def _layout(space: FunctionSpace) -> tuple[int, int]:
+    """The owned and the total number of the cells' monomial coefficients."""
+    size, cells = dimension(space.degree) * space.block_size, space.mesh.polygons.cells
+    return size * cells.num_owned, size * cells.total
+
+
+def _by_components(matrix: sparse.coo_array, size: int) -> sparse.coo_array:
+    return (
+        matrix
+        if size == 1
+        else sparse.coo_array(sparse.kron(matrix, sparse.eye_array(size), "coo"))
+    )
+
+
+def _projection(space: FunctionSpace) -> PETSc.Mat:
+    """From dofs to the monomial coefficients of the L2 projection."""
+    cells, size = space.mesh.polygons.cells, dimension(space.degree)
+    triplets = Triplets((size * cells.total, space.dofmap.numbering.total))
+    for batch in space.dofmap.batches(np.arange(cells.num_owned)):
+        rows = (cells.start + batch.cells) * size + np.arange(size)[:, None, None]
+        values = batch.element.basis.as_monomials(batch.element.l2_projection)
+        triplets.add(rows, space.dofmap.numbering.numbers[batch.dofs], values)
+    sizes = (_layout(space), (space.num_owned, space.dim))
+    return distributed(space.mesh.comm, _by_components(triplets.matrix(), space.block_size), sizes)
+
+
+def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PETSc.Mat:
+    """The integrals of V's cells' monomials times those of F's."""
+    host, guest = V.mesh.polygons, F.mesh.polygons
+    triangles = guest.owned_triangles()
+    owners = guest.triangle_cells[: len(triangles)]
+    if cells is not None:
+        triangles, owners = triangles[cells[owners]], owners[cells[owners]]
+    overlay = Overlay(host, triangles)
+    relative = (triangles - guest.shapes.centroid[owners, None]).T
+    whitened = overlay.send(whiten(guest.shapes.frame[owners].T, relative).T)
+    numbers = overlay.send(guest.cells.start + owners)
+
+    rows, columns = dimension(V.degree), dimension(F.degree)
+    points, weights = triangle_rule(V.degree + F.degree)
+    triplets = Triplets((rows * host.cells.total, columns * guest.cells.total))
+    areas = np.array([0.0, triangle_areas(triangles).sum()])
+    for pieces in overlay.pieces():
+        sites = Sites(host, pieces.hosts, pieces.in_host(points))
+        theirs = np.einsum("qmc,mcd->dqm", pieces.in_visitor(points), whitened[pieces.visitors])
+        left: Floats = monomials(sites.whitened, V.degree) * weights[:, None] * pieces.areas
+        blocks = left.transpose(2, 0, 1) @ monomials(theirs, F.degree).T
+        keys = (host.cells.start + sites.cells) * guest.cells.total + numbers[pieces.visitors]
+        order = np.argsort(keys, kind="stable")
+        pairs, starts = np.unique(keys[order], return_index=True)
+        mine, others = np.divmod(pairs[:, None, None], guest.cells.total)
+        triplets.add(
+            mine * rows + np.arange(rows)[:, None],
+            others * columns + np.arange(columns),
+            np.add.reduceat(blocks[order], starts),
+        )
+        areas[0] += pieces.areas.sum()
+    covered, area = summed(host.comm, areas)
+    check_cover(host, covered, area, "the source's mesh", "the state's mesh")
+    entries = _by_components(triplets.matrix(), V.block_size)
+    return distributed(host.comm, entries, (_layout(V), _layout(F)))
+
+
+def mass_between(V: FunctionSpace, F: FunctionSpace, cells: Bools | None = None) -> PETSc.Mat:
+    """The load in V of each of F's dofs, without stabilisation. Collective.
+
+    Args:
+        V: The test space.
+        F: The trial space, on any mesh of the domain.
+        cells: The local cells of F's mesh over which to integrate; all by default.
+    """
+    if V.mesh.polygons is F.mesh.polygons:
+        mass = ufl.inner(ufl.TrialFunction(F), ufl.TestFunction(V)) * ufl.dx
+        return MatrixAssembler(confined(read(form(mass, stabilization=None)), cells)).assemble()
+    check_same_ranks(V.mesh.polygons, F.mesh.polygons)
+    middle, left, right = _overlay_mass(V, F, cells), _projection(V), _projection(F)
+    half = middle.matMult(right)
+    result = left.transposeMatMult(half)
+    for done in (middle, left, right, half):
+        done.destroy()
+    return result

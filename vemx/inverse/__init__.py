@@ -1,0 +1,1 @@
+"""Recovering a source from sensor readings."""

@@ -1,0 +1,281 @@
+"""The regularised inverse source problem, in its representer form.
+
+With the measurement functions xi_i = K^T h_i and the representers eta_i = B^-1 M^T xi_i, the
+minimiser is f = sum c_i eta_i for (L + alpha I) c = m, where L_ij = B(eta_i, eta_j).
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vemx.arrays import Floats
+from vemx.forms.assemblers import VectorAssembler
+from vemx.forms.assembly import read_bilinear, read_linear
+from vemx.forms.coupling import mass_between
+from vemx.forms.functionals import FunctionalSet, Points, parts_of
+from vemx.inverse.nonnegative import Nonnegative
+from vemx.inverse.observation import Observation, Sampler, blocks
+from vemx.inverse.prior import Prior, support_cells
+from vemx.inverse.result import InverseResult
+from vemx.inverse.spectrum import RESOLUTION, RULES, Curve, Spectrum, choose
+from vemx.parallel import from_root, summed, warn
+from vemx.solvers.blocks import multiply
+from vemx.solvers.system import System
+from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
+from vemx.space.function import Function
+from vemx.space.functionspace import MAX_DEGREE, FunctionSpace, check_space, functionspace
+
+
+def _numbers(values: Any, shape: tuple[int, ...], name: str, broadcast: bool) -> Floats:
+    """One finite number for each reading, flat."""
+    array, count = np.asarray(values), int(np.prod(shape))
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be real numbers, not {array.dtype}.")
+    if broadcast and array.shape in ((), shape[:1]):
+        array = np.broadcast_to(array.T, shape[::-1]).T
+    if array.shape not in (shape, (count,)) and not array.size == count == 1:
+        raise ValueError(
+            f"The sensors give {count} readings, of shape {shape}, but {name} has {array.size} "
+            f"entries, of shape {array.shape}. Give one for each, in the sensors' order."
+        )
+    array = array.astype(np.float64).ravel()
+    for index in np.flatnonzero(~np.isfinite(array))[:1]:
+        raise ValueError(
+            f"Entry {index} of {name} is {array[index]}, which is not finite. Drop that sensor."
+        )
+    return array
+
+
+def _checked(
+    readings: Any, alpha: Any, noise: Any, shape: tuple[int, ...]
+) -> tuple[Floats, float | str, Floats | None]:
+    data = _numbers(readings, shape, "readings", broadcast=False)
+    deviations = None if noise is None else _numbers(noise, shape, "noise", broadcast=True)
+    if alpha is None:
+        alpha = "gcv" if noise is None else "discrepancy"
+    if deviations is not None and not (deviations > 0).all():
+        raise ValueError(
+            f"noise must be positive, but entry {deviations.argmin()} is {deviations.min()}. For "
+            "exact readings, leave it out and pass a small alpha."
+        )
+    if isinstance(alpha, str) and alpha in RULES:
+        if alpha == "discrepancy" and noise is None:
+            raise ValueError('The discrepancy principle needs noise. Pass it, or use alpha="gcv".')
+        return data, alpha, deviations
+    if np.ndim(alpha) or np.asarray(alpha).dtype.kind not in "iuf" or not 0 < alpha < np.inf:
+        raise ValueError(f"alpha must be a positive number or one of {RULES}, not {alpha!r}.")
+    return data, float(alpha), deviations
+
+
+class InverseSourceProblem:
+    """Find the source f that minimises |readings - H u|^2 + alpha B(f, f).
+
+    The state u solves a(u, v) = (f, v) + load(v). Both operators are factored once, and again
+    only if their Constants or Functions change. The sensors are read once, here.
+
+    Args:
+        a: The bilinear form of the forward problem; any that `LinearProblem` takes.
+        sensors: `Points`, `Averages`, `LineIntegrals`, `Functionals`, or a sum of them, with at
+            most 10,000 readings.
+        F: The source space, on any mesh of the domain.
+        bcs: The state's Dirichlet conditions.
+        load: A known part of the right-hand side.
+        regularizer: A symmetric positive definite form B on ``F``. By default the sum over
+            j <= sobolev of D^(2j - 2) times the H^j semi-inner product, D^2 being the area.
+        source_bcs: Dirichlet conditions on the source.
+        support: Cell tags of F's mesh, or a polygon that selects cells by their centroids. The
+            source acts, and is regularised, on those cells only.
+        petsc_options: For the forward solver. B is always factored.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        sensors: FunctionalSet,
+        F: FunctionSpace,
+        *,
+        bcs: Sequence[DirichletBC] | None = None,
+        load: Any = None,
+        regularizer: Any = None,
+        source_bcs: Sequence[DirichletBC] | None = None,
+        support: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        terms = read_bilinear(a)
+        check_space(F, "F")
+        self.state_space = V = terms.spaces[0]
+        self.source_space = F
+        if F.shape != V.shape:
+            raise ValueError(f"F has values of shape {F.shape}, but the state's are {V.shape}.")
+        self._comm, self._bcs = V.mesh.comm, as_bcs(bcs, V)
+        self._load = VectorAssembler(read_linear(0 if load is None else load, V, "load"))
+        self._cells = support_cells(F, support)
+        self._system = System(terms, prescribed(V, self._bcs), petsc_options, None)
+        self._observe = Observation(self._system, sensors, mass_between(V, F, self._cells))
+        self._prior = Prior(F, regularizer, source_bcs, self._cells)
+        self._gram: Floats | None = None
+        self._spectrum: Spectrum | None = None
+        self._update()
+
+    def _update(self) -> None:
+        for operator in (self._system, self._prior):
+            if operator.update():
+                self._gram = self._spectrum = None
+
+    def _representer_matrix(self) -> Floats:
+        """L on rank 0."""
+        self._update()
+        if self._gram is None:
+            self._gram = self._observe.gram(self._prior)
+        return self._gram
+
+    def eigenvalues(self) -> Floats:
+        """The eigenvalues of the paper's matrix L, rising. Those above alpha are resolved."""
+        gram = self._representer_matrix()
+        return from_root(self._comm, lambda: np.linalg.eigvalsh(gram))
+
+    def _state(self, load: Floats) -> Floats:
+        """The owned dofs of the state, for a source's load beside the known one."""
+        values = prescribed_values(self.state_space, self._bcs)
+        b = self._system.lifted(self._load.assemble() + load, values)
+        return np.where(self._system.fixed, values, self._system.solve(b))
+
+    def _state_of(self, source: Floats) -> Floats:
+        return self._state(multiply(self._observe.mass, source[:, None])[:, 0])
+
+    def _read(self, state: Floats) -> Floats:
+        return self._observe.sensors.read(state[:, None])[:, 0]
+
+    def predict(self, f: Any) -> Floats:
+        """The readings that a source would give, with the known load and boundary values.
+
+        Args:
+            f: A Function of the source space, or anything that `Function.interpolate` takes.
+        """
+        self._update()
+        V, F, mass = self.state_space, self.source_space, self._observe.mass
+        if not (isinstance(f, Function) and f.function_space == F):
+            degree = min(max(V.degree, F.degree) + 2, MAX_DEGREE)
+            fine = Function(functionspace(F.mesh, ("VEM", degree, F.shape), sobolev=0))
+            fine.interpolate(f)
+            f, mass = fine, mass_between(V, fine.function_space, self._cells)
+        load = multiply(mass, f.x.array[: f.function_space.num_owned, None])[:, 0]
+        return self._read(self._state(load)).reshape(self._observe.sensors.shape)
+
+    def solve(
+        self,
+        readings: ArrayLike,
+        *,
+        alpha: float | str | None = None,
+        noise: ArrayLike | None = None,
+        nonnegative: bool = False,
+    ) -> InverseResult:
+        """Recover the source. After the first call this costs a few back-substitutions.
+
+        Args:
+            readings: One for each sensor, taken from rank 0.
+            alpha: A number, ``"discrepancy"``, ``"gcv"`` or ``"lcurve"``; by default the first
+                rule where ``noise`` is given, else the second.
+            noise: The readings' standard deviation, one or one for each. A reading's weight is
+                the mean variance over its own.
+            nonnegative: Minimise among the sources that are nowhere negative, for degree 0 with
+                ``sobolev=0`` or degree 1 with ``sobolev=1``. A rule chooses alpha without this
+                constraint.
+
+        Raises:
+            ValueError: For bad input, and if a rule finds no alpha.
+        """
+        comm, F, shape = self._comm, self.source_space, self._observe.sensors.shape
+        measured, choice, deviations = from_root(
+            comm, lambda: _checked(readings, alpha, noise, shape)
+        )
+        if nonnegative and (F.degree, F.sobolev) not in ((0, 0), (1, 1)):
+            raise ValueError(
+                'nonnegative=True needs a source space whose dofs are values: ("VEM", 1), or '
+                '("VEM", 0) with sobolev=0.'
+            )
+        level, weights = None, np.ones(len(measured))
+        if deviations is not None:
+            level = float(np.sqrt(np.mean(deviations**2)))
+            weights = (level / deviations) ** 2
+        gram, mean = self._representer_matrix(), self._prior.mean()
+        data = measured - self._read(self._state_of(mean))
+
+        def fit() -> tuple[Curve, float, Floats]:
+            if self._spectrum is None or not np.allclose(self._spectrum.weights, weights, 1e-14, 0):
+                self._spectrum = Spectrum(gram, weights)
+            curve = Curve(self._spectrum.values, self._spectrum.rotated(data) ** 2)
+            chosen = choose(curve, choice, level) if isinstance(choice, str) else choice
+            return curve, chosen, self._spectrum.coefficients(data, chosen)
+
+        curve, chosen, coefficients = from_root(comm, fit)
+        if curve.eigenvalues[0] + chosen < 10 * RESOLUTION * curve.eigenvalues[-1]:
+            warn(
+                comm,
+                f"alpha = {chosen:.1e} is lost in the round-off of L, whose largest eigenvalue is "
+                f"{curve.eigenvalues[-1]:.1e}, so the source is not reliable. Raise alpha.",
+            )
+        source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
+        if nonnegative:
+            data = measured - self._read(self._state_of(0 * mean))
+            source = Nonnegative(self._observe, self._prior, data, chosen / weights).solve(source)
+        state, spectrum = self._state_of(source), self._spectrum
+        return InverseResult(
+            source=_function(F, source, "source"),
+            state=_function(self.state_space, state, "state"),
+            alpha=chosen,
+            predicted=self._read(state).reshape(shape),
+            noise=curve.noise(chosen) if level is None else level,
+            rule=choice if isinstance(choice, str) else None,
+            curve=curve,
+            _variance=None if nonnegative else lambda H: self._variance(H, gram, spectrum, chosen),
+        )
+
+    def _variance(
+        self, functionals: FunctionalSet, gram: Floats, spectrum: Any, alpha: float
+    ) -> Floats:
+        """The posterior variance under the prior covariance B^-1 and the noise variance alpha."""
+        F = self.source_space
+        if gram is not self._gram:
+            raise ValueError("The operators have changed since this result. Solve again for std.")
+        sampler = Sampler(functionals, F, "functionals")
+        if F.sobolev < 2 and any(isinstance(part, Points) for part in parts_of(functionals)):
+            warn(
+                self._comm,
+                f"With sobolev={F.sobolev} the standard deviation of a point value grows without "
+                "bound under refinement. Ask for Averages, or use a source space with sobolev=2.",
+            )
+        result = np.empty(sampler.count)
+        for block in blocks(sampler.count, max(F.dim, self.state_space.dim)):
+            loads = sampler.loads(block)
+            covariances = self._prior.solve(loads)
+            before = summed(self._comm, np.einsum("ij,ij->j", loads, covariances))
+            seen = self._observe(covariances)
+
+            def explained(seen: Floats = seen) -> Floats:
+                return (1 / spectrum.shifted(alpha)) @ spectrum.rotated(seen) ** 2
+
+            result[block] = np.maximum(before - from_root(self._comm, explained), 0.0)
+        return result.reshape(sampler.shape)
+
+
+def _function(space: FunctionSpace, owned: Floats, name: str) -> Function:
+    function = Function(space, name)
+    function.x.array[: space.num_owned] = owned
+    function.x.scatter_forward()
+    return function
+
+
+def a_priori_alpha(problem: InverseSourceProblem, noise_norm: float, source_norm: float) -> float:
+    """The paper's alpha, (|noise| max eig(L) / (4 |f|))^(2/3), for those who know the source.
+
+    Args:
+        problem: The problem, which gives L.
+        noise_norm: The Euclidean norm of the errors of all readings.
+        source_norm: The norm of the true source.
+    """
+    if not (0 < noise_norm < np.inf and 0 < source_norm < np.inf):
+        raise ValueError(f"Both norms must be positive, not {noise_norm} and {source_norm}.")
+    return float((noise_norm * problem.eigenvalues()[-1] / (4 * source_norm)) ** (2 / 3))

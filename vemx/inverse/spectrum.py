@@ -1,0 +1,158 @@
+"""The N x N problem (L + alpha / weights) c = d, diagonalised, and the rules that choose alpha."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from vemx.arrays import Floats
+from vemx.inverse.prior import IllPosedError
+
+RULES = ("discrepancy", "gcv", "lcurve")
+#: Eigenvalues of L below this fraction of the largest are round-off.
+RESOLUTION = 1e-15
+#: Cross-validation counts each fitted degree of freedom this many times. That keeps it from the
+#: near-interpolating fits that plain GCV picks in about one draw in twenty.
+INFLATION = 1.4
+
+
+class Spectrum:
+    """The eigenpairs of S L S, where S^2 holds the readings' weights."""
+
+    def __init__(self, gram: Floats, weights: Floats) -> None:
+        self.weights, self._root = weights, np.sqrt(weights)
+        values, vectors = np.linalg.eigh(self._root[:, None] * gram * self._root)
+        if not values[-1] > 0:
+            raise IllPosedError(
+                "No sensor sees the source. Move them off the Dirichlet boundary, and check that "
+                "source_bcs and support leave some dofs free."
+            )
+        self.values, self._vectors = np.maximum(values, 0.0), vectors
+
+    def rotated(self, data: Floats) -> Floats:
+        """Weighted data (readings, ...) in the eigenvectors."""
+        return self._vectors.T @ (self._root * data.T).T
+
+    def shifted(self, alpha: float) -> Floats:
+        """The eigenvalues plus alpha, kept above round-off."""
+        return np.maximum(self.values + alpha, RESOLUTION * self.values[-1])
+
+    def coefficients(self, data: Floats, alpha: float) -> Floats:
+        """The representers' coefficients c."""
+        return self._root * (self._vectors @ (self.rotated(data) / self.shifted(alpha)))
+
+
+@dataclass
+class Curve:
+    """The fits to one set of readings, as functions of alpha. No PDE is solved for them.
+
+    Attributes:
+        eigenvalues: Those of the weighted L.
+        squares: The squares of the weighted data's components along its eigenvectors.
+    """
+
+    eigenvalues: Floats
+    squares: Floats
+
+    def _damping(self, alpha: Any) -> Floats:
+        alpha = np.asarray(alpha, dtype=float)[..., None]
+        return alpha / (self.eigenvalues + alpha)
+
+    def alphas(self) -> Floats:
+        """A grid over all values that matter."""
+        largest = self.eigenvalues[-1]
+        least = max(self.eigenvalues[0] * 1e-3, 100 * RESOLUTION * largest)
+        return np.geomspace(least, 1e3 * largest, 400)
+
+    def misfit(self, alpha: Any) -> Any:
+        """The root mean square of the weighted residual."""
+        return np.sqrt(self._damping(alpha) ** 2 @ self.squares / len(self.squares))
+
+    def source_norm(self, alpha: Any) -> Any:
+        """The square root of B(f, f)."""
+        return np.sqrt(self._damping(alpha) ** 2 @ (self.eigenvalues * self.squares)) / alpha
+
+    def noise(self, alpha: float) -> float:
+        """The standard deviation that the residual suggests, given what the fit has used up."""
+        damping = self._damping(alpha)
+        return float(np.sqrt(damping**2 @ self.squares / damping.sum()))
+
+    def cross_validation(self, alpha: Any) -> Any:
+        """The GCV function with inflated degrees of freedom; infinite where they use up N."""
+        left = 1 - INFLATION * (1 - self._damping(alpha).mean(axis=-1))
+        return np.where(left > 0, self.misfit(alpha) ** 2 / np.maximum(left, 1e-100) ** 2, np.inf)
+
+    def curvature(self, alpha: Any) -> Any:
+        """Of the curve (log misfit, log source norm); positive at the corner of an L."""
+        damping, energy = self._damping(alpha), self.eigenvalues * self.squares
+        ratio = (damping**2 @ energy) / (alpha * (damping**2 @ self.squares))
+        slope = 2 * (damping**3 @ energy) / (damping**2 @ energy)
+        return 2 * ratio * (1 / slope - 1 - ratio) / (1 + ratio**2) ** 1.5
+
+
+def _refined(function: Any, alphas: Floats, best: int) -> float:
+    bounds = np.log(alphas[[best - 1, best + 1]])
+    with np.errstate(invalid="ignore"):
+        found = minimize_scalar(
+            lambda t: float(function(np.exp(t))), bounds=bounds, options={"xatol": 1e-9}
+        )
+    return float(np.exp(found.x)) if found.fun <= function(alphas[best]) else float(alphas[best])
+
+
+def _discrepancy(curve: Curve, noise: float) -> float:
+    low, high = np.log(curve.eigenvalues[-1] * np.array([10 * RESOLUTION, 1e12]))
+    least, most = curve.misfit(np.exp([low, high]))
+    if noise >= most:
+        raise IllPosedError(
+            f"The discrepancy principle finds no alpha: with no source at all the readings are "
+            f"missed by {most:.3g}, which is within the noise {noise:.3g}. Check the noise level, "
+            "or pass a number as alpha."
+        )
+    if noise <= least:
+        raise IllPosedError(
+            f"The discrepancy principle finds no alpha: the best source misses the readings by "
+            f"{least:.3g}, more than the noise {noise:.3g}. The noise is understated, the source "
+            'space is too small, or the model is off. Raise noise, or use alpha="gcv".'
+        )
+    return float(np.exp(brentq(lambda t: curve.misfit(np.exp(t)) - noise, low, high, xtol=1e-13)))
+
+
+def _cross_validation(curve: Curve) -> float:
+    alphas = curve.alphas()
+    scores = curve.cross_validation(alphas)
+    best = int(scores.argmin())
+    if best == len(alphas) - 1:
+        raise IllPosedError(
+            "Cross-validation finds no alpha: no reading helps to predict the others, as when "
+            "they are few or all noise. Pass noise, or a number as alpha."
+        )
+    return _refined(curve.cross_validation, alphas, best) if best else float(alphas[0])
+
+
+def _corner(curve: Curve) -> float:
+    alphas = curve.alphas()
+    # Below the least eigenvalue the curve stands still, and its bend there is no corner.
+    alphas = alphas[(alphas >= curve.eigenvalues[0]) & (alphas <= curve.eigenvalues[-1])]
+    bend = curve.curvature(alphas)
+    peaks = 1 + np.flatnonzero((bend[1:-1] > np.maximum(bend[:-2], bend[2:])) & (bend[1:-1] > 0))
+    if len(peaks) == 0:
+        raise IllPosedError(
+            "The L-curve has no corner, as when the readings are few or nearly exact. Pass noise, "
+            'use alpha="gcv", or pass a number as alpha.'
+        )
+    # Each gap in the spectrum makes a corner too, often sharper than the one that noise makes.
+    best = np.lexsort((-peaks, curve.cross_validation(alphas[peaks])))[0]
+    return _refined(lambda a: -curve.curvature(a), alphas, int(peaks[best]))
+
+
+def choose(curve: Curve, rule: str, noise: float | None) -> float:
+    """The alpha that a rule picks."""
+    if rule == "discrepancy":
+        assert noise is not None
+        return _discrepancy(curve, noise)
+    if not (curve.eigenvalues * curve.squares).any():
+        raise IllPosedError(
+            f"Rule {rule!r} finds no alpha: the readings show no source. Give alpha as a number."
+        )
+    return _cross_validation(curve) if rule == "gcv" else _corner(curve)
