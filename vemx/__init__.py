@@ -32,6 +32,7 @@ _MODULES = {
     "solvers.diagnosis": ["SolverError"],
     "inverse.problem": ["InverseSourceProblem", "a_priori_alpha"],
     "inverse.result": ["InverseResult"],
+    "convergence": ["ConvergenceTable", "convergence_table"],
     "io.sensors": ["Readings", "read_sensors"],
     "io.reading": ["read_mesh"],
     "io.gmsh_models": ["from_gmsh"],
