@@ -1,0 +1,51 @@
+"""The ``vemx`` command. Nothing heavy is imported until the arguments are found to be good."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from io import StringIO
+
+import vemx
+from vemx.cli import launcher
+from vemx.cli.arguments import parse
+from vemx.cli.console import Console
+from vemx.cli.syntax import UsageError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status: 0, 1 for a failure, 2 for bad arguments."""
+    speaks = launcher.rank() == 0
+    try:
+        with redirect_stdout(sys.stdout if speaks else StringIO()):
+            args = parse(argv)
+    except UsageError as error:
+        return _refuse(str(error), 2)
+    except SystemExit:  # After --help or --version.
+        return 0
+
+    wanted = launcher.shows_on_terminal() if args.progress is None else args.progress
+    try:
+        with Console(progress=speaks and wanted) as console:
+            console.stage("loading DOLFINx")
+            try:
+                _ = vemx.Mesh
+            except ImportError as error:
+                console.clear()
+                return _refuse(f"vemx: error: {error}", 1)
+            from vemx.cli.execution import execute
+
+            return execute(args, console)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader has left. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _refuse(message: str, status: int) -> int:
+    """Report an error that every rank has found before MPI has started."""
+    if launcher.rank() == 0:
+        print(message, file=sys.stderr, flush=True)
+    launcher.wait_for_all()
+    return status

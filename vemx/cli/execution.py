@@ -1,0 +1,112 @@
+"""Running a command on all ranks, with one voice."""
+
+import ctypes
+import os
+import sys
+import time
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from vemx.cli import launcher, meshes, outputs, poisson
+from vemx.cli.console import Console
+from vemx.cli.messages import describe
+from vemx.parallel import Comm, VemxWarning, on_root
+
+_COMMANDS = {
+    "solve": poisson.solve,
+    "invert": poisson.invert,
+    "info": meshes.inspect,
+    "convert": meshes.inspect,
+    "voronoi": meshes.voronoi,
+}
+#: The errors that have a message for the user. Any other is a fault of vemx.
+_EXPECTED = (ValueError, OSError, RuntimeError, ImportError, MemoryError)
+#: Seconds that a rank that has failed waits for the others to fail too.
+PATIENCE = 10.0
+
+
+@contextmanager
+def _warnings_as_lines(comm: Comm, console: Console) -> Iterator[None]:
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *details: object, **more: object) -> None:
+        if comm.rank == 0 and (text := describe(message)) not in seen:
+            seen.add(text)
+            console.say("warning", text)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", VemxWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _stdout_reserved() -> Iterator[None]:
+    """Send what PETSc or MPI print to stderr, so that stdout holds the report alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _all_arrive(comm: Comm) -> bool:
+    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
+def _fail(error: Exception, failures: Comm, console: Console) -> None:
+    """Report an error once. If it is not on all ranks, end the job, as the others would wait."""
+    everywhere = _all_arrive(failures)
+    console.clear()
+    if failures.rank == 0 or not everywhere:
+        if not isinstance(error, _EXPECTED):
+            traceback.print_exception(error)
+        place = "" if everywhere else f"On rank {failures.rank}: "
+        console.say("error", place + describe(error))
+    if not everywhere:
+        time.sleep(0.2)  # The launcher drops what it has not yet passed on.
+        failures.Abort(1)
+    failures.barrier()
+
+
+def execute(args: Namespace, console: Console) -> int:
+    """Run the command, print its report or its error on rank 0, and return the exit status."""
+    comm = MPI.COMM_WORLD
+    if comm.size == 1 < launcher.size():
+        if launcher.rank() == 0:
+            console.say(
+                "error",
+                f"mpirun started {launcher.size()} processes that do not see each other, so it "
+                "belongs to another MPI. Use the mpirun of the environment that holds DOLFINx.",
+            )
+        return 1
+    failures = comm.Dup()  # Whatever the other ranks are waiting in, it is not this one.
+    try:
+        with _warnings_as_lines(comm, console), _stdout_reserved():
+            on_root(comm, lambda: outputs.check(args))
+            report = _COMMANDS[args.command](args, comm, console)
+        text = report.json() if args.json else report.text()
+    except Exception as error:
+        _fail(error, failures, console)
+        return 1
+    finally:
+        failures.Free()
+    console.clear()
+    if comm.rank == 0:
+        print(text, flush=True)
+    return 0

@@ -1,0 +1,86 @@
+"""The files that a command writes: checked before the work, and written whole after it."""
+
+import os
+from argparse import Namespace
+from collections.abc import Sequence
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import vemx
+from vemx.cli.console import Console
+from vemx.cli.report import Report
+from vemx.io.atomic import replacing
+from vemx.parallel import Comm, on_root
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+
+
+def _obstacle(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> str | None:
+    """Why a file cannot be written, if there is a reason."""
+    if name.endswith(os.sep) or os.path.isdir(name):
+        return "it is a folder. Name a file."
+    if Path(name).suffix.lower() not in suffixes:
+        return f"the suffix must be {' or '.join(suffixes)}."
+    target = Path(os.path.realpath(name))
+    if os.path.exists(target):
+        if any(os.path.exists(path) and target.samefile(path) for path in inputs):
+            return "it is also an input, which would be lost. Choose another name."
+        if not target.is_file() or not os.access(target, os.W_OK):
+            return "it exists, and is read-only or not a regular file. Choose another name."
+    folder = next(parent for parent in target.parents if os.path.exists(parent))
+    if not folder.is_dir():
+        return f"{folder} is not a folder. Choose another place."
+    if not os.access(folder, os.W_OK | os.X_OK):
+        return f"the folder {folder} is not writable. Choose another place."
+    if max(len(os.fsencode(part)) for part in target.parts) > os.pathconf(folder, "PC_NAME_MAX"):
+        return "the name is too long. Shorten it."
+    return None
+
+
+def check(args: Namespace) -> None:
+    """Refuse outputs that could not be written, or that would replace an input."""
+    inputs = [name for name in (args.mesh, args.readings) if name]
+    grids = (".vtu",) if args.command in ("solve", "invert") else (".vtu", ".off")
+    for name, suffixes in ((args.output, grids), (args.plot, _PICTURES)):
+        if name and (reason := _obstacle(name, suffixes, inputs)):
+            raise ValueError(f"Cannot write {name}: {reason}")
+
+
+def _picture(comm: Comm, subject: Any, points: Any, suffix: str) -> bytes:
+    """The content of a picture's file, on rank 0."""
+
+    def axes() -> Any:
+        from matplotlib.figure import Figure
+
+        return Figure(layout="constrained").subplots()
+
+    ax, content = vemx.plot(subject, on_root(comm, axes), points=points), BytesIO()
+    on_root(comm, lambda: ax.figure.savefig(content, format=suffix[1:], dpi=150))
+    return content.getvalue()
+
+
+def save(
+    args: Namespace,
+    comm: Comm,
+    console: Console,
+    report: Report,
+    subjects: Sequence[Any],
+    points: Any = None,
+) -> None:
+    """Write a mesh or functions and draw the first of them, as asked, and report the files."""
+    picture = b""
+    if args.plot:  # Drawn first, so that a failure to draw leaves no file at all.
+        console.stage(f"drawing {args.plot}")
+        picture = _picture(comm, subjects[0], points, Path(args.plot).suffix.lower())
+    if args.output:
+        console.stage(f"writing {args.output}")
+        vemx.write(args.output, *subjects, resolved=args.resolved)
+
+    def write_picture() -> None:
+        with replacing(args.plot) as file:
+            file.write(picture)
+
+    if args.plot:
+        on_root(comm, write_picture)
+    report.add(output=args.output, plot=args.plot)

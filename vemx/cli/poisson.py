@@ -1,0 +1,105 @@
+"""``vemx solve`` and ``vemx invert``: Poisson's equation with zero boundary values."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import ufl
+
+import vemx
+from vemx.cli import meshes, outputs
+from vemx.cli.console import Console
+from vemx.cli.messages import about
+from vemx.cli.report import Report
+from vemx.forms.functionals import Points
+from vemx.mesh.core import Mesh
+from vemx.parallel import Comm, warn
+from vemx.space.bcs import DirichletBC
+from vemx.space.functionspace import FunctionSpace
+
+
+def _state_space(args: Namespace, mesh: Mesh) -> FunctionSpace:
+    with about("--degree"):
+        return vemx.functionspace(mesh, ("VEM", args.degree))
+
+
+def _laplacian(V: FunctionSpace) -> tuple[ufl.Form, list[DirichletBC]]:
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return a, [vemx.dirichletbc(0.0, vemx.boundary_dofs(V), V)]
+
+
+def _located(points: Any, space: FunctionSpace, origin: str) -> Points:
+    """Points that lie in the mesh. One that does not is refused now, and not after the solve."""
+    located = Points(points)
+    if len(located):
+        with about(origin):
+            located.matrix(space)
+    return located
+
+
+def solve(args: Namespace, comm: Comm, console: Console) -> Report:
+    """Find u from point loads and a uniform source."""
+    mesh = meshes.read(args, comm, console)
+    console.stage(f"setting up {mesh.num_cells} cells")
+    V = _state_space(args, mesh)
+    loads, probes = _located(args.point, V, "--point"), _located(args.probe, V, "--probe")
+    if args.source is None and not args.point:
+        warn(comm, "There is no load, so u is zero. Give --point X Y or --source VALUE.")
+
+    def build(V: FunctionSpace) -> Any:
+        a, bcs = _laplacian(V)
+        L = (args.source or 0.0) * ufl.TestFunction(V) * ufl.dx(domain=V.mesh)
+        if args.point:
+            L += loads.as_source(args.strength or 1.0)
+        return vemx.LinearProblem(a, L, bcs=bcs)
+
+    console.stage(f"solving for {V.dim} dofs")
+    uh = build(V).solve()
+
+    report = Report()
+    report.add(cells=mesh.num_cells, degree=args.degree, dofs=V.dim)
+    report.add(integral=vemx.assemble(uh * ufl.dx))
+    report.add_probes("u", args.probe, probes(uh))
+    outputs.save(args, comm, console, report, [uh])
+    return report
+
+
+def invert(args: Namespace, comm: Comm, console: Console) -> Report:
+    """Find the source from readings of u."""
+    console.stage(f"reading {args.readings}")
+    table = vemx.read_sensors(
+        args.readings, comm, value=args.value, columns=args.columns, decimal=args.decimal
+    )
+    if args.noise is not None and table.noise is not None:
+        warn(comm, f"--noise takes the place of the sigma column of {args.readings}.")
+    noise = table.noise if args.noise is None else args.noise
+    if noise is None and args.alpha == "discrepancy":
+        raise ValueError(
+            f"--alpha discrepancy needs --noise, or a sigma column in {args.readings}."
+        )
+
+    mesh = meshes.read(args, comm, console)
+    console.stage(f"setting up {mesh.num_cells} cells")
+    V = _state_space(args, mesh)
+    with about("--source-degree and --smoothness"):
+        F = vemx.functionspace(mesh, ("VEM", args.source_degree), sobolev=args.smoothness)
+    sensors, probes = _located(table.points, V, args.readings), _located(args.probe, F, "--probe")
+
+    console.stage(f"factoring for {V.dim} + {F.dim} dofs")
+    a, bcs = _laplacian(V)
+    problem = vemx.InverseSourceProblem(a, sensors, F, bcs=bcs)
+    console.stage(f"fitting {len(sensors)} readings")
+    result = problem.solve(
+        table.values, alpha=args.alpha, noise=noise, nonnegative=args.nonnegative
+    )
+
+    report = Report({"predicted": result.predicted.tolist()})
+    report.add(cells=mesh.num_cells, degree=args.degree, dofs=V.dim)
+    report.add(smoothness=F.sobolev, source_degree=F.degree, source_dofs=F.dim)
+    report.add(sensors=len(sensors), alpha=result.alpha, rule=result.rule, noise=result.noise)
+    report.add(misfit=float(np.sqrt(np.mean((result.predicted - table.values) ** 2))))
+    report.add(integral=vemx.assemble(result.source * ufl.dx))
+    report.add_probes("source", args.probe, probes(result.source))
+    outputs.save(args, comm, console, report, [result.source, result.state], table.points)
+    return report

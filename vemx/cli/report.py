@@ -1,0 +1,39 @@
+"""What a command prints."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from vemx.arrays import Floats
+
+
+@dataclass
+class Report:
+    """The same facts twice: as the members of a JSON object, and as labelled rows."""
+
+    members: dict[str, Any] = field(default_factory=dict)
+    rows: list[tuple[str, str]] = field(default_factory=list)
+
+    def add(self, **facts: Any) -> None:
+        """Add numbers or words to both."""
+        self.members |= facts
+        for key, value in facts.items():
+            if value is not None:
+                text = f"{value:.6g}" if isinstance(value, float) else str(value)
+                self.rows.append((key.replace("_", " "), text))
+
+    def add_probes(self, name: str, points: Sequence[Sequence[float]], values: Floats) -> None:
+        """Add the values of a function at points."""
+        self.members["probes"] = values.tolist()
+        for (x, y), value in zip(points, values, strict=True):
+            self.rows.append((f"{name}({x:.12g}, {y:.12g})", f"{value:.8g}"))
+
+    def json(self) -> str:
+        """One line, with all digits."""
+        return json.dumps(self.members, allow_nan=False)
+
+    def text(self) -> str:
+        """A table for the eye."""
+        width = max(len(label) for label, _ in self.rows) + 2
+        return "\n".join(f"{label:<{width}}{value}" for label, value in self.rows)

@@ -1,0 +1,89 @@
+"""The parser's manners, and the kinds of values that options take."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+RULES = ("discrepancy", "gcv", "lcurve")
+
+
+class UsageError(Exception):
+    """The arguments are wrong. The text is the whole message."""
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser that takes any negative number for a value, and raises its errors."""
+
+    def __init__(self, **settings: Any) -> None:
+        # As an abbreviation, "invert --source 2" would silently set the source's degree.
+        super().__init__(allow_abbrev=False, **settings)
+        # argparse's own pattern takes -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
+        self.set_defaults(parser=self)
+
+    def error(self, message: str) -> NoReturn:
+        """Raise, so that only one rank need print."""
+        raise UsageError(f"{self.prog}: error: {message.rstrip('.')}. See '{self.prog} --help'.")
+
+
+def number(text: str) -> float:
+    """A finite number."""
+    try:
+        value = float(text)
+    except ValueError:
+        hint = " Write decimals with a point, and a space between numbers." if "," in text else ""
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number.{hint}") from None
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return value
+
+
+def positive(text: str) -> float:
+    """A finite number above zero."""
+    if (value := number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"must be positive, not {text}")
+    return value
+
+
+def whole(least: int) -> Callable[[str], int]:
+    """The reader of whole numbers from ``least`` up, which may be written as 5e4."""
+
+    def read(text: str) -> int:
+        value = int(text) if text.isdecimal() else number(text)
+        if value != int(value) or value < least:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} up, not {text}")
+        return int(value)
+
+    return read
+
+
+def alpha(text: str) -> float | str:
+    """A positive number or the name of a rule."""
+    try:
+        return text if text in RULES else positive(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"must be a positive number or one of {', '.join(RULES)}, not {text!r}"
+        ) from None
+
+
+def columns(text: str) -> list[str | None]:
+    """The roles of a table's columns, such as ``name,x,y,_,value``."""
+    roles = [role.strip().lower() for role in text.split(",")]
+    used = sorted(role for role in roles if role not in ("", "_"))
+    if used != sorted({"x", "y", "value"} | {"sigma", "name"} & set(used)):
+        raise argparse.ArgumentTypeError(
+            "must list x, y, value and optionally sigma and name once each, and _ for any other "
+            f"column, as in name,x,y,_,value; not {text!r}"
+        )
+    return [role if role in used else None for role in roles]
+
+
+def path(text: str) -> str:
+    """A file's name, which an unset shell variable leaves empty."""
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return os.path.expanduser(text)
