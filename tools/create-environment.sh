@@ -22,6 +22,7 @@ fi
 
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
+export PIP_ROOT_USER_ACTION=ignore
 
 tool=$(type -P micromamba mamba conda | head -n 1 || true)
 tool=${tool:-${MAMBA_EXE:-${CONDA_EXE:-}}}
@@ -43,7 +44,7 @@ echo "Creating the environment in $prefix with $(basename "$tool"). This takes a
 touch "$prefix.incomplete"
 rm -rf "$prefix"
 cp "$spec" "$scratch/environment.yml"  # The tools write beside this file.
-export CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true PIP_ROOT_USER_ACTION=ignore
+export CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true
 "$tool" env create --quiet --prefix "$prefix" --file "$scratch/environment.yml"
 
 printf '#!/bin/sh\nexec "$(dirname "$0")/python" -m vemx "$@"\n' >"$prefix/bin/vemx"
