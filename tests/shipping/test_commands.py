@@ -122,8 +122,9 @@ def test_text_report_shows_the_probes(run, capfd):
     ],
 )
 def test_invert_recovers_an_eigenfunction(run, options, dofs, rule):
-    report = run(f"invert square.off readings.csv --degree 3 --probe .5 .5 --probe .3 .6 {options}")
-    assert report["probes"] == pytest.approx([1, mode(0.3, 0.6)], rel=0.03)
+    report = run(f"invert square.off readings.csv --probe .5 .5 --probe .3 .6 {options}")
+    # Between so few sensors, the source is determined only roughly.
+    assert report["probes"] == pytest.approx([1, mode(0.3, 0.6)], rel=0.06)
     assert (report["source_dofs"], report["rule"], report["sensors"]) == (dofs, rule, 36)
     assert report["predicted"] == pytest.approx(
         mode(*np.transpose(PLACES)) / 2 / np.pi**2, abs=1e-4

@@ -8,7 +8,7 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 
 from mpi4py import MPI
 
@@ -52,7 +52,8 @@ def _stdout_reserved() -> Iterator[None]:
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
-        yield
+        with redirect_stdout(sys.stderr):
+            yield
     finally:
         sys.stdout.flush()
         ctypes.CDLL(None).fflush(None)

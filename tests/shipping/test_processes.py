@@ -1,0 +1,117 @@
+"""The command as a process: its start, terminals, and mpirun."""
+
+import json
+import os
+import pty
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+import vemx
+from vemx.cli import main
+
+from support import poisson_values
+
+VEMX = [sys.executable, "-m", "vemx"]
+ENVIRONMENT = os.environ | {
+    "PYTHONPATH": str(Path(vemx.__file__).parents[1]),
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "MPIEXEC_TIMEOUT": "200",
+}
+
+
+@pytest.fixture(autouse=True)
+def mesh(tmp_path, monkeypatch, comm):
+    monkeypatch.chdir(tmp_path)
+    mesh = vemx.create_unit_square(comm, 6, 6, "hexagon")
+    vemx.write("mesh.off", mesh)
+    return mesh
+
+
+def start(command, ranks=0, program=VEMX, env=None, **streams):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+    return subprocess.run(
+        [*launcher, *program, *command.split()],
+        env=ENVIRONMENT | (env or {}),
+        text=True,
+        timeout=240,
+        **{"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        | streams,
+    )
+
+
+def watch(screen):
+    """What a terminal is sent until it is closed."""
+    shown = b""
+    with suppress(OSError), open(screen, "rb", buffering=0) as file:
+        while chunk := file.read(4096):
+            shown += chunk
+    return shown
+
+
+@pytest.mark.parametrize("command", ["--version", "invert --help", "solve"])
+def test_help_and_usage_errors_import_nothing_heavy(command):
+    done = start(command, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported and not imported & {"numpy", "mpi4py", "dolfinx", "matplotlib"}
+    assert done.returncode == (2 if command == "solve" else 0)
+
+
+def test_version_is_printed_once():
+    assert start("--version", ranks=2).stdout == f"vemx {vemx.__version__}\n"
+
+
+def test_three_ranks_give_the_serial_numbers_and_show_progress_on_a_terminal(mesh):
+    screen, terminal = pty.openpty()
+    with ThreadPoolExecutor() as pool, open(terminal, "wb") as stderr:
+        watching = pool.submit(watch, screen)
+        done = start(
+            "solve mesh.off --source 1 --probe .3 .4 --probe .8 .1 --json", 3, stderr=stderr
+        )
+    shown = watching.result()
+    assert done.returncode == 0, shown
+    expected = poisson_values(mesh, [(0.3, 0.4), (0.8, 0.1)])
+    assert json.loads(done.stdout)["probes"] == pytest.approx(expected, rel=1e-11)
+    assert (b"solving for" in shown or sys.platform != "linux") and b"\n" not in shown
+
+
+def test_ranks_share_one_warning_and_one_error():
+    Path("readings.csv").write_text("x,y,value\n.5,.5,1\n.2,.2,NaN\n.5,3,1\n")
+    done = start("invert mesh.off readings.csv --json", ranks=2)
+    warning, error = done.stderr.splitlines()
+    assert warning.startswith("vemx: warning: readings.csv: Left out")
+    assert error.startswith("vemx: error: readings.csv: Point 1 at (0.5, 3) lies outside")
+    assert (done.returncode, done.stdout) == (1, "")
+
+
+def test_ranks_share_one_usage_error():
+    done = start("solve mesh.off --degree two", ranks=2)
+    (error,) = done.stderr.splitlines()
+    assert done.returncode == 2 and "'two' is not a number" in error
+
+
+def test_failure_on_one_rank_ends_the_job():
+    script = """
+import sys
+import vemx
+from vemx.cli import execution, main
+read = vemx.read_mesh
+def failing(path, comm, weld):
+    if comm.rank == 1:
+        raise MemoryError
+    return read(path, comm)
+vemx.read_mesh, execution.PATIENCE = failing, 0.1
+sys.exit(main())
+"""
+    done = start("mesh info mesh.off", ranks=2, program=[sys.executable, "-c", script])
+    assert done.returncode != 0 and "vemx: error: On rank 1: Out of memory" in done.stderr
+
+
+def test_launcher_of_another_mpi_is_refused(monkeypatch, capfd):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    assert main(["mesh", "info", "mesh.off"]) == 1
+    assert "started 4 processes that do not see each other" in capfd.readouterr().err
