@@ -1,0 +1,1 @@
+"""The numerical experiments of the paper on which vemx is built. Run them with ./run paper."""
