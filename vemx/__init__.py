@@ -29,6 +29,8 @@ _MODULES = {
     "forms.averages": ["Averages"],
     "forms.norms": ["errornorm"],
     "solvers.linear": ["LinearProblem"],
+    "solvers.nonlinear": ["NonlinearProblem"],
+    "solvers.modes": ["rigid_motions"],
     "solvers.diagnosis": ["SolverError"],
     "inverse.problem": ["InverseSourceProblem", "a_priori_alpha"],
     "inverse.result": ["InverseResult"],
@@ -38,6 +40,7 @@ _MODULES = {
     "io.gmsh_models": ["from_gmsh"],
     "io.dolfinx_meshes": ["from_dolfinx"],
     "io.writing": ["write"],
+    "io.series": ["TimeSeries"],
     "plotting": ["plot"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

@@ -241,3 +241,42 @@ def test_forms_without_a_meaning_are_refused_by_name(mesh):
         vemx.form(u * v * dx, stabilization="dof")
     with pytest.raises(ValueError, match="comes last"):
         vemx.form(u * v * dx) + u * v * dx
+
+
+def test_an_advection_by_a_function_of_the_same_space_is_ambiguous(mesh):
+    V, u, v = arguments(mesh, 2)
+    uh, phi = randomised(V), randomised(V, 1)
+    with pytest.raises(ValueError, match=r"ambiguous.*gradient\(\)"):
+        vemx.assemble(inner(grad(uh) + uh * grad(phi), grad(v)) * dx)
+    drift, advection = inner(grad(u) + u * phi.gradient(), grad(v)) * dx, u.dx(0) * v * dx
+    for a, choice in [(drift, "scaled"), (advection, "dofi")]:
+        A, b = (vemx.assemble(vemx.form(f, stabilization=choice)) for f in (a, ufl.action(a, uh)))
+        assert dense(b) == pytest.approx(dense(A @ uh.x.petsc_vec), abs=1e-11)
+
+
+def test_a_dolfinx_coefficient_on_a_rank_without_cells(comm):
+    mesh = vemx.create_unit_square(comm, 1, 1)
+    g = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, ("Lagrange", 2)))
+    g.interpolate(lambda x: x[0] ** 2)
+    uh = interpolated(arguments(mesh, 2)[0], g)
+    assert vemx.assemble(g * ds) == pytest.approx(5 / 3)
+    assert vemx.errornorm(uh, g) < 1e-13
+    assert (vemx.plot(g) is None) == (comm.rank > 0)
+
+
+def test_unsupported_constructs_name_themselves_and_a_way_out(comm):
+    V, _, v = arguments(vemx.create_unit_square(comm, 1, 2), 1)
+    uh, x = vemx.Function(V), ufl.SpatialCoordinate(V.mesh)
+    z, mixed = arguments(V.mesh, 1, shape=[(2,)])[2], ufl.MixedFunctionSpace(V, V)
+    for form, message in [
+        (sum(ufl.TestFunctions(mixed)) * dx, "MixedFunctionSpace.*ufl.split"),
+        ([v * dx], "lists of forms.*createNest"),
+        (ufl.derivative(uh**2 * dx, x, z), "CoordinateDerivative.*written out"),
+        (ufl.interpolate(uh**2, V) * v * dx, "Interpolate.*Function.interpolate"),
+        (ufl.Cofunction(V.dual()) + v * dx, "FormSum.*Assemble"),
+        (v * ufl.dP, "vertex.*vemx.Points"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vemx.assemble(form)
+    with pytest.raises(ValueError, match="vemx.Points"):
+        uh((0.5, 0.5))

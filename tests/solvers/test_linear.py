@@ -150,8 +150,32 @@ def test_other_singular_matrices_are_named(comm):
         ufl.SpatialCoordinate(mesh),
     )
     for kappa in (1 + x[0], ufl.conditional(x[0] < 2, 1, 0)):
+        a = kappa * inner(grad(u), grad(v)) * dx
         with pytest.raises(RuntimeError, match="singular.*detached part"):
-            vemx.LinearProblem(kappa * inner(grad(u), grad(v)) * dx, v * dx, bcs=bcs).solve()
+            vemx.LinearProblem(a, v * dx, bcs=bcs).solve()
+        for options in (AMG, {"ksp_type": "gmres", "pc_type": "gamg", "ksp_max_it": 200}):
+            with pytest.raises(RuntimeError, match="singular"):
+                vemx.LinearProblem(a, v * dx, bcs=bcs, petsc_options=options).solve()
+
+
+def test_conditions_may_change_between_solves(comm):
+    V, u, v = arguments(vemx.create_voronoi(comm, 12), 2)
+    x = ufl.SpatialCoordinate(V.mesh)
+    left, right = (vemx.dirichletbc(0.0, vemx.boundary_dofs(V, side), V) for side in (1, 2))
+    problem = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, 2 * v * dx, bcs=[left])
+    assert vemx.errornorm(problem.solve(), x[0] * (2 - x[0])) < 1e-12
+    problem.bcs.append(right)
+    assert vemx.errornorm(problem.solve(), x[0] * (1 - x[0])) < 1e-12
+    problem.bcs = [right]
+    assert vemx.errornorm(problem.solve(), 1 - x[0] ** 2) < 1e-12
+
+
+def test_dofs_of_another_space_are_refused(comm):
+    mesh = vemx.create_unit_square(comm, 2, 2)
+    V, W = vemx.functionspace(mesh, ("VEM", 1)), vemx.functionspace(mesh, ("VEM", 2, (2,)))
+    for found_for, used_in in [(V, W), (W.sub(0), W.sub(1))]:
+        with pytest.raises(ValueError, match="another space, mesh or component"):
+            vemx.dirichletbc(0.0, vemx.boundary_dofs(found_for), used_in)
 
 
 def test_a_pure_neumann_problem_with_a_null_space(comm):

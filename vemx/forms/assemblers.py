@@ -1,5 +1,6 @@
 """Forms made ready to be assembled again and again."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,19 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 from scipy import sparse
 
-from vemx.arrays import Floats
+from vemx.arrays import Floats, Ints
 from vemx.element import lanes
 from vemx.forms.cells import Quadrature, consistency, local_vectors, plan
 from vemx.forms.facets import FacetIntegral
+from vemx.forms.linearisation import Linearised, linearise
 from vemx.forms.loads import constant_value
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
-from vemx.forms.stabilization import Stabilization, linearise
+from vemx.forms.stabilization import Stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_callback
 from vemx.parallel import together
-from vemx.space.dofmap import DofMap
+from vemx.space.dofmap import Batch, DofMap
 from vemx.space.evaluation import Fields
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.nodes import Node
@@ -60,30 +62,37 @@ class VectorAssembler:
     """
 
     def __init__(self, terms: Terms, unknown: Any = None) -> None:
-        self.terms, self.space = terms, terms.spaces[0]
+        self.terms, self.space, self._unknown = terms, terms.spaces[0], unknown
         self._stabilization = Stabilization(terms.form.stabilization, self.space)
-        self.linearised = linearise(terms, unknown) if self._stabilization.active else []
-        if not self._stabilization.follows_form and unknown is not None:
-            self.linearised = [pair for pair in self.linearised if pair[0] is unknown]
-        if not self._stabilization.follows_form and len(self.linearised) > 1:
-            raise ValueError(
-                "With a fixed stabilization, a linear form can hold only one Function of the test "
-                f"space, but this one has {len(self.linearised)}. Use the default, or write "
-                ".projection() for those that are plain data."
-            )
-        self._fields = _fields(terms, self._stabilization.roots)
+        self._linearised = self._stabilised_functions() if self._stabilization.active else []
+        self.fields = _fields(terms, self._stabilization.roots)
         self._integrals = terms.over("dx")
         self._plan = plan(self.space.dofmap, self._integrals, terms.polygons.cells.num_owned)
-        self._facets = [FacetIntegral(terms, i, self._fields) for i in terms.over("ds", "dS")]
-        self._rough = RoughTerms(terms, self._fields) if terms.rough else None
+        self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
+        self._rough = RoughTerms(terms, self.fields) if terms.rough else None
         self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
+
+    def _stabilised_functions(self) -> list[Linearised]:
+        found = linearise(self.terms, self._unknown)
+        if self._stabilization.follows_form:
+            return found
+        found = found or linearise(self.terms, self._unknown, any_order=True)
+        if self._unknown is not None:
+            return [pair for pair in found if pair.function is self._unknown]
+        if len(found) > 1:
+            raise ValueError(
+                "With a fixed stabilization, a linear form can hold only one Function of the test "
+                f"space, but this one has {len(found)}. Use the default, or write .projection() "
+                "for those that are plain data."
+            )
+        return found
 
     def assemble(self) -> Floats:
         """The owned entries, valid until the next call. Collective."""
         space, local = self.space, self._local
         with Timer("vemx: assemble vector"):
             local[:] = 0.0
-            self._fields.refresh()
+            self.fields.refresh()
             with together(space.mesh.comm):
                 for cells, active in self._plan:
                     self._add_cells(cells, active)
@@ -98,20 +107,39 @@ class VectorAssembler:
             space.dofmap.warn_of_round_off()
             return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
 
-    def _add_cells(self, cells: Any, active: list[int]) -> None:
-        batch, fields = self.space.dofmap.batch(cells), self._fields
-        rules = {
-            i: Quadrature(fields, self._integrals[i], cells, batch.element.basis) for i in active
-        }
+    def _rules(self, batch: Batch, active: list[int]) -> dict[int, Quadrature]:
+        basis = batch.element.basis
+        return {i: Quadrature(self.fields, self._integrals[i], batch.cells, basis) for i in active}
+
+    def _add_cells(self, cells: Ints, active: list[int]) -> None:
+        batch, fields = self.space.dofmap.batch(cells), self.fields
+        rules = self._rules(batch, active)
         parts = [(rule, self._integrals[i].terms) for i, rule in rules.items()]
         vectors = list(local_vectors(parts, batch.element, fields).items())
-        for function, integrals in self.linearised:
-            parts = [(rule, integrals[i].terms) for i, rule in rules.items() if integrals[i].terms]
-            blocks = self._stabilization.blocks(parts, batch, fields) if parts else {}
-            for (row, column), matrices in blocks.items():
+        for function, integrals in self._linearised:
+            parts = [(rule, integrals[i].terms) for i, rule in rules.items()]
+            for (row, column), matrices in self._stabilization.blocks(parts, batch, fields).items():
                 vectors.append((row, lanes.apply(matrices, function.values[batch.dofs, column])))
         for component, vector in vectors:
             np.add.at(self._local[:, component], batch.dofs.ravel(), vector.ravel())
+
+    @cached_property
+    def varying(self) -> list[Linearised]:
+        """The stabilised Functions whose factor depends on the unknown."""
+        varies_with = self._stabilization.varies_with
+        return [pair for pair in self._linearised if varies_with(self._unknown, pair.integrals)]
+
+    def add_factor_slopes(self, matrix: CellMatrix) -> None:
+        """Add the part of the Jacobian that UFL cannot see: the change of those factors."""
+        dofmap, fields = self.space.dofmap, self.fields
+        for cells, active in plan(dofmap, self._integrals, dofmap.polygons.cells.size):
+            batch = dofmap.batch(cells)
+            rules = self._rules(batch, active)
+            for function, integrals in self.varying:
+                parts = [(rule, integrals[i].terms) for i, rule in rules.items()]
+                blocks = self._stabilization.slopes(parts, batch, fields, function, self._unknown)
+                for block, matrices in blocks.items():
+                    matrix.add(batch, batch, block, matrices)
 
 
 class MatrixAssembler:
@@ -120,10 +148,14 @@ class MatrixAssembler:
     Attributes:
         mat: Its matrix, which `assemble` fills.
         fields: What it depends on.
+        symmetric: Whether the matrix is symmetric whatever they hold.
+        residual: The linear form of which this one is the Jacobian, if that needs completing.
     """
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: Terms, residual: VectorAssembler | None = None) -> None:
         self.terms = terms
+        self.residual = residual if residual is not None and residual.varying else None
+        self.symmetric = self.residual is None and terms.is_symmetric()
         self._test, self._trial = test, trial = terms.spaces
         choice = terms.form.stabilization if test == trial else None
         self._stabilization = Stabilization(choice, test)
@@ -143,7 +175,8 @@ class MatrixAssembler:
 
     def is_stale(self) -> bool:
         """Whether a coefficient has changed since the last call. Collective."""
-        return self.fields.changed() or is_callback(self.terms.form.stabilization)
+        unseen = self.residual is not None or is_callback(self.terms.form.stabilization)
+        return self.fields.changed() or unseen
 
     def assemble(self) -> PETSc.Mat:
         """Fill the matrix. Collective."""
@@ -153,9 +186,13 @@ class MatrixAssembler:
                 self.cells.values[:] = 0.0
             self._blank = False
             triplets = Triplets((self._test.num_local, self._trial.num_local))
+            if self.residual is not None:
+                self.residual.fields.refresh()
             with together(self.terms.polygons.comm):
                 for cells, active in self._plan:
                     self._add_cells(cells, active)
+                if self.residual is not None:
+                    self.residual.add_factor_slopes(self.cells)
                 for facets in self._facets:
                     facets.add_to_matrix(triplets)
             self.cells.finish()
@@ -164,7 +201,7 @@ class MatrixAssembler:
             self._test.dofmap.warn_of_round_off()
         return self.mat
 
-    def _add_cells(self, cells: Any, active: list[int]) -> None:
+    def _add_cells(self, cells: Ints, active: list[int]) -> None:
         test = self._test.dofmap.batch(cells)
         trial = test if self._trial.dofmap is self._test.dofmap else self._trial.dofmap.batch(cells)
         basis = max(test.element.basis, trial.element.basis, key=lambda basis: basis.degree)

@@ -9,6 +9,11 @@ import ufl
 from vemx.forms.loads import Load
 
 STABILIZATIONS = ("scaled", "dofi", "diagonal")
+MIXED = (
+    "Mixed spaces (MixedFunctionSpace, mixed elements, lists of forms) are not supported. For "
+    'fields of one degree use ("VEM", k, (n,)) with ufl.split. Otherwise assemble each block by '
+    "itself and join them with PETSc's Mat.createNest."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,13 @@ def form(
     if isinstance(a, Form):
         a = a.ufl_form
     if not isinstance(a, ufl.Form | ufl.ZeroBaseForm | Load) and not is_zero(a):
-        hint = (
-            " Multiply it by a measure such as ufl.dx." if isinstance(a, ufl.core.expr.Expr) else ""
-        )
+        hint = ""
+        if isinstance(a, list | tuple):
+            hint = f" {MIXED}"
+        elif isinstance(a, ufl.form.BaseForm):
+            hint = " Assemble its plain forms, and combine their PETSc vectors or matrices."
+        elif isinstance(a, ufl.core.expr.Expr):
+            hint = " Multiply it by a measure such as ufl.dx."
         raise ValueError(f"Expected a UFL form, not a {type(a).__name__}.{hint}")
     if gradient not in ("l2", "elliptic"):
         raise ValueError(f'gradient must be "l2" or "elliptic", not {gradient!r}.')

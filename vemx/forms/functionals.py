@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -183,31 +184,35 @@ class Points(ComponentwiseSet):
     the point. A point may miss the boundary by 1e-8 of the domain's size.
 
     Attributes:
-        points: (N, 2). Assign to it, or change it in place, to move the points.
+        points: (N, 2), or a Constant that holds them. Assign to it, or change it in place, to
+            move the points.
     """
 
     def __init__(self, points: ArrayLike) -> None:
         super().__init__()
         self.points: Any = points
-        try:
-            self.points = as_points(points, "Points")
-        except ValueError:  # It is raised again on all ranks if this rank's points matter.
-            self.points = points
+        with suppress(ValueError):  # It is raised again on all ranks if these points matter.
+            self.points = points if hasattr(points, "value") else as_points(points, "Points")
         self._seen: WeakKeyDictionary[DofMap, Floats] = WeakKeyDictionary()
 
     def __len__(self) -> int:
-        return len(as_points(self.points, "Points"))
+        return 0 if self.points is None else len(self.coordinates())
+
+    def coordinates(self) -> Floats:
+        """(N, 2): where this rank's points are now."""
+        return as_points(getattr(self.points, "value", self.points), "Points")
 
     def _is_stale(self, dofmap: DofMap) -> bool:
-        if dofmap not in self._known:
+        if dofmap not in self._known or dofmap.polygons.comm.rank > 0:
+            return dofmap not in self._known
+        try:
+            return not np.array_equal(self._seen[dofmap], self.coordinates())
+        except ValueError:
             return True
-        return dofmap.polygons.comm.rank == 0 and not np.array_equal(
-            self._seen[dofmap], self.points
-        )
 
     def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
         comm = space.mesh.comm
-        points = on_root(comm, lambda: as_points(self.points, "Points"))
+        points = on_root(comm, self.coordinates)
         self._seen[space.dofmap] = points = np.zeros((0, 2)) if points is None else points
         count = comm.bcast(len(points))
         try:

@@ -1,6 +1,6 @@
-"""The stabilisation of bilinear forms, and of the terms of linear forms that stem from them."""
+"""The stabilisation of bilinear forms."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from math import comb
 from typing import Any
 
@@ -9,10 +9,10 @@ import numpy as np
 from vemx.arrays import Floats
 from vemx.element import lanes
 from vemx.forms.cells import Blocks, Parts, Quadrature, consistency
-from vemx.forms.terms import Integral, Key, Terms, is_callback, naming
+from vemx.forms.terms import Integral, Key, is_callback
 from vemx.space import nodes
 from vemx.space.dofmap import Batch
-from vemx.space.evaluation import Fields, quadrature_degree
+from vemx.space.evaluation import Fields, NonFiniteError, quadrature_degree
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.local import LocalElement
 from vemx.space.nodes import Node
@@ -41,12 +41,27 @@ class Stabilization:
         self._space = space
         self._choice: Any = 1.0 if isinstance(choice, str) and choice == "dofi" else choice
         self.follows_form = isinstance(self._choice, str)
+        self._is_diagonal = self.follows_form and choice == "diagonal"
         self.active = choice is not None and space.sobolev > 0
         self.roots: list[Node] = []
         if self.active and not self.follows_form and not is_callback(choice):
             (factor,) = self.roots = components(self._choice, ())
             degree = quadrature_degree(space.mesh.polygons, factor.degree, factor.polynomial)
             self._integral = Integral("dx", None, degree, True, {}, "the stabilization")
+
+    def _shares(
+        self, parts: Parts, batch: Batch, fields: Fields
+    ) -> Iterator[tuple[tuple[int, int], Any, Quadrature, Node]]:
+        """The factor of a block is the sum of its weights times the means of its nodes."""
+        if not self.follows_form:
+            rule = Quadrature(fields, self._integral, batch.cells, batch.element.basis)
+            yield from (((c, c), 1.0, rule, self.roots[0]) for c in range(self._space.block_size))
+            return
+        for rule, terms in parts:
+            for (v, u), node in terms.items():
+                if weight := trace_weight((v, u)):
+                    scale = batch.element.stabilization_weight(sum(v.alpha))
+                    yield (v.component, u.component), weight * scale, rule, node
 
     def blocks(self, parts: Parts, batch: Batch, fields: Fields) -> Blocks:
         """What is added to the local matrices of some bilinear terms."""
@@ -55,20 +70,10 @@ class Stabilization:
             return {}
         if is_callback(self._choice):
             return dict.fromkeys([(c, c) for c in range(size)], self._from_callback(batch))
-        if not self.follows_form:
-            factor = Quadrature(fields, self._integral, batch.cells, element.basis).mean(
-                *self.roots
-            )
-            return dict.fromkeys([(c, c) for c in range(size)], factor * element.stabilization)
-
         factors: dict[tuple[int, int], Any] = {}
-        for rule, terms in parts:
-            for (v, u), node in terms.items():
-                if weight := trace_weight((v, u)):
-                    share = weight * element.stabilization_weight(sum(v.alpha)) * rule.mean(node)
-                    block = (v.component, u.component)
-                    factors[block] = factors.get(block, 0.0) + share
-        if self._choice == "scaled":
+        for block, weight, rule, node in self._shares(parts, batch, fields):
+            factors[block] = factors.get(block, 0.0) + weight * rule.mean(node)
+        if not self._is_diagonal:
             return {block: factor * element.stabilization for block, factor in factors.items()}
 
         principal = [(rule, _of_equal_order(terms)) for rule, terms in parts]
@@ -80,6 +85,33 @@ class Stabilization:
                 # The factor is a floor: the consistency matrix can vanish on a dof.
                 scales = np.sign(factor) * np.maximum(np.abs(entries), np.abs(factor))
                 blocks[c, c] = lanes.inner(remainder * scales[:, None], remainder)
+        return blocks
+
+    def varies_with(self, unknown: Any, integrals: list[Integral]) -> bool:
+        """Whether `slopes` has something to add for some bilinear terms."""
+        if self._is_diagonal or is_callback(self._choice):
+            return False
+        roots = [c for i in integrals for key, c in i.terms.items() if trace_weight(key)]
+        leaves = nodes.leaves_of(roots if self.follows_form else self.roots)
+        return any(leaf.source is unknown for leaf in leaves)
+
+    def slopes(
+        self, parts: Parts, batch: Batch, fields: Fields, function: Any, unknown: Any
+    ) -> Blocks:
+        """What a change of the factor adds to the derivative of blocks times a Function."""
+        element = batch.element
+        blocks: Blocks = {}
+        for (row, column), weight, rule, node in self._shares(parts, batch, fields):
+            remainder = lanes.apply(element.stabilization, function.values[batch.dofs, column])
+            for leaf in (leaf for leaf in node.leaves if leaf.value.source is unknown):
+                operator = element.operator(leaf.value.alpha, fields.kind)
+                try:
+                    moments = rule.moments(nodes.differentiate(node, leaf), len(operator))
+                except NonFiniteError:  # A second derivative, as of u^1.5, is not owed to us.
+                    continue
+                change = lanes.apply(lanes.transposed(operator[: len(moments)]), moments * weight)
+                block = row, leaf.value.component
+                blocks[block] = blocks.get(block, 0.0) + remainder[:, None] * change
         return blocks
 
     def _from_callback(self, batch: Batch) -> Floats:
@@ -95,62 +127,3 @@ class Stabilization:
                 )
             result[:, :, lane] = matrix
         return result
-
-
-#: The ids of the own-space functions that a part depends on, and whether it is linear in one.
-type _Dependence = tuple[frozenset[int], bool]
-
-
-def _reactions(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, Node]]:
-    """Pairs of a function's value and its coefficient, in the factor of the test value."""
-
-    def key_of(part: Node) -> _Dependence:
-        return frozenset(id(w.value.source) for w in own if w in part.leaves), part.op == "leaf"
-
-    def key_of_product(a: _Dependence, b: _Dependence) -> _Dependence:
-        return a[0] | b[0], a[1] and b[1] and not (a[0] and b[0])
-
-    pairs = []
-    free: _Dependence = frozenset(), True
-    parts = nodes.split(node, own.__contains__, key_of, key_of_product, free, strip=False)
-    for (functions, linear), part in parts.items():
-        values = [w for w in own if w.value.alpha == (0, 0) and w in part.leaves]
-        slopes = [(w, nodes.differentiate(part, w)) for w in values]
-        if linear or id(unknown) in functions:
-            pairs += [(w, slope) for w, slope in slopes if linear or w.value.source is unknown]
-        elif len(functions) > 1 and any(w not in slope.leaves for w, slope in slopes):
-            names = sorted({str(w.value.source) for w in own if w in part.leaves})
-            raise ValueError(
-                f"It multiplies Functions of the test function's own space ({', '.join(names)}), "
-                "so it is ambiguous which of them to stabilise. Write rho.projection() for the one "
-                "that is a plain coefficient."
-            )
-    return pairs
-
-
-def linearise(terms: Terms, unknown: Any = None) -> list[tuple[Any, list[Integral]]]:
-    """The bilinear terms whose stabilisation a linear form's cell integrals inherit.
-
-    Returns:
-        For each Function of the test space that is stabilised, that Function and, for each cell
-        integral, the terms in which it takes the trial function's place.
-    """
-    space, integrals = terms.spaces[0], terms.over("dx")
-    found: dict[int, tuple[Any, list[Integral]]] = {}
-    for i, integral in enumerate(integrals):
-        for (v,), node in integral.terms.items():
-            leaves = (w for w in node.leaves if w.value.kind == "virtual")
-            own = [w for w in leaves if w.value.source.function_space == space]
-            if v.alpha == (0, 0):
-                with naming(integral.label):
-                    pairs = _reactions(node, own, unknown)
-            else:
-                alike = (w for w in own if sum(w.value.alpha) == sum(v.alpha))
-                pairs = [(w, nodes.differentiate(node, w)) for w in alike]
-            for w, slope in pairs:
-                function, u = w.value.source, w.value._replace(kind="trial", source=None)
-                if id(function) not in found:
-                    found[id(function)] = function, [replace(old, terms={}) for old in integrals]
-                target = found[id(function)][1][i].terms
-                target[v, u] = target.get((v, u), nodes.ZERO) + slope
-    return list(found.values())

@@ -10,7 +10,7 @@ import ufl
 from ufl.algorithms import extract_arguments
 
 from vemx.arrays import Bools
-from vemx.forms.form import Form
+from vemx.forms.form import MIXED, Form
 from vemx.forms.loads import Load, constant_value
 from vemx.mesh import tags
 from vemx.mesh.native import Domain
@@ -235,7 +235,10 @@ def _merge(integrals: list[Integral], new: Integral) -> None:
 
 def _read_integral(terms: Terms, integral: Any, known: dict[Any, Any]) -> None:
     if integral.integral_type() not in _MEASURES:
-        raise ValueError("Only dx, ds and dS are supported. For values at points, use vemx.Points.")
+        raise ValueError(
+            "Only dx, ds and dS are supported. For values at points, use vemx.Points, and for "
+            "lines, vemx.LineIntegrals."
+        )
     if integral.ufl_domain() is not terms.domain:
         raise ValueError("It is integrated over another mesh than the rest of the form.")
     measure, metadata = _MEASURES[integral.integral_type()], integral.metadata()
@@ -283,6 +286,8 @@ def _spaces(arguments: Any) -> tuple[FunctionSpace, ...]:
             "The test and trial functions must belong to a space from vemx.functionspace. Use "
             "dolfinx.fem to assemble a finite element form."
         )
+    if any(v.part() is not None for v in arguments):
+        raise ValueError(MIXED)
     if [v.number() for v in arguments] not in ([], [0], [0, 1]):
         raise ValueError(
             "A form needs one test function, and may have one trial function beside it. This one "

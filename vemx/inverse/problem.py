@@ -112,7 +112,7 @@ class InverseSourceProblem:
         self._comm, self._bcs = V.mesh.comm, as_bcs(bcs, V)
         self._load = VectorAssembler(read_linear(0 if load is None else load, V, "load"))
         self._cells = support_cells(F, support)
-        self._system = System(terms, prescribed(V, self._bcs), petsc_options, None)
+        self._system = System.of(terms, prescribed(V, self._bcs), petsc_options)
         self._observe = Observation(self._system, sensors, mass_between(V, F, self._cells))
         self._prior = Prior(F, regularizer, source_bcs, self._cells)
         self._gram: Floats | None = None

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from vemx.parallel import together
 from vemx.solvers.diagnosis import SolverError
+from vemx.solvers.modes import span
 from vemx.space.bcs import index_set
 from vemx.space.functionspace import FunctionSpace
 
@@ -31,6 +32,10 @@ class Condensed:
         eliminated = self._inverse.matMult(self._to_moments)
         correction = self._to_skeleton.matMult(eliminated)
         self.matrix.axpy(-1.0, correction, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        if (modes := A.getNearNullSpace()).handle:
+            vectors = [mode.array_r[: self.size] for mode in modes.getVecs()]
+            constant = modes.hasConstant()
+            self.matrix.setNearNullSpace(span(self.matrix.createVecLeft, vectors, constant))
         for done in (own, eliminated, correction, skeleton, moments):
             done.destroy()
         self._x, self._b = self.matrix.createVecs()
@@ -71,3 +76,16 @@ class Condensed:
         for held in vars(self).values():
             if isinstance(held, PETSc.Object):
                 held.destroy()
+
+
+class Elimination:
+    """The context of a PETSc preconditioner that runs a solver for S within `Condensed.solve`."""
+
+    def __init__(self, inner: PETSc.KSP) -> None:
+        self._inner = inner
+        self.condensed: Condensed | None = None
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply the preconditioner."""
+        assert self.condensed is not None
+        self.condensed.solve(self._inner, b, x, transpose=False)

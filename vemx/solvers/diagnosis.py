@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
+from vemx.parallel import summed
 from vemx.space.functionspace import FunctionSpace
 
 #: The norm of the diagonally scaled inverse from which a matrix counts as singular.
@@ -121,16 +122,26 @@ def check_invertible(solver: PETSc.KSP) -> None:
         raise singular_error(f"to round-off: its condition number is about {growth:.0e}")
 
 
-def check_residual(A: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, work: PETSc.Vec) -> None:
-    """Raise if a single application of the preconditioner has not solved the system."""
+def check_solution(
+    solver: PETSc.KSP, A: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, work: PETSc.Vec, transpose: bool
+) -> None:
+    """Raise if what a solver calls a solution leaves a residual that its tolerance cannot excuse.
+
+    A Krylov method measures the preconditioned residual, which multigrid inflates beyond all
+    meaning on a singular matrix. The solution is then huge.
+    """
     A.getDiagonal(work)
-    work.pointwiseMult(work, x)
-    scale = work.norm() + b.norm()
-    A.mult(x, work)
-    work.axpy(-1.0, b)
-    if not work.norm() <= 1e-6 * scale:
+    root = np.sqrt(np.abs(work.array_r))
+    root[root == 0] = root.max(initial=0.0) or 1.0
+    (A.multTranspose if transpose else A.mult)(x, work)
+    scaled = (work.array_r - b.array_r) / root, b.array_r / root, x.array_r * root
+    squares = summed(A.comm.tompi4py(), np.array([part @ part for part in scaled]))
+    residual, load, size = np.sqrt(squares)
+    if load > 0 and not residual <= 1e-6 * load and not size <= 1e12 * load:
+        raise singular_error(f"the solution is {size / load:.0e} times as large as its load")
+    if solver.getType() == "preonly" and not residual <= 1e-6 * (load + size):
         raise SolverError(
-            f"The solution leaves the relative residual {work.norm() / scale:.1e}. With ksp_type "
-            "preonly, pc_type must be lu, or cholesky for a symmetric matrix; otherwise the matrix "
-            "is close to singular."
+            f"The solution leaves the relative residual {residual / (load + size):.1e}. With "
+            "ksp_type preonly, pc_type must be lu, or cholesky for a symmetric matrix. Otherwise "
+            "the matrix is close to singular, or the load is not orthogonal to its null space."
         )

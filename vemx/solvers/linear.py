@@ -31,6 +31,7 @@ class LinearProblem:
         A: The ``PETSc.Mat``, filled by `solve`.
         b: The lifted ``PETSc.Vec``, filled by `solve`.
         u: The solution.
+        bcs: The conditions, which may be changed between solves.
         solver: The ``PETSc.KSP``.
     """
 
@@ -53,7 +54,7 @@ class LinearProblem:
         self.u = Function(space, name="u") if u is None else u
         self._load = VectorAssembler(self.linear)
         fixed = prescribed(space, self.bcs)
-        self._system = System(self.bilinear, fixed, petsc_options, petsc_options_prefix)
+        self._system = System.of(self.bilinear, fixed, petsc_options, petsc_options_prefix)
         self.A, self.solver, self.b = self._system.A, self._system.solver, create_vector(space)
 
     def solve(self) -> Function:
@@ -63,7 +64,9 @@ class LinearProblem:
             RuntimeError: If the matrix is singular, the solver diverges, or data is not finite.
         """
         system, space = self._system, self.u.function_space
-        load, values = self._load.assemble(), prescribed_values(space, self.bcs)
+        bcs = as_bcs(self.bcs, space)
+        load, values = self._load.assemble(), prescribed_values(space, bcs)
+        system.prescribe(prescribed(space, bcs))
         system.update()
         b = fill(self.b, system.lifted(load, values)).array_r
         owned = self.u.x.array[: space.num_owned]

@@ -41,6 +41,8 @@ class SolverOptions:
         if chosen("ksp_type") in (None, "preonly") and chosen("pc_type") is None:
             values |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
         self.pc_type = chosen("pc_type") or values.get("pc_type")
+        methods = {chosen("ksp_type"), chosen("pc_type")}
+        self.needs_symmetry = not methods.isdisjoint({"cg", "minres", "cholesky", "icc"})
         if self.pc_type in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
             values |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40}
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given

@@ -9,15 +9,16 @@ from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
 from vemx.forms.assemblers import MatrixAssembler
-from vemx.forms.assembly import constrain
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import solve_columns
-from vemx.solvers.condensation import Condensed
+from vemx.solvers.condensation import Condensed, Elimination
+from vemx.solvers.modes import rigid_motions
 from vemx.solvers.options import SolverOptions
 from vemx.space.bcs import index_set
 from vemx.space.evaluation import NonFiniteError
+from vemx.space.functionspace import FunctionSpace
 
 MULTIGRID = ("hypre", "gamg", "ml")
 
@@ -32,38 +33,96 @@ def typical_diagonal(A: PETSc.Mat) -> float:
     return float(2.0 ** np.round(np.log2(mean))) if mean > 0 else 1.0
 
 
+class PrescribedColumns:
+    """The columns of a matrix that carry prescribed values over to the right-hand side."""
+
+    def __init__(self, space: FunctionSpace, fixed: Bools) -> None:
+        self._fixed = fixed
+        self._all = index_set(space, np.arange(space.num_owned))
+        self._some = index_set(space, np.flatnonzero(fixed))
+        self._matrix: PETSc.Mat | None = None
+
+    def take_from(self, A: PETSc.Mat, diagonal: float) -> None:
+        """Copy them, and then clear them and their rows but for a diagonal entry. Collective."""
+        first = self._matrix is None
+        self._matrix = A.createSubMatrix(self._all, self._some, self._matrix)
+        if first:
+            self._given = self._matrix.createVecRight()
+        A.zeroRowsColumns(self._some, diagonal)
+
+    def multiply(self, values: Floats, result: PETSc.Vec) -> None:
+        """Their product with the prescribed ones among the owned values. Collective."""
+        assert self._matrix is not None
+        self._given.array_w[:] = values[self._fixed]
+        self._matrix.mult(self._given, result)
+
+
 class System:
     """Solves A x = b on the free dofs, with x given on the others.
+
+    Args:
+        assembler: The bilinear form.
+        fixed: Which owned dofs are prescribed.
+        options: The solver's options.
+        nested: Whether PETSc itself will call the solver, and so hand it the whole matrix.
 
     Attributes:
         A: The matrix, whose prescribed rows and columns hold only a diagonal entry.
         solver: Its KSP.
-        fixed: Which owned dofs are prescribed.
     """
 
     def __init__(
-        self, terms: Terms, fixed: Bools, options: Mapping[str, Any] | None, prefix: str | None
+        self, assembler: MatrixAssembler, fixed: Bools, options: SolverOptions, nested: bool = False
     ) -> None:
-        self.space = space = terms.spaces[0]
+        self.space = space = assembler.terms.spaces[0]
         self._comm = comm = space.mesh.comm
         PETSc.garbage_cleanup(comm)
-        self.fixed = fixed
-        self.symmetric = terms.is_symmetric()
-        self._options = SolverOptions(comm, options, prefix, self.symmetric)
-        self._assembler = MatrixAssembler(terms)
-        self.A = self._assembler.mat
-        self.A.setOptionsPrefix(self._options.prefix)
+        self._assembler, self.fixed, self._options = assembler, fixed, options
+        self.A, self._nested = assembler.mat, nested
+        self.A.setOptionsPrefix(options.prefix)
+        if space.shape == (2,) and space.sobolev > 0:
+            self.A.setNearNullSpace(rigid_motions(space))
         self.solver = PETSc.KSP().create(comm)
-        self.solver.setOptionsPrefix(self._options.prefix)
+        self.solver.setOptionsPrefix(options.prefix)
         self.solver.setOperators(self.A)
-        with self._options.active(), diagnosis.petsc_errors():
+        with options.active(), diagnosis.petsc_errors():
             self.solver.setFromOptions()
-        self._separable = space.sobolev > 0 and space.dofmap.per_cell > 0 and not terms.over("dS")
+        has_moments = space.sobolev > 0 and space.dofmap.per_cell > 0
+        self._separable = has_moments and not assembler.terms.over("dS")
         self._condensed: Condensed | None = None
-        self._columns: PETSc.Mat | None = None
+        self._inner = self._nest() if nested and self._condenses() else None
+        self._columns: PrescribedColumns | None = None
         self._x, self._b = self.A.createVecs()
         self._work = self._x.duplicate()
         self._diagonal = 1.0
+
+    @staticmethod
+    def of(
+        terms: Terms, fixed: Bools, options: Mapping[str, Any] | None, prefix: str | None = None
+    ) -> "System":
+        """The system of a form, with a user's options."""
+        assembler = MatrixAssembler(terms)
+        chosen = SolverOptions(terms.polygons.comm, options, prefix, assembler.symmetric)
+        return System(assembler, fixed, chosen)
+
+    def _condenses(self) -> bool:
+        return self._separable and self.solver.getPC().getType() in MULTIGRID
+
+    def _nest(self) -> PETSc.KSP:
+        """Move the multigrid into a preconditioner that eliminates the moments around it."""
+        inner = PETSc.KSP().create(self._comm)
+        inner.setType("preonly")
+        inner.setPC(self.solver.getPC())
+        self._elimination = Elimination(inner)
+        self.solver.setPC(PETSc.PC().createPython(self._elimination, self._comm))
+        self.solver.getPC().setOptionsPrefix(self._options.prefix)
+        return inner
+
+    def prescribe(self, fixed: Bools) -> None:
+        """Take up another choice of prescribed dofs. Collective."""
+        if anywhere(self._comm, not np.array_equal(fixed, self.fixed)):
+            self.fixed, self._columns = fixed, None
+            self._assembler.fields.forget()
 
     def update(self) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
@@ -79,35 +138,32 @@ class System:
         return True
 
     def _assemble(self) -> None:
-        A, space, dofs = self._assembler.assemble(), self.space, np.flatnonzero(self.fixed)
+        A = self._assembler.assemble()
         self._diagonal = typical_diagonal(A)
-        if anywhere(self._comm, len(dofs)):
-            if self._columns is not None:
-                self._columns.destroy()
-            rows, columns = index_set(space, np.arange(space.num_owned)), index_set(space, dofs)
-            self._columns = A.createSubMatrix(rows, columns)
-            rows.destroy()
-            columns.destroy()
-            constrain(A, space, dofs, self._diagonal)
-        if self.symmetric:
+        if self._columns is None and anywhere(self._comm, self.fixed.any()):
+            self._columns = PrescribedColumns(self.space, self.fixed)
+        if self._columns is not None:
+            self._columns.take_from(A, self._diagonal)
+        if self._assembler.symmetric:
             A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
 
     def _set_up(self) -> None:
-        A, pc = self.A, self.solver.getPC()
-        nullspace_allowed = A.getNullSpace().handle or self._options.values.get(
-            "mat_mumps_icntl_24"
-        )
-        if not nullspace_allowed:
+        A, solver = self.A, self._inner or self.solver
+        may_be_singular = A.getNullSpace().handle or self._options.values.get("mat_mumps_icntl_24")
+        if not may_be_singular:
             diagnosis.check_constants(A, self.space, self.fixed)
         if self._condensed is not None:
             self._condensed.destroy()
             self._condensed = None
-        if pc.getType() in MULTIGRID and self._separable and not nullspace_allowed:
+        if self._inner is not None or (self._condenses() and not may_be_singular):
             self._condensed = Condensed(A, self.space)
-            pc.reset()
-        self.solver.setOperators(A if self._condensed is None else self._condensed.matrix)
-        self.solver.setUp()
-        if self.is_direct() and not nullspace_allowed:
+            solver.getPC().reset()
+        solver.setOperators(A if self._condensed is None else self._condensed.matrix)
+        solver.setUp()
+        if self._inner is not None:
+            self._elimination.condensed = self._condensed
+            self.solver.setOperators(A)
+        if self.is_direct() and not may_be_singular:
             diagnosis.check_invertible(self.solver)
 
     def is_direct(self) -> bool:
@@ -118,10 +174,7 @@ class System:
         """The owned right-hand side for a load and prescribed values. Collective."""
         if self._columns is None:
             return load
-        given = self._columns.createVecRight()
-        given.array_w[:] = values[self.fixed]
-        self._columns.mult(given, self._work)
-        given.destroy()
+        self._columns.multiply(values, self._work)
         return np.where(self.fixed, self._diagonal * values, load - self._work.array_r)
 
     def solve(self, b: Floats, guess: Floats | None = None, transpose: bool = False) -> Floats:
@@ -131,18 +184,18 @@ class System:
                 "The right-hand side is not finite. Look for NaN or infinity in the load and the "
                 "Dirichlet values."
             )
-        transpose &= not self.symmetric
+        transpose &= not self._assembler.symmetric
         self._b.array_w[:] = b
         self._x.array_w[:] = 0.0 if guess is None else guess
         with Timer("vemx: solve"), self._options.active(), diagnosis.petsc_errors():
-            if self._condensed is not None:
+            if self._condensed is not None and self._inner is None:
                 self._condensed.solve(self.solver, self._b, self._x, transpose)
             else:
                 (self.solver.solveTranspose if transpose else self.solver.solve)(self._b, self._x)
         diagnosis.check_converged(self.solver)
-        if self.solver.getType() == "preonly" and not transpose:
-            diagnosis.check_residual(self.A, self._x, self._b, self._work)
-        self._options.warn_of_unused()
+        diagnosis.check_solution(self.solver, self.A, self._x, self._b, self._work, transpose)
+        if not self._nested:
+            self._options.warn_of_unused()
         return self._x.array_r.copy()
 
     def solve_many(self, columns: Floats, transpose: bool = False) -> Floats:
@@ -151,4 +204,4 @@ class System:
         if self.solver.getType() != "preonly" or not self.is_direct():
             return np.array([self.solve(b, transpose=transpose) for b in columns.T]).T
         with Timer("vemx: solve"), self._options.active(), diagnosis.petsc_errors():
-            return solve_columns(self.solver, columns, transpose and not self.symmetric)
+            return solve_columns(self.solver, columns, transpose and not self._assembler.symmetric)

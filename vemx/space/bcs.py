@@ -1,5 +1,6 @@
 """Dirichlet boundary conditions."""
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,13 @@ from vemx.parallel import anywhere, together
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
+
+#: By id, the mesh, the element and the component for which each array of dofs was found.
+_origins: dict[int, tuple[int, Any, int | None]] = {}
+
+
+def _component(V: FunctionSpace | Component) -> int | None:
+    return V.index if isinstance(V, Component) else None
 
 
 def _whole(V: FunctionSpace | Component) -> FunctionSpace:
@@ -72,9 +80,23 @@ def boundary_dofs(
     chosen[dofmap.vertex_dofs[vertices, None] + np.arange(dofmap.per_vertex)] = True
     chosen[dofmap.edge_dofs[edges, None] + np.arange(dofmap.per_edge)] = True
     dofs = np.flatnonzero(dofmap.numbering.update(dofmap.numbering.reduce(chosen, np.logical_or)))
-    if isinstance(V, Component):
-        return (dofs * space.block_size + V.index).astype(np.int32)
-    return space.unrolled(dofs).astype(np.int32)
+    places = dofs * space.block_size + V.index if isinstance(V, Component) else space.unrolled(dofs)
+    result = places.astype(np.int32)
+    _origins[id(result)] = space.ufl_domain().ufl_id(), space.ufl_element(), _component(V)
+    weakref.finalize(result, _origins.pop, id(result))
+    return result
+
+
+def _check_origin(dofs: ArrayLike, V: FunctionSpace | Component) -> None:
+    if id(dofs) not in _origins:
+        return
+    (mesh, element, component), space = _origins[id(dofs)], _whole(V)
+    other_component = None not in (component, _component(V)) and component != _component(V)
+    if (mesh, element) != (space.ufl_domain().ufl_id(), space.ufl_element()) or other_component:
+        raise ValueError(
+            "These dofs were found for another space, mesh or component. Take them from "
+            "vemx.boundary_dofs(V) with the same V."
+        )
 
 
 class DirichletBC:
@@ -90,6 +112,7 @@ class DirichletBC:
         numbering, size = space.dofmap.numbering, space.block_size
         chosen = np.zeros((numbering.size, size), dtype=bool)
         with together(space.mesh.comm):
+            _check_origin(dofs, V)
             given = np.asarray(dofs).ravel()
             whole = given.dtype.kind in "iu"
             if len(given) and not (whole and given.min() >= 0 and given.max() < space.num_local):

@@ -11,7 +11,7 @@ from vemx.element.base import Derivatives
 from vemx.element.polynomials import monomials
 from vemx.mesh.polygons import Polygons
 from vemx.parallel import anywhere
-from vemx.space.native import as_lagrange, native_values
+from vemx.space.native import LagrangeView, native_values
 from vemx.space.nodes import OPERATIONS, Leaf, Node, leaves_of
 from vemx.space.scalarize import Callback, too_many_derivatives
 from vemx.space.sites import EdgeSites, Sites
@@ -46,7 +46,7 @@ class Fields:
             self._check(leaf)
         stored = {id(f.source): f for f in leaves if f.kind in ("constant", "virtual", "native")}
         self._sources = [(leaf.kind, leaf.source) for leaf in stored.values()]
-        self.lagrange: dict[int, Any] = {}
+        self.lagrange: dict[int, LagrangeView] = {}
         self._seen: list[Floats] | None = None
 
     def _check(self, leaf: Leaf) -> None:
@@ -69,7 +69,9 @@ class Fields:
             if kind == "virtual":
                 source.synchronise()
             elif kind == "native":
-                self.lagrange[id(source)] = as_lagrange(source)
+                if id(source) not in self.lagrange:
+                    self.lagrange[id(source)] = LagrangeView(source)
+                self.lagrange[id(source)].refresh()
         return self
 
     def changed(self) -> bool:
@@ -136,7 +138,7 @@ class Evaluator:
             case "virtual":
                 return self._virtual(leaf, degree, sites)
             case "native":
-                function = self.fields.lagrange[id(leaf.source)]
+                function = self.fields.lagrange[id(leaf.source)].function
                 return native_values(function, leaf.component, leaf.alpha, sites)
             case "callable":
                 if leaf.source not in self._known:

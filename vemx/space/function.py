@@ -1,6 +1,6 @@
 """Functions of a virtual element space."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import dolfinx
 import numpy as np
@@ -53,6 +53,22 @@ class Function(ufl.Coefficient):
         other = Function(self.function_space, self.name)
         other.x.array[:] = self.x.array
         return other
+
+    def sub(self, component: int) -> NoReturn:
+        """Refuse, since a component cannot share this function's dofs."""
+        raise ValueError(
+            f"Function.sub is not supported. Write uh[{component}] in forms, or interpolate that "
+            "into a scalar space, which is exact."
+        )
+
+    def evaluate(self, *_: Any, **__: Any) -> NoReturn:
+        """Refuse ``uh(point)`` and ``uh.eval``, since finding a point is collective."""
+        raise ValueError(
+            f"The Function {self} cannot be called or taken as a number. For its values at points, "
+            "use vemx.Points(points)(uh)."
+        )
+
+    eval = evaluate
 
     def interpolate(self, g: Any) -> None:
         """Take the dofs of a given function.

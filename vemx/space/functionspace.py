@@ -65,8 +65,10 @@ class VirtualElement(ufl.AbstractFiniteElement):
 
     @property
     def sub_elements(self) -> list[Any]:
-        """None: components share one scalar element."""
-        return []
+        """The components' scalar element, once for each, as ``ufl.split`` wants it."""
+        return (
+            [VirtualElement(self.degree, self.sobolev, ())] * prod(self.shape) if self.shape else []
+        )
 
 
 class FunctionSpace(ufl.FunctionSpace):
@@ -143,8 +145,9 @@ def functionspace(mesh: Mesh, element: tuple[Any, ...], *, sobolev: int = 1) -> 
     is_tuple = isinstance(element, tuple | list) and len(element) in (2, 3)
     if not is_tuple or str(element[0]).upper() != "VEM":
         raise ValueError(
-            f'element must be ("VEM", k) or ("VEM", k, (2,)), not {element!r}. For finite '
-            "elements, use dolfinx.fem.functionspace(mesh.triangulation, ...)."
+            f'element must be ("VEM", k) or ("VEM", k, (2,)), not {element!r}. Mixed elements '
+            'are not supported: for n fields use ("VEM", k, (n,)). For finite elements, use '
+            "dolfinx.fem.functionspace(mesh.triangulation, ...)."
         )
     degree, shape = element[1], element[2] if len(element) == 3 else ()
     if not isinstance(shape, tuple | list) or not all(_is_count(n) and n > 0 for n in shape):

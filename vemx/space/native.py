@@ -13,26 +13,31 @@ from vemx.mesh.polygons import Polygons
 from vemx.space.sites import Sites
 
 
-def as_lagrange(function: Any) -> Any:
-    """The function itself if its components are Lagrange functions, else a DG copy. Collective."""
-    space = function.function_space
-    element = space.ufl_element()
-    if element.is_quadrature:
-        raise ValueError(
-            f"{function} lives on a quadrature element, whose points vemx does not use. "
-            "Interpolate its data into a DG space on mesh.triangulation."
-        )
-    function.x.scatter_forward()
-    plain = not element.is_mixed and not element.is_symmetric and not space.component()
-    if plain and element.family_name == "P":
-        return function
-    family = ("DG", element.embedded_superdegree, function.ufl_shape)
-    copy = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, family))
-    copy.interpolate(
-        dolfinx.fem.Expression(function, copy.function_space.element.interpolation_points)
-    )
-    copy.x.scatter_forward()
-    return copy
+class LagrangeView:
+    """A Function itself if its components are Lagrange functions, else a DG copy. Collective."""
+
+    def __init__(self, function: Any) -> None:
+        space = function.function_space
+        element = space.ufl_element()
+        if element.is_quadrature:
+            raise ValueError(
+                f"{function} lives on a quadrature element, whose points vemx does not use. "
+                "Interpolate its data into a DG space on mesh.triangulation."
+            )
+        self._source = self.function = function
+        plain = not element.is_mixed and not element.is_symmetric and not space.component()
+        if not plain or element.family_name != "P":
+            family = ("DG", element.embedded_superdegree, function.ufl_shape)
+            self.function = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, family))
+            points = self.function.function_space.element.interpolation_points
+            self._expression = dolfinx.fem.Expression(function, points)
+
+    def refresh(self) -> None:
+        """Take up the present values. Collective."""
+        self._source.x.scatter_forward()
+        if self.function is not self._source:
+            self.function.interpolate(self._expression)
+            self.function.x.scatter_forward()
 
 
 def _reference_weights(polygons: Polygons, triangles: Any, alpha: MultiIndex) -> list[Floats]:

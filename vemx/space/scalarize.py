@@ -27,6 +27,9 @@ _INSTEAD = {
     "FacetAvg": "the expression itself, with quadrature_degree 1",
     "JacobianDeterminant": "CellVolume",
     "ComplexValue": "real and imaginary parts as two components of a vector",
+    "CoordinateDerivative": "the shape derivative written out, or finite differences of meshes",
+    "Interpolate": "Function.interpolate, and that Function in the form",
+    "ExternalOperator": "a Function that holds its values",
     "Constant": "dolfinx.fem.Constant, which has a value",
     "Coefficient": "vemx.Function or dolfinx.fem.Function, which have values",
 }

@@ -1,0 +1,127 @@
+"""Nonlinear problems."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from ufl import div, ds, dx, grad, inner
+
+import vemx
+
+from support import arguments, clamped, dense, interpolated, randomised, rate, sines
+
+pytestmark = pytest.mark.parallel
+
+
+def quasilinear(mesh, k, options=None):
+    V, _, v = arguments(mesh, k)
+    u, exact = vemx.Function(V), 2 * sines(mesh) + ufl.SpatialCoordinate(mesh)[0]
+    f = -div((1 + exact**2) * grad(exact))
+    F = inner((1 + u**2) * grad(u), grad(v)) * dx - f * v * dx
+    return vemx.NonlinearProblem(F, u, bcs=clamped(V, exact), petsc_options=options), exact
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_optimal_rates_in_few_steps(comm, k):
+    sizes, errors = np.array([8, 16, 32]), []
+    for n in sizes:
+        problem, exact = quasilinear(vemx.create_voronoi(comm, n * n), k)
+        uh = problem.solve()
+        assert problem.solver.getIterationNumber() <= 8
+        errors.append([vemx.errornorm(uh, exact, norm=norm) for norm in ("H1", "L2")])
+    assert rate(1 / sizes, errors) == pytest.approx([k, k + 1], abs=0.2)
+
+
+@pytest.mark.parametrize("shape", [(), ((2,),)])
+def test_the_jacobian_is_the_derivative_of_the_stabilised_residual(comm, shape):
+    V, _, v = arguments(vemx.create_voronoi(comm, 7), 2, shape=shape)
+    u, old, direction = (randomised(V, seed) for seed in range(3))
+    kappa = 1 + inner(u, u) + inner(grad(u), grad(u)) / 50
+    F = inner(kappa * grad(u + old), grad(v)) * dx + inner(inner(u, u) * u - old, v) * dx
+    problem = vemx.NonlinearProblem(F + inner(u, u) * inner(u, v) * ds, u)
+    x, step, b = u.x.petsc_vec.copy(), direction.x.petsc_vec, problem.b
+    residuals = []
+    for sign in (1, -1):
+        problem.solver.computeFunction(x + sign * 1e-6 * step, b)
+        residuals.append(dense(b))
+    problem.solver.computeJacobian(x, problem.A)
+    expected = (residuals[0] - residuals[1]) / 2e-6
+    assert dense(problem.A @ step) == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
+
+
+def test_a_linear_residual_gives_the_linear_solution(comm):
+    V, u, v = arguments(vemx.create_voronoi(comm, 15), 2)
+    J, x, phi = vemx.Companion(V), ufl.SpatialCoordinate(V.mesh), interpolated(V, sines(V.mesh))
+    a = inner(1e-3 * (grad(u) + u * grad(phi)), grad(v)) * dx + u * v * dx
+    L = x[1] * J(v).dx(0) * dx + vemx.Points([(0.3, 0.4)]).as_source(2.0)
+    expected = vemx.LinearProblem(a, L, bcs=clamped(V, x[0])).solve()
+    uh = vemx.Function(V)
+    problem = vemx.NonlinearProblem(ufl.action(a, uh) - L, uh, bcs=clamped(V, x[0]))
+    assert vemx.errornorm(problem.solve(), expected, relative=True) < 1e-11
+    assert problem.solver.getIterationNumber() == 1
+    assert vemx.errornorm(problem.solve(), expected, relative=True) < 1e-11
+
+
+def test_a_point_load_matches_kirchhoffs_transform(comm):
+    """u + u^3 / 3 solves the linear problem."""
+
+    def probed(comm):
+        V, w, v = arguments(vemx.create_voronoi(comm, 200), 2)
+        u, load = vemx.Function(V), vemx.Points([(0.4, 0.55)]).as_source(8.0)
+        F = inner((1 + u**2) * grad(u), grad(v)) * dx - load
+        probes = vemx.Points([(0.7, 0.3), (0.2, 0.2)])
+        linear = vemx.LinearProblem(inner(grad(w), grad(v)) * dx, load, bcs=clamped(V))
+        return probes(vemx.NonlinearProblem(F, u, bcs=clamped(V)).solve()), probes(linear.solve())
+
+    u, w = probed(comm)
+    assert u + u**3 / 3 == pytest.approx(w, rel=3e-3)
+    assert u == pytest.approx(probed(MPI.COMM_SELF)[0], rel=1e-9)
+
+
+def test_a_term_in_the_companion_may_hold_the_unknown(comm):
+    V, _, v = arguments(vemx.create_voronoi(comm, 12), 2)
+    u, x = vemx.Function(V), ufl.SpatialCoordinate(V.mesh)
+    exact = x[0] ** 2 + x[1]
+    F = inner(grad(u), grad(v)) * dx + (u**3 - exact**3 + 2) * vemx.Companion(V)(v) * dx
+    assert vemx.errornorm(vemx.NonlinearProblem(F, u, bcs=clamped(V, exact)).solve(), exact) < 1e-9
+
+
+def test_multigrid_at_a_high_degree(comm):
+    mesh = vemx.create_voronoi(comm, 100)
+    problem, _ = quasilinear(mesh, 3, {"ksp_type": "gmres", "pc_type": "hypre"})
+    assert vemx.errornorm(problem.solve(), quasilinear(mesh, 3)[0].solve()) < 1e-8
+    assert problem.solver.getKSP().getIterationNumber() <= 25
+
+
+def test_failure_raises_and_leaves_the_guess(comm):
+    """Bratu's problem has no solution beyond 6.81."""
+    V, _, v = arguments(vemx.create_voronoi(comm, 30), 1)
+    u, strength = interpolated(V, 0.0), dolfinx.fem.Constant(V.mesh, 10.0)
+    F = inner(grad(u), grad(v)) * dx - strength * ufl.exp(u) * v * dx
+    problem = vemx.NonlinearProblem(F, u, bcs=clamped(V))
+    with pytest.raises(RuntimeError, match="did not converge"):
+        problem.solve()
+    strength.value = np.nan
+    with pytest.raises(RuntimeError, match="not finite"):
+        problem.solve()
+    assert not u.x.array.any()
+    strength.value, problem.bcs = 1e-3, []
+    degenerate = vemx.NonlinearProblem(inner(u**2 * grad(u), grad(v)) * dx - v * dx, u)
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match="singular"):
+            degenerate.solve()
+    problem.bcs = clamped(V)
+    assert vemx.Points([(0.5, 0.5)])(problem.solve()) == pytest.approx(7.367e-5, rel=0.1)
+
+
+def test_misuse_is_named(comm):
+    V, w, v = arguments(vemx.create_unit_square(comm, 2, 2), 1)
+    u = vemx.Function(V)
+    for F, unknown, message in [
+        (v * dx, u, "does not depend"),
+        (w * v * dx, u, "trial function"),
+        (u * v * dx, w, "must be a vemx.Function"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vemx.NonlinearProblem(F, unknown)

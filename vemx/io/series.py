@@ -1,0 +1,71 @@
+"""A time series for ParaView."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from vemx.io import vtu
+from vemx.io.atomic import replacing
+from vemx.io.writing import write
+from vemx.parallel import from_root, on_root
+from vemx.space import output
+
+
+class TimeSeries:
+    """A ``.pvd`` file that lists one ``.vtu`` file for each time.
+
+    The steps of ``heat.pvd`` go into the folder ``heat_steps`` beside it. Each file is replaced
+    whole, the list last, so the series stays readable if the run is killed.
+
+    Args:
+        path: The ``.pvd`` file. An older series of that name is replaced at the first `write`.
+        resolved: As for `vemx.write`.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, resolved: bool = False) -> None:
+        self.path, self._resolved = Path(path).absolute(), resolved
+        if self.path.suffix.lower() != ".pvd":
+            raise ValueError(f"Cannot write a time series to {path}. Use the suffix .pvd.")
+        self._latest = -np.inf
+        self._entries: list[str] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Nothing is held open."""
+
+    def _checked(self, time: Any) -> float:
+        value = np.asarray(getattr(time, "value", time))
+        if value.shape or value.dtype.kind not in "iuf" or not np.isfinite(value):
+            raise ValueError(f"The time must be a finite number or a Constant, not {time!r}.")
+        if value <= self._latest:
+            raise ValueError(
+                f"The time {value} does not follow the last one in {self.path.name}, "
+                f"{self._latest}. Pass all Functions of one time to a single call."
+            )
+        return float(value)
+
+    def _write_list(self, entries: list[str]) -> None:
+        head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">'
+        with replacing(self.path) as file:
+            file.write(
+                "\n".join([head, "<Collection>", *entries, "</Collection>\n</VTKFile>\n"]).encode()
+            )
+
+    def write(self, *functions: Any, time: Any) -> None:
+        """Add a step. The mesh may differ from step to step.
+
+        Args:
+            functions: What `vemx.write` takes.
+            time: A number or a Constant, larger than the last.
+        """
+        comm = output.polygons_of(functions).comm
+        name = f"{self.path.stem}_steps/{len(self._entries):06d}.vtu"
+        value, file = from_root(comm, lambda: (self._checked(time), vtu.quoted(name)))
+        entries = [*self._entries, f'<DataSet timestep="{value!r}" part="0" file={file}/>']
+        write(self.path.parent / name, *functions, resolved=self._resolved)
+        on_root(comm, lambda: self._write_list(entries))
+        self._entries, self._latest = entries, value

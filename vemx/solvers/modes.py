@@ -1,0 +1,43 @@
+"""The motions that cost an elastic body no energy, as PETSc null spaces."""
+
+from collections.abc import Callable, Sequence
+
+import ufl
+from petsc4py import PETSc
+
+from vemx.arrays import Floats
+from vemx.forms.assemblers import create_vector
+from vemx.space.functionspace import FunctionSpace, check_space
+from vemx.space.interpolation import Interpolant
+
+
+def span(
+    create: Callable[[], PETSc.Vec], owned: Sequence[Floats], constant: bool = False
+) -> PETSc.NullSpace:
+    """The span of vectors, given by their owned entries. Collective."""
+    basis = [create() for _ in owned]
+    comm = (basis[0] if basis else create()).comm
+    for i, (vector, entries) in enumerate(zip(basis, owned, strict=True)):
+        vector.array_w[:] = entries
+        if constant:
+            vector.shift(-vector.sum() / vector.size)
+        for earlier in basis[:i]:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+    return PETSc.NullSpace().create(constant, basis, comm)
+
+
+def rigid_motions(V: FunctionSpace) -> PETSc.NullSpace:
+    """The two translations and the rotation of a space of plane vectors, orthonormalised.
+
+    Solvers get them as their near-null space unasked. For a free body, pass them to
+    ``problem.A.setNullSpace``.
+    """
+    check_space(V)
+    if V.shape != (2,):
+        raise ValueError(f'Rigid motions need a space ("VEM", k, (2,)), not shape {V.shape}.')
+    x0, y0, x1, y1 = V.mesh.polygons.bounds
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    motions = [(1.0, 0.0), (0.0, 1.0), ((y0 + y1) / 2 - y, x - (x0 + x1) / 2)]
+    dofs = [Interpolant(V.dofmap, motion, V.shape, "A rigid motion")() for motion in motions]
+    return span(lambda: create_vector(V), [values.ravel()[: V.num_owned] for values in dofs])
