@@ -108,7 +108,7 @@ true_source.interpolate(f)
 result.source.name = "recovered source"
 vemx.write(output / "source.vtu", true_source, result.source)
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="compressed")
 vemx.plot(true_source, left, vmin=0, vmax=100)
 vemx.plot(result.source, right, vmin=0, vmax=100, points=sensors)
 if comm.rank == 0:
