@@ -40,10 +40,11 @@ def blocks(text):
 def run_shell(code):
     if "./run" in code and not Path(sys.prefix, "vemx-environment.yml").exists():
         pytest.skip("./run would first have to create its environment")
-    environment = os.environ | {"VEMX_ENV": sys.prefix, "MPLBACKEND": "Agg"}
+    # Other tests share the cores, so a rank that waits must not spin.
+    mpi = {"MPIEXEC_TIMEOUT": "300", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
     done = subprocess.run(
         ["bash", "-euo", "pipefail", "-c", code],
-        env=environment | {"MPIEXEC_TIMEOUT": "300"},
+        env=os.environ | mpi | {"VEMX_ENV": sys.prefix, "MPLBACKEND": "Agg"},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
