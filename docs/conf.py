@@ -23,7 +23,15 @@ html_title = f"vemx {release}"
 html_show_copyright = False
 
 #: Members that serve UFL or other modules of vemx, and not its users.
-PLUMBING = {"matrix", "polynomials", "synchronise", "ufl_cell", "unrolled"}
+PLUMBING = {
+    "add_transpose",
+    "apply",
+    "matrix",
+    "polynomials",
+    "synchronise",
+    "ufl_cell",
+    "unrolled",
+}
 
 
 def escape_bars(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
@@ -37,12 +45,16 @@ def skip_plumbing(app: Any, what: str, name: str, obj: Any, skip: bool, options:
 
 
 def include_readme(app: Any, page: str, source: list[str]) -> None:
-    """Start the index with the README, whose links begin one folder further up."""
-    if page == "index":
-        readme = Path(__file__).parents[1] / "README.md"
-        app.env.note_dependency(readme)
-        text = re.sub(r"\]\((?!http|#)", "](../", readme.read_text())
-        source[0] = text.replace("](../docs/", "](") + "\n" + source[0]
+    """Make the index from the README, whose links begin one folder further up."""
+    if page != "index":
+        return
+    readme = Path(__file__).parents[1] / "README.md"
+    app.env.note_dependency(readme)
+    text = readme.read_text()
+    listed = re.findall(r"^\| \[.+?\]\(docs/([\w-]+)\.md\)", text, re.MULTILINE)
+    pages = listed + sorted(app.env.found_docs - {*listed, page})
+    text = re.sub(r"\]\((?!http|#)", "](../", text).replace("](../docs/", "](")
+    source[0] = "\n".join([text, "```{toctree}", ":hidden:", "", *pages, "```"])
 
 
 def setup(app: Any) -> None:
