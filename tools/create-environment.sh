@@ -45,7 +45,12 @@ touch "$prefix.incomplete"
 rm -rf "$prefix"
 cp "$spec" "$scratch/environment.yml"  # The tools write beside this file.
 export CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true
-"$tool" env create --quiet --prefix "$prefix" --file "$scratch/environment.yml"
+# With --quiet, micromamba would keep its errors to itself too.
+"$tool" env create --prefix "$prefix" --file "$scratch/environment.yml" >"$scratch/log" 2>&1 || {
+    tail -n 40 "$scratch/log" >&2
+    echo "$(basename "$tool") could not create $prefix. Mend the cause above and run again." >&2
+    exit 1
+}
 
 printf '#!/bin/sh\nexec "$(dirname "$0")/python" -m vemx "$@"\n' >"$prefix/bin/vemx"
 chmod +x "$prefix/bin/vemx"

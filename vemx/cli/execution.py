@@ -1,6 +1,7 @@
 """Running a command on all ranks, with one voice."""
 
 import ctypes
+import logging
 import os
 import sys
 import time
@@ -8,7 +9,7 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 
 from mpi4py import MPI
 
@@ -39,9 +40,15 @@ def _warnings_as_lines(comm: Comm, console: Console) -> Iterator[None]:
             seen.add(text)
             console.say("warning", text)
 
-    with warnings.catch_warnings():
+    class Logged(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            show(record.getMessage())
+
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("always", VemxWarning)
         warnings.showwarning = show
+        logging.root.addHandler(handler := Logged(logging.WARNING))  # Matplotlib logs its own.
+        stack.callback(logging.root.removeHandler, handler)
         yield
 
 

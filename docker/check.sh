@@ -1,0 +1,66 @@
+#!/usr/bin/env bash
+# usage: check.sh CMD_AS_JSON
+# Uses the image as its user would, starting in the folder of the demos.
+set -euo pipefail
+demos=$PWD
+cd "$(mktemp -d)"
+set -x
+
+test "$(id -u)" != 0
+test ! -w "$CONDA_PREFIX"
+find "$NUMBA_CACHE_DIR" -name '*.nbc' | sort >kernels.txt
+
+python - <<'PYTHON'
+import gmsh
+
+gmsh.initialize()
+gmsh.option.setNumber("General.Verbosity", 2)
+gmsh.option.setNumber("Mesh.MeshSizeMax", 0.1)
+gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+gmsh.model.occ.synchronize()
+gmsh.model.mesh.generate(2)
+gmsh.write("disc.msh")
+PYTHON
+vemx mesh convert disc.msh disc.vtu
+time vemx solve disc.vtu --source 4 --probe 0 0 --plot u.png --json >u.json
+printf 'x,y,value\n0,0,1\n0.5,0,0.75\n0,-0.8,0.36\n' >readings.csv
+mpirun -n 2 vemx invert disc.msh readings.csv --noise 1e-3 --probe 0 0 --json >f.json
+python - <<'PYTHON'
+import json
+
+# On the unit disc, the source 4 gives u = 1 - r^2.
+for name, exact in (("u.json", 1), ("f.json", 4)):
+    (value,) = json.load(open(name))["probes"]
+    assert abs(value / exact - 1) < 0.02, (name, value)
+PYTHON
+
+time mpirun -n 2 python -m mpi4py "$demos/quickstart.py"
+jupytext --quiet --to ipynb --set-kernel python3 --execute "$demos/quickstart.py" -o quickstart.ipynb
+find "$NUMBA_CACHE_DIR" -name '*.nbc' | sort | diff kernels.txt -
+
+python - "$1" "$demos" <<'PYTHON'
+import json
+import re
+import subprocess
+import sys
+from urllib.error import HTTPError
+from urllib.request import urlopen
+
+# Outside a container, the server must not listen to the network.
+command = [word.replace("0.0.0.0", "127.0.0.1") for word in json.loads(sys.argv[1])]
+server = subprocess.Popen(command, cwd=sys.argv[2], stderr=subprocess.PIPE, text=True)
+try:
+    found = (re.search(r"(http://127\.0\.0\.1:\d+)/lab\?token=(\w+)", x) for x in server.stderr)
+    address, token = next(filter(None, found)).groups()
+    page = f"{address}/api/contents/quickstart.py?type=notebook"
+    assert json.load(urlopen(f"{page}&token={token}", timeout=60))["content"]["cells"]
+    try:
+        urlopen(page, timeout=60)
+        sys.exit("JupyterLab answers without its token.")
+    except HTTPError as error:
+        assert error.code == 403
+finally:
+    server.terminate()
+    server.wait()
+PYTHON
+echo "All checks passed."

@@ -1,0 +1,101 @@
+"""The wheel, the citation file and the image's recipe."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+import vemx
+
+ROOT = Path(__file__).parents[2]
+OUTSIDE = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+
+
+def pip(*words):
+    command = [sys.executable, "-m", "pip", *words, "--quiet", "--no-deps", "--no-index"]
+    subprocess.run([*command, "--no-cache-dir"], check=True, env=OUTSIDE)
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """Built from a copy of what the image gets, as a build leaves files behind."""
+    source = tmp_path_factory.mktemp("source")
+    for name in re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
+        if (ROOT / name).is_dir():
+            shutil.copytree(
+                ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__")
+            )
+        else:
+            shutil.copy(ROOT / name, source)
+    pip("wheel", "--no-build-isolation", "--wheel-dir", source, source)
+    return source / f"vemx-{vemx.__version__}-py3-none-any.whl"
+
+
+@pytest.fixture(scope="module")
+def installed(wheel, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("installed")
+    pip("install", "--no-compile", "--target", folder, wheel)
+    return folder
+
+
+def outside(installed, *command):
+    """Run Python with the installed package, and without the checkout."""
+    env = OUTSIDE | {"PYTHONPATH": str(installed)}
+    return subprocess.run(
+        [sys.executable, "-P", *command], cwd=installed, env=env, capture_output=True, text=True
+    )
+
+
+def test_wheel_holds_the_package_and_nothing_else(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        names = {name for name in archive.namelist() if ".dist-info/" not in name}
+    modules = {path.relative_to(ROOT).as_posix() for path in (ROOT / "vemx").rglob("*.py")}
+    assert {name for name in names if not name.endswith(".pyi")} == modules | {"vemx/py.typed"}
+
+
+def test_installed_command_solves_outside_the_checkout(installed, comm):
+    vemx.write(installed / "cells.off", vemx.create_unit_square(comm, 2, 2, "triangle"))
+    for cache in (ROOT / "vemx").rglob("*.nb[ic]"):  # Compiling anew would take ten seconds.
+        target = installed / cache.relative_to(ROOT)
+        target.parent.mkdir(exist_ok=True)
+        shutil.copy(cache, target)
+    command = "bin/vemx solve cells.off --degree 1 --point .5 .5 --probe .5 .5 --json"
+    done = outside(installed, *command.split())
+    assert done.returncode == 0, done.stderr
+    # This is the five-point stencil, with one unknown: 4 u = 1.
+    assert json.loads(done.stdout)["probes"] == pytest.approx([0.25])
+
+
+def test_without_dolfinx_the_error_says_how_to_get_it(installed):
+    # -S leaves out every installed package.
+    command = outside(installed, "-S", "bin/vemx", "solve", "cells.off")
+    library = outside(installed, "-S", "-c", "from vemx import read_mesh")
+    for done in (command, library):
+        assert done.returncode == 1 and "conda-forge fenics-dolfinx" in done.stderr
+    assert len(command.stderr.splitlines()) == 1
+
+
+def test_citation_has_the_version_and_the_papers_authors():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert citation["version"] == vemx.__version__
+    authors = citation["preferred-citation"]["authors"]
+    assert [author["family-names"] for author in authors] == ["Khot", "Nataraj", "Verma"]
+
+
+def test_image_pins_versions_that_the_package_accepts():
+    packages = yaml.safe_load((ROOT / "docker/environment.yml").read_text())["dependencies"]
+    pins = {re.sub("^python-|-base$", "", p.split("=")[0]): p.split("=")[1] for p in packages}
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]["formats"]
+    python = f"python{project['requires-python']}"
+    for needed in map(Requirement, [python, *project["dependencies"], *extras]):
+        assert pins[needed.name] in needed.specifier
