@@ -20,7 +20,7 @@ from vemx.forms.loads import Load, constant_value
 from vemx.forms.sampling import OutsideError, sample
 from vemx.forms.tabulation import Triplets
 from vemx.mesh.locate import cut_segments
-from vemx.parallel import from_root, on_root, summed
+from vemx.parallel import Comm, from_root, on_root, summed
 from vemx.space.dofmap import DofMap
 from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
@@ -34,7 +34,7 @@ def _has_ufl(weights: Any) -> bool:
     return isinstance(weights, ufl.core.expr.Expr)
 
 
-def _weights(weights: Any, shape: tuple[int, ...]) -> Floats:
+def present_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
     """The present weights, one for each value."""
     if _has_ufl(weights):
         expression = as_expression(weights)
@@ -91,7 +91,7 @@ class FunctionalSet(ABC):
     def add_source(self, space: FunctionSpace, weights: Any, factor: float, vector: Floats) -> None:
         """Add factor * (their weighted sum) to (local dofs, components). Collective."""
         matrix, shape = self.matrix(space)
-        values = from_root(space.mesh.comm, lambda: _weights(weights, shape)).ravel()
+        values = from_root(space.mesh.comm, lambda: present_weights(weights, shape)).ravel()
         if not np.isfinite(factor):
             raise NonFiniteError(f"A load is scaled by {factor}. Check its Constants.")
         np.add.at(vector.ravel(), matrix.col, factor * matrix.data * values[matrix.row])
@@ -261,9 +261,13 @@ class LineIntegrals(ComponentwiseSet):
     def __len__(self) -> int:
         return len(self.polylines)
 
+    def segments(self, comm: Comm) -> tuple[Floats, Ints, int]:
+        """On rank 0 the segments (n, 2, 2), the line of each, and the line count. Collective."""
+        return on_root(comm, lambda: _segments(self.polylines)) or _segments([])
+
     def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
         comm = space.mesh.comm
-        segments, lines, count = on_root(comm, lambda: _segments(self.polylines)) or _segments([])
+        segments, lines, count = self.segments(comm)
         which, pieces = cut_segments(space.mesh.polygons, segments)
         s, weights = interval_rule(space.degree + 3)
         tangents = pieces[:, 1] - pieces[:, 0]

@@ -6,7 +6,7 @@ from scipy import sparse
 from vemx.arrays import Floats, Ints
 from vemx.element import lanes
 from vemx.forms.tabulation import Triplets
-from vemx.mesh.locate import locate, touching
+from vemx.mesh.locate import locate, places_of, touching
 from vemx.space.dofmap import DofMap
 
 
@@ -45,7 +45,7 @@ def sample(
             triplets.add(rows[group], batch.dofs, values)
         return triplets.matrix()
 
-    places = np.einsum("pc,pcd->pd", coordinates, polygons.nodes[polygons.triangles[triangles]])
+    places = places_of(polygons, located)
     which, cells, _ = touching(polygons, places)
     shares = weights[which] / np.bincount(which)[which]
     relative = (places[which] - polygons.shapes.centroid[cells]).T[:, None]

@@ -134,6 +134,12 @@ def locate(polygons: Polygons, points: Floats, limit: float | None = None) -> Lo
     return Located(missing, asked[taken], route, triangles[chosen], coordinates[chosen])
 
 
+def places_of(polygons: Polygons, located: Located) -> Floats:
+    """The points that arrived, moved onto the mesh if they missed it."""
+    nodes = polygons.nodes[polygons.triangles[located.triangles]]
+    return np.einsum("pc,pcd->pd", located.coordinates, nodes)
+
+
 def touching(polygons: Polygons, points: Floats) -> tuple[Ints, Ints, Ints]:
     """All (point, local cell, triangle) for points in owned cells and the cells that touch them."""
     if "ghosted tree" not in polygons.cache:

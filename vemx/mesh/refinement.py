@@ -42,6 +42,10 @@ NEAR_MIDPOINT = 0.1
 CLEARANCE = 0.15
 
 
+class TooSmallError(ValueError):
+    """A cell is too small to be split."""
+
+
 class _Plan(NamedTuple):
     """How each cell would be split.
 
@@ -261,7 +265,7 @@ def _check_room(data: MeshData, chosen: Bools) -> None:
     rounding = EPS * np.abs(shapes.box).max(axis=1)
     tiny = np.flatnonzero(chosen & (shapes.area < 1e3 * rounding * shapes.diameter))
     if len(tiny):
-        raise ValueError(
+        raise TooSmallError(
             f"Cell {tiny[0]}, at {format_point(shapes.centroid[tiny[0]])}, is too small to be "
             "split: its children would vanish in the rounding of their coordinates. Leave it out, "
             "or move the mesh towards the origin."

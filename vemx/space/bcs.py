@@ -14,6 +14,7 @@ from vemx.parallel import anywhere, together
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
+from vemx.space.sites import EdgeSites
 
 #: By id, the mesh, the element and the component for which each array of dofs was found.
 _origins: dict[int, tuple[int, Any, int | None]] = {}
@@ -138,6 +139,10 @@ class DirichletBC:
         found = self._interpolant(self._wanted)
         rows, columns = np.divmod(self.dofs, self.function_space.block_size)
         return found[rows, columns % found.shape[1]]
+
+    def on_edges(self, sites: EdgeSites) -> Floats | None:
+        """(q, m, components): the value as of the last `values`, unless it is in the space."""
+        return None if self._interpolant is None else self._interpolant.on_edges(sites)
 
 
 def dirichletbc(value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> DirichletBC:

@@ -72,7 +72,7 @@ class Interpolant:
         )
         return np.stack([evaluate.spread(evaluate(root, self._what)) for root in roots], axis=-1)
 
-    def _on_edges(self, sites: EdgeSites, alpha: MultiIndex = (0, 0)) -> Floats:
+    def on_edges(self, sites: EdgeSites, alpha: MultiIndex = (0, 0)) -> Floats:
         """(q, m, components). Collective."""
         shape = (*sites.shape, len(self._nodes))
         if self._guest is not None:
@@ -85,7 +85,7 @@ class Interpolant:
     def _vertex_dofs(self, vertices: Ints, result: Floats) -> None:
         sites = EdgeSites(self._polygons, self._polygons.vertex_corners[vertices], np.zeros(1))
         for i, (a, b) in enumerate(exponents(self._dofmap.sobolev - 1).tolist()):
-            values = self._on_edges(sites, (a, b))[0]
+            values = self.on_edges(sites, (a, b))[0]
             if a + b:
                 values = values * self._dofmap.vertex_scales[vertices, None] ** (a + b)
             result[self._dofmap.vertex_dofs[vertices] + i] = values
@@ -94,14 +94,14 @@ class Interpolant:
         dofmap, corners = self._dofmap, self._polygons.edge_corners[edges, 0]
         if dofmap.sobolev == 1:
             sites = EdgeSites(self._polygons, corners, lobatto_rule(dofmap.degree)[0][1:-1])
-            result[dofmap.along_edges(corners)] = self._on_edges(sites)
+            result[dofmap.along_edges(corners)] = self.on_edges(sites)
             return
         s, weights = interval_rule(self._rule(dofmap.degree))
         sites, geometry, moments = EdgeSites(self._polygons, corners, s), dofmap.edges(corners), []
         for j in range(dofmap.sobolev):
             rule, shares = geometry.functionals(j, s, weights)
             parts = zip(of_order(j), shares, strict=True)
-            normal = sum(self._on_edges(sites, alpha) * share[:, None] for alpha, share in parts)
+            normal = sum(self.on_edges(sites, alpha) * share[:, None] for alpha, share in parts)
             moments.append(np.einsum("dqm,qmc->dmc", rule, normal))
         result[dofmap.along_edges(corners)] = np.concatenate(moments)
 

@@ -1,0 +1,1 @@
+"""Error estimates, and refinement where they are large."""

@@ -1,0 +1,106 @@
+"""The residual estimator: weighing the parts of the residual, cell by cell."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx.common import Timer
+
+from vemx.adaptivity.cells import CellTerms
+from vemx.adaptivity.edges import edge_norms
+from vemx.adaptivity.loads import LoadTerms
+from vemx.adaptivity.residual import Residual, check_problem
+from vemx.arrays import EPS, Floats, format_point, sum_by
+from vemx.element.quadrature import interval_rule
+from vemx.forms.functionals import Points
+from vemx.mesh.polygons import Polygons
+from vemx.parallel import together
+from vemx.space.evaluation import NonFiniteError
+
+NORMS = ("L2", "energy", "H1", "H1-semi")
+
+
+def check_norm(norm: Any) -> None:
+    """Refuse an unknown norm."""
+    if not isinstance(norm, str) or norm not in NORMS:
+        raise ValueError(f'norm must be "L2" or "energy" (also called "H1"), not {norm!r}.')
+
+
+def _name(polygons: Polygons, cell: int) -> str:
+    return f"cell {polygons.cell_ids[cell]}, at {format_point(polygons.shapes.centroid[cell])}"
+
+
+def _check_cells(polygons: Polygons, cells: CellTerms, squares: Floats) -> None:
+    with together(polygons.comm):
+        for cell in np.flatnonzero(cells.diffusion == 0)[:1]:
+            raise ValueError(
+                f"The estimator needs diffusion, a term in grad(u) and grad(v), but there is none "
+                f"in {_name(polygons, cell)}. Choose the cells yourself, and call vemx.refine."
+            )
+        for cell in np.flatnonzero(~np.isfinite(squares))[:1]:
+            raise NonFiniteError(
+                f"The residual is not finite (NaN or infinity) in {_name(polygons, cell)}. Look "
+                "for a division by zero, or sqrt or ln of a negative number, in the forms."
+            )
+
+
+def _edge_shares(polygons: Polygons, cells: CellTerms, norms: Floats, h: Floats) -> Floats:
+    """Each cell's share of its edges' terms. An edge is weighed by its stiffer side."""
+    sides, own = polygons.edge_corners[polygons.corner_edges], polygons.corner_cells
+    kappa = np.where(sides < 0, 0.0, cells.diffusion[own[sides]]).max(axis=1)
+    h, (jumps, moments, gaps) = h[own], norms[polygons.corner_edges].T
+    terms = h / np.sqrt(kappa * (kappa + cells.reaction[own] * h**2)) * jumps
+    terms += moments / (kappa * h) + kappa / h * gaps
+    return sum_by(own, terms / (sides >= 0).sum(axis=1), polygons.cells.size)
+
+
+def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
+    """What `estimate` returns, and the estimate that round-off alone would give."""
+    residual = Residual(problem)
+    if norm != "L2" and any(isinstance(source, Points) for source, _ in residual.loads):
+        raise ValueError(
+            "A point load has no error in the energy norm: its solution grows like ln(r), whose "
+            'gradient is not square-integrable. Use norm="L2".'
+        )
+    polygons, k = residual.fields.polygons, residual.space.degree
+    comm, owned = polygons.comm, polygons.cells.num_owned
+    rule, loads = interval_rule(2 * k + 2), LoadTerms(residual)
+    with together(comm), np.errstate(all="ignore"):
+        cells = CellTerms(residual, rule[0], loads.density)
+    norms = edge_norms(residual, rule, cells.fluxes, loads.lines)
+
+    h = polygons.shapes.diameter / k
+    stiffness = cells.diffusion + cells.reaction * h**2
+    with np.errstate(all="ignore"):
+        squares = h**2 / stiffness * cells.interior + stiffness * cells.remainder
+        squares += (cells.oscillation + loads.rough) / cells.diffusion
+        squares += _edge_shares(polygons, cells, norms, h)
+        duality = h**2 / stiffness if norm == "L2" else 1.0
+        squares, sizes = (duality * squares)[:owned], (duality * stiffness * cells.size)[:owned]
+    _check_cells(polygons, cells, squares)
+    floor = 1e3 * EPS * k**2 * np.sqrt(comm.allreduce(sizes.sum()))
+    return comm.bcast(polygons.gather_cell_data(np.sqrt(squares))), float(floor)
+
+
+def estimate(problem: Any, *, norm: str = "L2") -> Floats:
+    """Estimate the error of a solved problem, cell by cell.
+
+    The Euclidean norm of the result follows the error up to a factor that does not depend on the
+    size of the cells. It is no guaranteed bound.
+
+    Args:
+        problem: A `LinearProblem` or a `NonlinearProblem`, as its last ``solve`` left it.
+        norm: ``"L2"``, or ``"energy"``, which may also be called ``"H1"`` or ``"H1-semi"``.
+
+    Returns:
+        One indicator for each cell, in input order, on every rank.
+
+    Raises:
+        ValueError: If the energy norm is asked of a point load, or the problem is not of second
+            order.
+    """
+    check_norm(norm)
+    check_problem(problem, "problem")
+    if problem.solver.getConvergedReason() <= 0:
+        raise ValueError("The problem has no solution yet. Call its solve() first.")
+    with Timer("vemx: estimate error"):
+        return indicators_and_floor(problem, norm)[0]
