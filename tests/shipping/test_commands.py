@@ -20,9 +20,10 @@ CRACKED = """OFF
 
 def green(p, q):
     """Green's function of the unit square as a sine series in x, for points of different y."""
-    k = np.pi * np.arange(1, 101)
+    k = np.pi * np.arange(1, 1001)
     low, high = sorted([p[1], q[1]])
-    across = np.sinh(k * low) * np.sinh(k * (1 - high)) / (k * np.sinh(k))
+    across = np.expm1(-2 * k * low) * np.expm1(-2 * k * (1 - high)) / -np.expm1(-2 * k)
+    across *= np.exp(k * (low - high)) / (2 * k)
     return 2 * np.sum(np.sin(k * p[0]) * np.sin(k * q[0]) * across)
 
 
@@ -91,6 +92,15 @@ def test_points_with_strengths_give_greens_functions_in_the_order_of_the_probes(
     )
     exact = [2 * green((0.3, 0.2), q) - green((0.6, 0.3), q) / 2 for q in [(0.7, 0.8), (0.2, 0.7)]]
     assert report["probes"] == pytest.approx(exact, rel=1e-3)
+
+
+def test_adapting_resolves_greens_function_beside_the_point(run):
+    command = "solve square.off --point 0.43 0.44 --probe 0.432 0.45"
+    exact = [green((0.43, 0.44), (0.432, 0.45))]
+    plain, adapted = run(command), run(f"{command} --adapt 3e3")
+    assert plain["dofs"] < adapted["dofs"] <= 3000 and adapted["refinements"] > 3
+    assert adapted["probes"] == pytest.approx(exact, rel=1e-3)
+    assert plain["probes"] != pytest.approx(exact, rel=1e-2)
 
 
 def test_negative_coordinates_with_exponents(run, comm):

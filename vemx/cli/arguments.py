@@ -87,6 +87,12 @@ def _add_solve(commands: Any) -> None:
         "--source", type=number, metavar="VALUE", help="a uniform load per area (default: 0)"
     )
     _add_degree(group)
+    group.add_argument(
+        "--adapt",
+        type=whole(1),
+        metavar="MAX_DOFS",
+        help="refine the mesh where the L2 error is, up to this many dofs",
+    )
     _add_output(parser, "u", "u")
 
 

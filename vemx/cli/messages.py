@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 #: Where a message advises a keyword or a call, the option that does the same.
 _OPTIONS = {
+    "max_dofs = ": "--adapt ",
     "weld=True": "--weld",
     "weld=False": "--no-weld",
     "value='heading'": "--value HEADING",

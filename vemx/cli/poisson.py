@@ -47,18 +47,25 @@ def solve(args: Namespace, comm: Comm, console: Console) -> Report:
     if args.source is None and not args.point:
         warn(comm, "There is no load, so u is zero. Give --point X Y or --source VALUE.")
 
-    def build(V: FunctionSpace) -> Any:
-        a, bcs = _laplacian(V)
-        L = (args.source or 0.0) * ufl.TestFunction(V) * ufl.dx(domain=V.mesh)
+    def build(on: Mesh) -> Any:
+        space = _state_space(args, on)
+        console.stage(f"solving for {space.dim} dofs")
+        a, bcs = _laplacian(space)
+        L = (args.source or 0.0) * ufl.TestFunction(space) * ufl.dx(domain=on)
         if args.point:
             L += loads.as_source(args.strength or 1.0)
         return vemx.LinearProblem(a, L, bcs=bcs)
 
-    console.stage(f"solving for {V.dim} dofs")
-    uh = build(V).solve()
+    refinement: dict[str, Any] = {}
+    if args.adapt is None:
+        uh = build(mesh).solve()
+    else:
+        with about("--adapt"):
+            for count, step in enumerate(vemx.adapt(build, mesh, max_dofs=args.adapt)):
+                uh, refinement = step.solution, {"refinements": count, "estimate": step.estimate}
 
-    report = Report()
-    report.add(cells=mesh.num_cells, degree=args.degree, dofs=V.dim)
+    report, V = Report(), uh.function_space
+    report.add(cells=V.mesh.num_cells, degree=args.degree, dofs=V.dim, **refinement)
     report.add(integral=vemx.assemble(uh * ufl.dx))
     report.add_probes("u", args.probe, probes(uh))
     outputs.save(args, comm, console, report, [uh])

@@ -50,7 +50,7 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
 
     Unless the rule is exact, a triangle on which two rules disagree is split into four.
     """
-    which, parts, totals, doubt = np.arange(len(areas)), None, np.zeros(2), np.zeros(2)
+    which, parts, totals, doubt = np.arange(len(areas)), None, np.zeros(2), 0.0
     count = comm.allreduce(len(areas))
     budget, lost = max(count, 50_000), 0.0
     for level in range(_LEVELS + 1):
@@ -67,7 +67,11 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
         pending = comm.allreduce(int(split.sum()))
         budget -= 4 * pending
         if pending == 0 or budget < 0 or level == _LEVELS:
-            doubt = summed(comm, np.where(np.isfinite(gaps), gaps, 0.0)[:, split].sum(axis=1))
+            # Along a jump the rules err either way, so their gaps add up like noise.
+            doubtful = split & np.isfinite(gaps[0])
+            signed = fine[0, doubtful] - coarse[0, doubtful]
+            bias, variance = summed(comm, np.array([signed.sum(), signed @ signed]))
+            doubt = abs(bias) + np.sqrt(variance)
             lost = comm.allreduce(weights[~finite].sum())
             totals = estimate
             break
@@ -80,8 +84,8 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
             "The error is not finite (NaN or infinity) on a part of the domain. Look for NaN in "
             "the functions, or sqrt or ln of a negative number in the exact solution."
         )
-    if doubt[0] > DOUBTFUL * totals[0] + 1e-16 * totals[1] or (
-        level == _LEVELS and doubt[0] > 1e-3 * totals[0] + 1e-16 * totals[1]
+    if doubt > DOUBTFUL * totals[0] + 1e-16 * totals[1] or (
+        level == _LEVELS and doubt > 1e-3 * totals[0] + 1e-16 * totals[1]
     ):
         warn(
             comm,
