@@ -119,3 +119,20 @@ def test_a_hyperelastic_block_is_stretched_evenly(comm):
     exact = ufl.as_vector([0.5 * x[0] + 0.2 * x[1], -0.3 * x[1]])
     vemx.NonlinearProblem(ufl.derivative(energy, u, v), u, bcs=clamped(V, exact)).solve()
     assert vemx.errornorm(u, exact) < 1e-11
+
+
+def test_a_free_body_needs_loads_in_balance(comm):
+    V, a, v = elastic(vemx.create_unit_square(comm, 2, 1), 2)
+    x, pull = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)[0] * v[0] * ds
+
+    def solve(L, options=None):
+        problem = vemx.LinearProblem(a, L, petsc_options=options)
+        problem.A.setNullSpace(vemx.rigid_motions(V))
+        return problem.solve()
+
+    iterative, exact = {"ksp_type": "cg", "pc_type": "jacobi"}, ufl.as_vector([x[0] / 3, -x[1] / 6])
+    assert vemx.errornorm(solve(pull, iterative), exact, norm="H1-semi") < 1e-8
+    with pytest.warns(vemx.VemxWarning, match="not in balance"):
+        solve(pull + v[1] * dx, iterative)
+    with pytest.raises(RuntimeError, match=r"not in balance|singular"):
+        solve(pull + v[1] * dx)

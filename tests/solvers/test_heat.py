@@ -111,3 +111,22 @@ def test_a_series_is_readable_after_every_step(comm, folder):
     assert vemx.read_mesh(folder / steps[-1].get("file"), comm).num_cells == 5
     with pytest.raises(ValueError, match=r"\.pvd"):
         vemx.TimeSeries(folder / "u.xdmf")
+
+
+@pytest.mark.parametrize("change", ["capacity", "enthalpy", "logistic", "lagged", "lagged, linear"])
+def test_a_steady_state_stays_under_a_nonlinear_heat_capacity(comm, change):
+    V, w, v = arguments(vemx.create_voronoi(comm, 12), 1)
+    old = vemx.LinearProblem(stiffness(w, v), 30 * v * dx, bcs=clamped(V, 0.5)).solve()
+    uh = old.copy()
+    u = w if change == "lagged, linear" else uh
+    heat = {
+        "capacity": (1 + u**2) * (u - old),
+        "enthalpy": ufl.exp(u) - ufl.exp(old),
+        "logistic": u * (u - old),
+    }.get(change, (1 + old**2) * (u - old))
+    F = heat / 1e-4 * v * dx + stiffness(u, v) - 30 * v * dx
+    if u is w:
+        vemx.LinearProblem(*ufl.system(F), bcs=clamped(V, 0.5), u=uh).solve()
+    else:
+        vemx.NonlinearProblem(F, uh, bcs=clamped(V, 0.5)).solve()
+    assert dense(uh) == pytest.approx(dense(old), abs=1e-12)

@@ -84,7 +84,35 @@ def test_a_term_in_the_companion_may_hold_the_unknown(comm):
     u, x = vemx.Function(V), ufl.SpatialCoordinate(V.mesh)
     exact = x[0] ** 2 + x[1]
     F = inner(grad(u), grad(v)) * dx + (u**3 - exact**3 + 2) * vemx.Companion(V)(v) * dx
-    assert vemx.errornorm(vemx.NonlinearProblem(F, u, bcs=clamped(V, exact)).solve(), exact) < 1e-9
+    for J in (None, ufl.derivative(F, u)):
+        u.x.array[:] = 0.0
+        problem = vemx.NonlinearProblem(F, u, bcs=clamped(V, exact), J=J)
+        assert vemx.errornorm(problem.solve(), exact) < 1e-9
+
+
+@pytest.mark.parametrize("case", ["far guess", "offset", "penalty", "rough data"])
+def test_it_does_not_stop_short_of_the_solution(comm, case):
+    V, _, v = arguments(vemx.create_voronoi(comm, 6), 1)
+    offset = 1e8 if case == "offset" else 0.0
+    u, zero = interpolated(V, 30.0 if case == "far guess" else offset), vemx.Function(V)
+    exact = offset + 1 + ufl.SpatialCoordinate(V.mesh)[0]
+    F = inner(grad(u), grad(v)) * dx - ufl.FacetNormal(V.mesh)[0] * v * ds
+    F += (ufl.exp(u - exact) - 1) * v * dx
+    if case == "penalty":
+        F += 1e11 * (u - exact) * v * ds
+    if case == "rough data":
+        F += ufl.sqrt(zero) * v * dx
+    assert vemx.errornorm(vemx.NonlinearProblem(F, u).solve(), exact) < 1e-9 + 1e-12 * offset
+
+
+def test_a_trust_region_accepts_a_guess_that_is_right_to_round_off(comm):
+    V, _, v = arguments(vemx.create_voronoi(comm, 6), 1)
+    exact = 1 + ufl.SpatialCoordinate(V.mesh)[0]
+    u = interpolated(V, exact)
+    F = inner(grad(u), grad(v)) * dx + (u**3 - exact**3) * v * dx
+    options = {"snes_type": "newtontr", "snes_error_if_not_converged": True}
+    problem = vemx.NonlinearProblem(F, u, bcs=clamped(V, exact), petsc_options=options)
+    assert vemx.errornorm(problem.solve(), exact) < 1e-13
 
 
 def test_multigrid_at_a_high_degree(comm):
@@ -99,7 +127,8 @@ def test_failure_raises_and_leaves_the_guess(comm):
     V, _, v = arguments(vemx.create_voronoi(comm, 30), 1)
     u, strength = interpolated(V, 0.0), dolfinx.fem.Constant(V.mesh, 10.0)
     F = inner(grad(u), grad(v)) * dx - strength * ufl.exp(u) * v * dx
-    problem = vemx.NonlinearProblem(F, u, bcs=clamped(V))
+    options = {"snes_error_if_not_converged": True}
+    problem = vemx.NonlinearProblem(F, u, bcs=clamped(V), petsc_options=options)
     with pytest.raises(RuntimeError, match="did not converge"):
         problem.solve()
     strength.value = np.nan

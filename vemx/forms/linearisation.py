@@ -41,22 +41,68 @@ def _reactions(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, No
     def key_of_product(a: _Dependence, b: _Dependence) -> _Dependence:
         return a[0] | b[0], a[1] and b[1] and not (a[0] and b[0])
 
-    pairs = []
     free: _Dependence = frozenset(), True
     parts = nodes.split(node, own.__contains__, key_of, key_of_product, free, strip=False)
+    values = [w for w in own if w.value.alpha == (0, 0)]
+    apart = [part for (functions, _), part in parts.items() if id(unknown) not in functions]
+    slopes = [nodes.differentiate(node, w) for w in values if w.value.source is unknown]
+    curved = any(_leaves_of(unknown, slope) for slope in slopes)
+    # Earlier values, as in c(u) (u - old) or e(u) - e(old), must balance the unknown's share.
+    known = (w for w in values if w.value.source is not unknown)
+    earlier = [w for w in known if curved or any(w in part.leaves for part in apart)]
+
+    pairs = []
     for (functions, linear), part in parts.items():
-        values = [w for w in own if w.value.alpha == (0, 0) and w in part.leaves]
-        slopes = [(w, nodes.differentiate(part, w)) for w in values]
-        if linear or id(unknown) in functions:
-            pairs += [(w, slope) for w, slope in slopes if linear or w.value.source is unknown]
-        elif len(functions) > 1 and any(w not in slope.leaves for w, slope in slopes):
-            names = sorted({str(w.value.source) for w in own if w in part.leaves})
+        found = [(w, nodes.differentiate(part, w)) for w in values if w in part.leaves]
+        affine = any(w not in slope.leaves for w, slope in found)
+        if linear:
+            pairs += found
+        elif len(functions) > 1 and id(unknown) not in functions and affine:
+            held = [w for w in own if w in part.leaves]
+            names = sorted({id(w.value.source): str(w.value.source) for w in held}.values())
             raise ValueError(
                 f"It multiplies Functions of the test function's own space ({', '.join(names)}), "
                 "so it is ambiguous which of them to stabilise. Write rho.projection() for the one "
                 "that is a plain coefficient."
             )
+        elif slopes or id(unknown) in functions:
+            direct = [(w, slope) for w, slope in found if w.value.source is unknown]
+            pairs += direct
+            if direct or id(unknown) not in functions:  # Else w only advects the unknown.
+                pairs += [(w, _where_finite(slope)) for w, slope in found if w in earlier]
+        elif len(functions) == 1 and not any(w in part.leaves for w in own if w not in values):
+            pairs += _lagged(part, values)
     return pairs
+
+
+def _where_finite(slope: Node) -> Node:
+    """Zero where data, such as sqrt(f) at f = 0, has no slope."""
+    finite = nodes.operation("LT", nodes.operation("Abs", slope), nodes.number(float("inf")))
+    return nodes.operation("if", finite, slope, nodes.ZERO)
+
+
+def _quotient(node: Node, w: Node) -> Node | None:
+    """The node divided by a leaf, if that is written as its factor."""
+    if node is w:
+        return nodes.ONE
+    if node.op not in ("add", "mul", "div") or w not in node.leaves:
+        return None
+    a, b = node.args
+    left = _quotient(a, w)
+    if left is not None and node.op != "add":
+        return left * b if node.op == "mul" else left / b
+    right = None if node.op == "div" else _quotient(b, w)
+    if right is not None and node.op == "mul":
+        return a * right
+    return None if left is None or right is None else left + right
+
+
+def _lagged(part: Node, values: list[Node]) -> list[tuple[Node, Node]]:
+    """Pairs of w and c(w) in the products c(w) w, which are the action of c(w) u on w."""
+    for w in values:
+        if (coefficient := _quotient(part, w)) is not None:
+            return [(w, coefficient)]
+    return [pair for a in part.args for pair in _lagged(a, values)] if part.op == "add" else []
 
 
 def _leaves_of(function: Any, node: Node) -> list[Node]:

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
-from vemx.parallel import summed
+from vemx.parallel import summed, warn
 from vemx.space.functionspace import FunctionSpace
 
 #: The norm of the diagonally scaled inverse from which a matrix counts as singular.
@@ -39,6 +39,8 @@ def petsc_errors() -> Iterator[None]:
             raise error.__cause__ from None
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
         reason = " ".join(line for line in lines if "() at " not in line) or str(error)
+        if error.ierr in (71, 82, 91):  # The user has set ksp_error_if_not_converged.
+            raise SolverError(f"The linear solver failed: {reason} {_CAUSES}") from error
         kind = ValueError if error.ierr in (62, 63, 86) else SolverError
         raise kind(f"PETSc refuses the solver: {reason} Check petsc_options.") from error
 
@@ -139,9 +141,23 @@ def check_solution(
     residual, load, size = np.sqrt(squares)
     if load > 0 and not residual <= 1e-6 * load and not size <= 1e12 * load:
         raise singular_error(f"the solution is {size / load:.0e} times as large as its load")
-    if solver.getType() == "preonly" and not residual <= 1e-6 * (load + size):
+    failed = solver.getType() == "preonly" and not residual <= 1e-6 * (load + size)
+    if A.getNullSpace().handle and load > 0:
+        b.copy(work)
+        A.getNullSpace().remove(work)
+        work.axpy(-1.0, b)
+        share = work.norm() / b.norm()
+        message = (
+            f"The load is not in balance: {share:.1e} of its norm lies in the matrix's null space, "
+            "so no solution exists. The sources, or the forces and their moments, must sum to zero."
+        )
+        if failed and share > 1e-7:
+            raise SolverError(message)
+        if share > 1e-4:
+            warn(A.comm.tompi4py(), f"{message} That part is left out.")
+    if failed:
         raise SolverError(
             f"The solution leaves the relative residual {residual / (load + size):.1e}. With "
             "ksp_type preonly, pc_type must be lu, or cholesky for a symmetric matrix. Otherwise "
-            "the matrix is close to singular, or the load is not orthogonal to its null space."
+            "the matrix is close to singular."
         )

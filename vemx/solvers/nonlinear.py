@@ -17,7 +17,7 @@ from vemx.forms.assembly import read_bilinear, read_linear
 from vemx.forms.form import Form, as_form
 from vemx.forms.loads import Load
 from vemx.forms.terms import Terms
-from vemx.parallel import anywhere
+from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.options import SolverOptions
 from vemx.solvers.system import System
@@ -27,29 +27,41 @@ from vemx.space.function import Function
 from vemx.space.scalarize import Marker
 
 _DEFAULTS = {"snes_rtol": 1e-10}
+_TOLERANCES = (1e-10, 1e-50, 1e-8)  # snes_rtol, snes_atol and snes_stol, unless a user sets them.
+_REASONS = PETSc.SNES.ConvergedReason
+_STOPPED = (_REASONS.DIVERGED_LINE_SEARCH, _REASONS.DIVERGED_TR_DELTA)
 _ADVICE = (
     "Start from a better guess, raise the load in steps, or pass snes_monitor in petsc_options to "
     "watch the residual."
 )
 
 
-def _jacobian(F: Form, u: Function) -> Form:
-    """UFL's derivative, with v for J(v), whose moments up to degree k are the same."""
+def _without_companion(form: Any) -> Any:
+    """The form with v for J(v), whose moments up to degree k are the same."""
+    if not isinstance(form, ufl.Form):
+        return form
+    markers = [c for c in form.constants() if isinstance(c, Marker)]
+    plain = {m: ufl.as_ufl(1.0) for m in markers if not isinstance(m.meaning, Load)}
+    return ufl.replace(form, plain) if plain else form
+
+
+def _jacobian(F: Form, u: Function, J: Any) -> Form:
+    """The user's Jacobian or UFL's derivative, discretised as F is unless it says otherwise."""
     if not isinstance(F.ufl_form, ufl.Form) or u not in F.ufl_form.coefficients():
         raise ValueError(
             f"F does not depend on the Function {u}. Write the residual with the Function that is "
             "passed as u, in place of a trial function."
         )
-    markers = [c for c in F.ufl_form.constants() if isinstance(c, Marker)]
-    plain = {m: ufl.as_ufl(1.0) for m in markers if not isinstance(m.meaning, Load)}
-    derivative = expand_derivatives(ufl.derivative(ufl.replace(F.ufl_form, plain), u))
-    return replace(F, ufl_form=derivative)
+    given = expand_derivatives(ufl.derivative(F.ufl_form, u)) if J is None else as_form(J).ufl_form
+    return replace(J if isinstance(J, Form) else F, ufl_form=_without_companion(given))
 
 
 class NonlinearProblem:
     """Find u with F(u; v) = 0 for all v, by Newton's method with a line search.
 
     The stabilisation follows the linearised coefficients, and the Jacobian includes its change.
+    Unless a tolerance is given, Newton's method goes on until the next step would be negligible
+    too, since a residual that has fallen from a huge first value may still be large.
 
     Args:
         F: The residual: a linear form that holds ``u``, and any loads.
@@ -87,9 +99,7 @@ class NonlinearProblem:
         self.u, self.bcs, self._comm = u, as_bcs(bcs, space), space.mesh.comm
         self.residual: Terms = read_linear(F, space, "F")
         self._residual = VectorAssembler(self.residual, u)
-        if J is not None and not isinstance(J, Form):
-            J = replace(F, ufl_form=as_form(J).ufl_form)
-        self.bilinear = read_bilinear(J or _jacobian(F, u), "J")
+        self.bilinear = read_bilinear(_jacobian(F, u, J), "J")
         if self.bilinear.spaces[0] != space:
             raise ValueError("The test and the trial function of J must belong to the space of u.")
 
@@ -104,6 +114,7 @@ class NonlinearProblem:
         self._system = System(assembler, prescribed(space, self.bcs), self._options, nested=True)
         self.A = self._system.A
         self._x, self.b = self.A.createVecs()
+        self._step = self._x.duplicate()
         self._error: Exception | None = None
         self._first = 0.0
         self.solver = self._create_solver()
@@ -115,6 +126,7 @@ class NonlinearProblem:
         solver.setJacobian(lambda _, x, A, P: problem._fill_jacobian(x, A), self.A)
         with self._options.active(), diagnosis.petsc_errors():
             solver.setFromOptions()
+        solver.setErrorIfNotConverged(False)  # `solve` raises in any case, and says more.
         solver.setKSP(self._system.solver)
         return solver
 
@@ -149,26 +161,84 @@ class NonlinearProblem:
                 step = system.solve(system.lifted(step, change))
         return np.where(system.fixed, values, start + step)
 
+    def _failure(self, name: str) -> diagnosis.SolverError:
+        steps, residual = self.solver.getIterationNumber(), self.solver.getFunctionNorm()
+        return diagnosis.SolverError(
+            f"The nonlinear solver did not converge ({name}): after {steps} steps the residual "
+            f"is {residual:.1e}, from {self._first:.1e}. {_ADVICE}"
+        )
+
+    def _scale(self) -> float:
+        """The size of the terms that cancel in the residual."""
+        diagonal = self.A.getDiagonal()
+        diagonal.pointwiseMult(diagonal, self._x)
+        scale = diagonal.norm()
+        diagonal.destroy()
+        return scale
+
     def _check(self) -> None:
         solver = self.solver
         code, steps = solver.getConvergedReason(), solver.getIterationNumber()
-        name = diagnosis.reason_name(PETSc.SNES.ConvergedReason, code)
         if self._error is not None and (steps == 0 or not isinstance(self._error, NonFiniteError)):
             raise self._error
-        if code == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+        if code == _REASONS.DIVERGED_LINEAR_SOLVE:
             diagnosis.check_converged(solver.getKSP())
-        if code == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
+        if code == _REASONS.CONVERGED_SNORM_RELATIVE:
             # Steps also get short when the line search stalls far from a solution.
-            diagonal = self.A.getDiagonal()
-            diagonal.pointwiseMult(diagonal, self._x)
-            slack = max(1e-8, solver.getTolerances()[2]) * (diagonal.norm() + self._first)
-            diagonal.destroy()
-            code, name = (code, name) if solver.getFunctionNorm() <= 10 * slack else (-1, "stalled")
-        if code <= 0:
-            raise diagnosis.SolverError(
-                f"The nonlinear solver did not converge ({name}): after {steps} steps the residual "
-                f"is {solver.getFunctionNorm():.1e}, from {self._first:.1e}. {_ADVICE}"
-            ) from self._error
+            slack = max(1e-8, solver.getTolerances()[2]) * (self._scale() + self._first)
+            if not solver.getFunctionNorm() <= 10 * slack:
+                raise self._failure("stalled") from self._error
+        elif code in _STOPPED and solver.getFunctionNorm() <= 1e-14 * self._scale():
+            solver.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)  # Round-off is all it met.
+        elif code <= 0:
+            raise self._failure(diagnosis.reason_name(_REASONS, code)) from self._error
+
+    def _run(self) -> None:
+        """Iterate from `_x`, and count on from the steps taken so far."""
+        solver = self.solver
+        before, most = solver.getIterationNumber(), solver.getTolerances()[3]
+        solver.setTolerances(max_it=most - before)
+        try:
+            with self._options.active(), diagnosis.petsc_errors():
+                solver.solve(None, self._x)
+        finally:
+            solver.setTolerances(max_it=most)
+        solver.setIterationNumber(before + solver.getIterationNumber())
+        self._check()
+
+    def _distances(self, start: Floats) -> Floats:
+        """The norms of the next step, of the way from the start, and of the iterate."""
+        with self._options.active(), diagnosis.petsc_errors():
+            self._system.solver.solve(self.b, self._step)
+        x = self._x.array_r
+        squares = np.array([part @ part for part in (self._step.array_r, x - start, x)])
+        return np.sqrt(summed(self._comm, squares))
+
+    def _settle(self, start: Floats) -> None:
+        """Go on where PETSc's tests, relative to the first residual and to u, stop too soon."""
+        solver, previous = self.solver, np.inf
+        *tolerances, most = solver.getTolerances()
+        if solver.getType() not in ("newtonls", "newtontr") or tuple(tolerances) != _TOLERANCES:
+            return
+        while solver.getConvergedReason() != _REASONS.CONVERGED_ITS and solver.getFunctionNorm():
+            step, way, size = self._distances(start)
+            if not 1e-8 * min(way, size) + 1e-12 * max(way, size) < step < np.inf:
+                return
+            reached, tolerable = self._x.array_r.copy(), step <= 1e-6 * way + 1e-8 * size
+            steps, reason = solver.getIterationNumber(), solver.getConvergedReason()
+            if tolerable and step > previous / 2:  # Round-off allows no better.
+                return
+            try:
+                if steps >= most or step == previous:
+                    raise self._failure("DIVERGED_MAX_IT" if steps >= most else "stalled")
+                self._run()
+            except diagnosis.SolverError:
+                if not tolerable:
+                    raise
+                self._x.array_w[:] = reached
+                solver.setConvergedReason(reason)
+                return
+            previous = step
 
     def solve(self) -> Function:
         """Solve from the present `u`, and return it. It is unchanged after a failure.
@@ -182,9 +252,9 @@ class NonlinearProblem:
         values, self._first = prescribed_values(space, bcs), 0.0
         try:
             self._x.array_w[:] = self._guess(start, values)
-            with self._options.active(), diagnosis.petsc_errors():
-                self.solver.solve(None, self._x)
-            self._check()
+            self.solver.setIterationNumber(0)
+            self._run()
+            self._settle(start)
         except BaseException:
             self._x = self._x.duplicate()  # PETSc may have left it locked.
             self._move_to(start)
