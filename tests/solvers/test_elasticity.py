@@ -136,3 +136,15 @@ def test_a_free_body_needs_loads_in_balance(comm):
         solve(pull + v[1] * dx, iterative)
     with pytest.raises(RuntimeError, match=r"not in balance|singular"):
         solve(pull + v[1] * dx)
+
+
+def test_the_shear_modulus_as_the_stabilising_factor_does_not_lock(comm):
+    """A solution without divergence is the same for every lambda."""
+    mesh, errors = vemx.create_voronoi(comm, 40), []
+    exact = ufl.curl(sines(mesh) ** 2)
+    for lam in (1.0, 1e6):
+        V, a, v = elastic(mesh, 2, lam=lam)
+        L = -dot(div(stress(exact, lam=0.0)), v) * dx
+        uh = vemx.LinearProblem(vemx.form(a, stabilization=1.0), L, bcs=clamped(V)).solve()
+        errors.append(vemx.errornorm(uh, exact, relative=True))
+    assert errors[1] < 1.5 * errors[0] < 0.05
