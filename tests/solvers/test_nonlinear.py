@@ -154,3 +154,21 @@ def test_misuse_is_named(comm):
     ]:
         with pytest.raises(ValueError, match=message):
             vemx.NonlinearProblem(F, unknown)
+
+
+def test_time_steps_on_a_rank_without_cells(comm, folder):
+    """With insulated walls, the enthalpy grows by what the moving source puts in."""
+    V, _, v = arguments(vemx.create_unit_square(comm, 1, 1), 2)
+    u, old, torch = vemx.Function(V), vemx.Function(V), vemx.Points([(0, 0.4)])
+    F = (u + u**3 - old - old**3) / 0.1 * v * dx + inner(grad(u), grad(v)) * dx
+    problem = vemx.NonlinearProblem(F - torch.as_source(2.0), u)
+    series = vemx.TimeSeries(folder / "u.pvd")
+    for t in (0.1, 0.2):
+        torch.points = [(t, 0.4)]
+        old.x.array[:] = problem.solve().x.array
+        series.write(u, time=t)
+    assert vemx.assemble((u + u**3) * dx) == pytest.approx(0.4, rel=1e-9)
+    torch.points = [(1.5, 0.4)]
+    with pytest.raises(ValueError, match="outside the mesh"):
+        problem.solve()
+    assert np.array_equal(u.x.array, old.x.array)
