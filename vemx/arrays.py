@@ -13,6 +13,8 @@ type Bools = NDArray[np.bool_]
 type Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+#: For an index in a kernel's innermost loop. Being unsigned, it spares numba's test for a negative.
+at: Any = np.uintp
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:

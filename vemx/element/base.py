@@ -54,7 +54,8 @@ class Element(ABC):
     @cached_property
     def dof_matrix(self) -> Floats:
         """(dofs, dimension, lanes): the dofs of the basis polynomials."""
-        matrix = np.zeros((self.size, dimension(self.degree), self.cells.lanes))
+        matrix = lanes.empty(self.size, dimension(self.degree), self.cells.lanes)
+        matrix[self.num_boundary :] = 0.0
         matrix[: self.num_boundary] = self._boundary_dofs_of_basis()
         lanes.diagonal(matrix[self.num_boundary :, : self.num_moments])[:] = 1.0
         return matrix
@@ -68,7 +69,7 @@ class Element(ABC):
         virtual = np.concatenate([self.operator(a) for a in alphas])
         counts = np.repeat([float(comb(p, a[0])) for a in alphas], dimension(self.degree - p))
         weighted = exact * counts[:, None, None] if p > 1 else exact
-        projection = np.empty((dimension(self.degree), self.size, self.cells.lanes))
+        projection = lanes.empty(dimension(self.degree), self.size, self.cells.lanes)
         projection[low:], pivot = lanes.solve_definite(
             lanes.inner(weighted, exact), lanes.inner(weighted, virtual)
         )

@@ -1,14 +1,15 @@
 """The geometry of a batch of polygons."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Floats, Ints, kernel
 from vemx.element.quadrature import triangle_rule
 
 
+@cache
 def fan(num_vertices: int) -> Ints:
     """The triangles (z_j, z_j+1, z_0) of a fan, the centre z_0 having the last number."""
     j = np.arange(num_vertices)
@@ -22,6 +23,15 @@ def whiten(frame: Floats, points: Floats) -> Floats:
     np.multiply(frame[1], points[0], out=result[1])
     result[1] += frame[2] * points[1]
     return result
+
+
+@kernel
+def _combine(weights: Floats, corners: Floats, out: Floats) -> None:
+    for t in range(len(corners)):
+        for q in range(len(weights)):
+            a, b, c = weights[q, 0], weights[q, 1], weights[q, 2]
+            for i in range(out.shape[2]):
+                out[t, q, i] = a * corners[t, 0, i] + b * corners[t, 1, i] + c * corners[t, 2, i]
 
 
 @dataclass
@@ -57,7 +67,7 @@ class Cells:
     @property
     def tangents(self) -> Floats:
         """(2, n, lanes): the vector from each vertex to the next."""
-        return np.roll(self.vertices, -1, axis=1) - self.vertices
+        return self.vertices.take(fan(self.num_vertices)[:, 1], axis=1) - self.vertices
 
     @property
     def triangle_points(self) -> Floats:
@@ -77,7 +87,10 @@ class Cells:
 
     def on_triangles(self, barycentric: Floats) -> Floats:
         """(2, t q, lanes): the same q barycentric points on each triangle."""
-        return (barycentric @ self.triangle_points).reshape(2, -1, self.lanes)
+        corners = np.ascontiguousarray(self.triangle_points).reshape(-1, 3, self.lanes)
+        points = np.empty((len(corners), len(barycentric), self.lanes))
+        _combine(np.ascontiguousarray(barycentric), corners, points)
+        return points.reshape(2, -1, self.lanes)
 
     def on_edges(self, s: Floats) -> Floats:
         """(2, n, q, lanes): the points at the fractions s of each edge."""

@@ -38,7 +38,7 @@ class H1Element(Element):
     def _projected_derivative(self, alpha: MultiIndex) -> Floats:
         """By parts: (dv/dx, p) = (v, p n_x) on the boundary - (v, dp/dx)."""
         size, boundary = dimension(self.degree - 1), self.num_boundary
-        matrix = np.empty((size, self.size, self.cells.lanes))
+        matrix = lanes.empty(size, self.size, self.cells.lanes)
         values = lanes.transposed(self.dof_matrix[:boundary, :size])
         np.multiply(values, self._normal_weights[alpha[1]], out=matrix[:, :boundary])
         if self.num_moments:

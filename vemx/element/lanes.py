@@ -1,13 +1,25 @@
 """Dense linear algebra on stacks of small matrices, indexed (row, column, lane)."""
 
+from math import prod
+from typing import Any
+
 import numpy as np
 
 from vemx.arrays import EPS, Floats, kernel
+from vemx.element.packs import WIDTH, load, multiply_add, store, zero
 
 
 def transposed(a: Floats) -> Floats:
     """The transposes, as a view."""
     return a.swapaxes(0, 1)
+
+
+def empty(*shape: int) -> Floats:
+    """An array that starts on a cache line, which doubles the speed of `product`."""
+    size = prod(shape)
+    buffer = np.empty(size + WIDTH)
+    start = -buffer.__array_interface__["data"][0] // 8 % WIDTH
+    return buffer[start : start + size].reshape(shape)
 
 
 def identity(size: int, lanes: int) -> Floats:
@@ -24,17 +36,44 @@ def diagonal(a: Floats) -> Floats:
 
 @kernel
 def _product(a: Floats, b: Floats, out: Floats) -> None:
-    for i in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            for j in range(b.shape[1]):
-                for lane in range(out.shape[2]):
-                    out[i, j, lane] += a[i, k, lane] * b[k, j, lane]
+    """By tiles of 3 x 3 packs. At an edge a tile overlaps itself or its neighbour."""
+    rows, columns, lanes = out.shape
+    for start in range(0, lanes, WIDTH):
+        lane = min(start, lanes - WIDTH)
+        for i0 in range(0, rows, 3):
+            i1, i2 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1)
+            for j0 in range(0, columns, 3):
+                j1, j2 = min(j0 + 1, columns - 1), min(j0 + 2, columns - 1)
+                first = second = third = (zero(), zero(), zero())
+                for k in range(a.shape[1]):
+                    row = load(b, k, j0, lane), load(b, k, j1, lane), load(b, k, j2, lane)
+                    first = _add_multiple(first, load(a, i0, k, lane), row)
+                    second = _add_multiple(second, load(a, i1, k, lane), row)
+                    third = _add_multiple(third, load(a, i2, k, lane), row)
+                for i, sums in ((i0, first), (i1, second), (i2, third)):
+                    store(sums[0], out, i, j0, lane)
+                    store(sums[1], out, i, j1, lane)
+                    store(sums[2], out, i, j2, lane)
+
+
+@kernel
+def _add_multiple(sums: Any, factor: Any, row: Any) -> Any:
+    return (
+        multiply_add(factor, row[0], sums[0]),
+        multiply_add(factor, row[1], sums[1]),
+        multiply_add(factor, row[2], sums[2]),
+    )
 
 
 def product(a: Floats, b: Floats) -> Floats:
     """The matrix products a b."""
-    out = np.zeros((a.shape[0], b.shape[1], a.shape[2]))
-    _product(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
+    if a.shape[2] < WIDTH:
+        return np.ascontiguousarray(
+            (a.transpose(2, 0, 1) @ b.transpose(2, 0, 1)).transpose(1, 2, 0)
+        )
+    assert a.shape[1:] == b.shape[::2]
+    out = empty(a.shape[0], b.shape[1], a.shape[2])
+    _product(a if a.strides[2] == 8 else a.copy(), b if b.strides[2] == 8 else b.copy(), out)
     return out
 
 

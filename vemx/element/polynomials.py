@@ -5,13 +5,14 @@ coordinates, in which every cell is round, and then orthonormalised.
 """
 
 from functools import cache
-from math import comb
+from math import comb, isqrt
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Floats, Ints, kernel
 from vemx.element import lanes
 from vemx.element.cells import Cells, whiten
+from vemx.element.quadrature import interval_rule
 
 type MultiIndex = tuple[int, int]
 
@@ -22,6 +23,11 @@ SAFE_PIVOT = 1e-2
 def dimension(degree: int) -> int:
     """The dimension of the polynomials of a degree; zero for a negative one."""
     return max(degree + 1, 0) * (degree + 2) // 2
+
+
+def degree_of(size: int) -> int:
+    """The degree of the polynomials of a dimension."""
+    return isqrt(2 * size) - 1
 
 
 def of_order(order: int) -> list[MultiIndex]:
@@ -51,6 +57,50 @@ def monomials(points: Floats, degree: int) -> Floats:
     return values
 
 
+@kernel
+def _moments(frame: Floats, points: Floats, weights: Floats, degree: int, sums: Floats) -> None:
+    count = weights.shape[1]
+    x, y, row, term = np.empty((4, count))
+    for q in range(len(weights)):
+        for lane in range(count):
+            x[lane] = frame[0, lane] * points[0, q, lane]
+            y[lane] = frame[1, lane] * points[0, q, lane] + frame[2, lane] * points[1, q, lane]
+            row[lane] = weights[q, lane]
+        for i in range(degree + 1):
+            for lane in range(count):
+                term[lane] = row[lane]
+                row[lane] *= x[lane]
+            for j in range(degree - i + 1):
+                total = sums[(i + j) * (i + j + 1) // 2 + j]
+                for lane in range(count):
+                    total[lane] += term[lane]
+                    term[lane] *= y[lane]
+
+
+def monomial_moments(cells: Cells, points: Floats, weights: Floats, degree: int) -> Floats:
+    """(dimension, lanes): the sums of weights (q, lanes) times the whitened monomials."""
+    sums = np.zeros((dimension(degree), cells.lanes))
+    _moments(cells.frame, np.ascontiguousarray(points), np.ascontiguousarray(weights), degree, sums)
+    return sums
+
+
+@cache
+def _products(rows: int, columns: int) -> Ints:
+    """The place of the product of each of the first ``rows`` monomials with each of the others."""
+    powers = exponents(degree_of(max(rows, columns)))
+    return position(*(powers[:rows, None] + powers[:columns]).transpose(2, 0, 1))
+
+
+def _monomial_means(cells: Cells, degree: int) -> Floats:
+    """By Euler's identity for m of degree d: (d + 2) (m, 1) = (m, x . n) on the boundary."""
+    s, weights = interval_rule(degree)
+    (x, y), (dx, dy) = cells.vertices, cells.tangents
+    weights = ((x * dy - y * dx) / cells.area)[:, None] * weights[:, None]
+    points = cells.on_edges(s).reshape(2, -1, cells.lanes)
+    sums = monomial_moments(cells, points, weights.reshape(-1, cells.lanes), degree)
+    return sums / (exponents(degree).sum(axis=1, keepdims=True) + 2)
+
+
 class Basis:
     """Polynomials p_i, by rising degree, with mean(p_i p_j) = delta_ij on each cell and p_0 = 1.
 
@@ -62,24 +112,45 @@ class Basis:
     def __init__(self, cells: Cells, degree: int) -> None:
         self.cells = cells
         self.degree = degree
-        self.to_basis = self.to_monomials = lanes.identity(dimension(degree), cells.lanes)
         self._derivatives: dict[MultiIndex, Floats] = {}
-        if degree > 1:  # Whitening has made the linear monomials orthonormal.
+        self._well_conditioned = True
+        if degree > 1:
             self._orthonormalise()
+        else:  # Whitening has made the linear monomials orthonormal.
+            self.to_basis = self.to_monomials = lanes.identity(dimension(degree), cells.lanes)
 
     def _orthonormalise(self) -> None:
-        """Cholesky QR, repeated until a factorisation was well conditioned."""
+        """Cholesky QR, repeated on values at points until a factorisation was well conditioned."""
+        size = dimension(self.degree)
+        gram = _monomial_means(self.cells, 2 * self.degree)[_products(size, size)]
+        self.to_monomials, pivot = lanes.cholesky(gram)
+        self.to_basis = inverse = lanes.invert_lower(self.to_monomials)
+        self._well_conditioned = pivot > SAFE_PIVOT
+        if self._well_conditioned:
+            return
         points, weights = self.cells.quadrature(2 * self.degree)
-        values = monomials(whiten(self.cells.frame, points), self.degree)
-        values *= np.sqrt(weights)
-        for sweep in range(4):
+        values = monomials(whiten(self.cells.frame, points), self.degree) * np.sqrt(weights)
+        for _ in range(3):
+            values = lanes.product(inverse, values)
             factor, pivot = lanes.cholesky(lanes.product(values, lanes.transposed(values)))
             inverse = lanes.invert_lower(factor)
-            self.to_basis = lanes.product(inverse, self.to_basis) if sweep else inverse
-            self.to_monomials = lanes.product(self.to_monomials, factor) if sweep else factor
+            self.to_basis = lanes.product(inverse, self.to_basis)
+            self.to_monomials = lanes.product(self.to_monomials, factor)
             if pivot > SAFE_PIVOT:
                 break
-            values = lanes.product(inverse, values)
+
+    def gram(self, points: Floats, weights: Floats, rows: int, columns: int) -> Floats:
+        """(rows, columns, lanes): the sums of weights (q, lanes) times p_i p_j at the points."""
+        if min(rows, columns) > 1 and not self._well_conditioned:
+            values = self(points, degree_of(max(rows, columns)))
+            return lanes.product(values[:rows], lanes.transposed(values[:columns] * weights))
+        degree = degree_of(rows) + degree_of(columns)
+        sums = monomial_moments(self.cells, points, weights, degree)[_products(rows, columns)]
+        if self.degree > 1 and rows > 1:
+            sums = lanes.product(self.to_basis[:rows, :rows], sums)
+        if self.degree > 1 and columns > 1:
+            sums = lanes.product(sums, lanes.transposed(self.to_basis[:columns, :columns]))
+        return sums
 
     def __call__(self, points: Floats, degree: int | None = None) -> Floats:
         """(dimension, q, lanes): the values at points (2, q, lanes), up to a degree."""

@@ -55,7 +55,6 @@ class Quadrature:
         self._inside = None if integral.region is None else integral.region[self._sites.triangles]
         if self._inside is not None and self._inside.all():
             self._inside = None
-        self._values = np.empty((0, 0, 0))
         self._grams: dict[tuple[Node, int, int], Floats] = {}
 
     @cached_property
@@ -72,14 +71,12 @@ class Quadrature:
     def _coefficient(self, node: Node) -> Floats:
         return self._evaluate(node, f"A coefficient of {self._integral.label}")
 
-    def _polynomials(self, size: int) -> Floats:
-        if len(self._values) < size:
-            self._values = self._basis(self._sites.relative, int(np.sqrt(2 * size)) - 1)
-        return self._values[:size]
-
     def mean(self, node: Node) -> Floats:
         """(lanes,), or a number."""
-        return self._coefficient(node) if self.is_uniform(node) else self.moments(node, 1)[0]
+        if self.is_uniform(node):
+            return self._coefficient(node)
+        known = [gram for key, gram in self._grams.items() if key[0] is node]
+        return (known[0] if known else self.gram(node, 1, 1))[0, 0]
 
     def moments(self, node: Node, size: int) -> Floats:
         """(at most size, lanes): against the basis. Rows that vanish may be missing."""
@@ -89,16 +86,12 @@ class Quadrature:
 
     def gram(self, node: Node, rows: int, columns: int) -> Floats:
         """(rows, columns, lanes): the means of coefficient * p_i * p_j."""
-        if rows < columns:
-            return lanes.transposed(self.gram(node, columns, rows))
         if (node, rows, columns) not in self._grams:
-            weighted = (self._weights * self._coefficient(node))[None]
-            if rows == 1:
-                result = weighted.sum(axis=1, keepdims=True)
+            weights = self._weights * self._coefficient(node)
+            if rows == columns == 1:
+                result = weights.sum(axis=0)[None, None]
             else:
-                values = self._polynomials(rows)
-                weighted = weighted * values[:columns] if columns > 1 else weighted
-                result = lanes.product(values, lanes.transposed(weighted))
+                result = self._basis.gram(self._sites.relative, weights, rows, columns)
             self._grams[node, rows, columns] = result
         return self._grams[node, rows, columns]
 

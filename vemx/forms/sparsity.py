@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Array, Floats, Ints, kernel, offsets_of
+from vemx.arrays import Array, Floats, Ints, at, kernel, offsets_of
 from vemx.space.dofmap import Batch, DofMap
 from vemx.space.functionspace import FunctionSpace
 
@@ -65,16 +65,16 @@ def _place(rows: _Entities, columns: _Entities, starts: Ints, places: Array, len
     newest, older = _chain(columns, cells)
     latest = np.full(len(rows.width), -1)
     for column in range(len(newest)):
-        part, width, listed = int(column >= columns.owned), columns.width[column], newest[column]
+        width, listed = columns.width[column], newest[column]
+        filled = lengths[int(column >= columns.owned)]
         while listed >= 0:
             cell = cells[listed]
             top, count = rows.offsets[cell], rows.offsets[cell + 1] - rows.offsets[cell]
             start = starts[cell] + (listed - columns.offsets[cell]) * count
             for a in range(count):
-                row = rows.first[top + a]
-                lengths[part, row] += width * (latest[row] != column)
-                latest[row] = column
-                places[start + a] = lengths[part, row] - width
+                row = at(rows.first[at(top + a)])
+                length = filled[row] + width * (latest[row] != column)
+                filled[row], latest[row], places[at(start + a)] = length, column, length - width
             listed = older[listed]
 
 
@@ -85,22 +85,22 @@ def _write_columns(
 ) -> None:  # fmt: skip
     """Write the columns of each entity's first row, and copy them to its other rows."""
     for cell in range(len(rows.offsets) - 1):
-        pair = starts[cell]
-        for b in range(columns.offsets[cell], columns.offsets[cell + 1]):
-            column = columns.first[b]
-            part, number = int(column >= columns.owned), numbers[column] * bs[1]
-            for a in range(rows.offsets[cell], rows.offsets[cell + 1]):
-                if rows.first[a] < rows.owned:
-                    start = pointers[part, rows.first[a] * bs[0]] + places[pair] * bs[1]
-                    for j in range(columns.width[column] * bs[1]):
-                        indices[start + j] = number + j
-                pair += 1
+        top, count = rows.offsets[cell], rows.offsets[cell + 1] - rows.offsets[cell]
+        for b in range(columns.offsets[cell + 1] - columns.offsets[cell]):
+            column, pair = columns.first[columns.offsets[cell] + b], starts[cell] + b * count
+            heads, number = pointers[int(column >= columns.owned)], numbers[column] * bs[1]
+            for j in range(columns.width[column] * bs[1]):
+                for a in range(count):
+                    row = rows.first[at(top + a)]
+                    if row < rows.owned:
+                        start = heads[at(row * bs[0])] + places[at(pair + a)] * bs[1]
+                        indices[at(start + j)] = number + j
     for part in range(2):
         for row in range(rows.owned * bs[0]):
             if row % bs[0] or rows.width[row // bs[0]] == 0:
                 source, target = pointers[part, row - 1], pointers[part, row]
                 for j in range(target - source):
-                    indices[target + j] = indices[source + j]
+                    indices[at(target + j)] = indices[at(source + j)]
 
 
 @kernel
@@ -110,18 +110,19 @@ def _add(
     bs: tuple[int, int], block: tuple[int, int], values: Floats,
 ) -> None:  # fmt: skip
     """Add local matrices to the owned rows."""
-    count, n = row_entities[-1] + 1, local.shape[1]
-    parts, shifts = np.empty(n, np.int64), np.empty(n, np.int64)
+    n, pairs = local.shape[1], column_entities * (row_entities[-1] + 1)
+    ghost, shifts = np.empty(n, np.int64), np.empty(n, np.int64)
     for lane in range(local.shape[2]):
         for j in range(n):
-            parts[j] = column_dofs[j, lane] >= owned
+            ghost[j] = column_dofs[j, lane] >= owned
             shifts[j] = within[column_dofs[j, lane]] * bs[1] + block[1]
         for i in range(local.shape[0]):
-            row, pair = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
+            row, first = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
             if row < pointers.shape[1] - 1:
+                near, far = pointers[0, row], pointers[1, row]
                 for j in range(n):
-                    place = places[pair + column_entities[j] * count] * bs[1] + shifts[j]
-                    values[pointers[parts[j], row] + place] += local[i, j, lane]
+                    place = places[at(first + pairs[j])] * bs[1] + shifts[j]
+                    values[at((far if ghost[j] else near) + place)] += local[i, j, lane]
 
 
 def _first_of_entity(entities: _Entities) -> Ints:
@@ -149,9 +150,12 @@ class CellMatrix:
         rows = _entities(test.dofmap)
         columns = rows if trial.dofmap is test.dofmap else _entities(trial.dofmap)
         self._starts = offsets_of(np.diff(rows.offsets) * np.diff(columns.offsets))
-        self._places = np.empty(self._starts[-1], dtype=np.int32)
-        lengths = np.zeros((2, len(rows.width)), dtype=np.int64)
-        _place(rows, columns, self._starts, self._places, lengths)
+        for kind in (np.uint16, np.uint32):  # Only a hub of very many cells needs the second.
+            self._places = np.empty(self._starts[-1], dtype=kind)
+            lengths = np.zeros((2, len(rows.width)), dtype=np.int64)
+            _place(rows, columns, self._starts, self._places, lengths)
+            if lengths.max(initial=0) <= np.iinfo(kind).max:
+                break
         self._within = np.arange(len(columns.width)) - _first_of_entity(columns)
 
         lengths = lengths.take(_first_of_entity(rows)[: rows.owned].repeat(bs[0]), axis=1) * bs[1]

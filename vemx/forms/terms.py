@@ -16,7 +16,7 @@ from vemx.mesh import tags
 from vemx.mesh.native import Domain
 from vemx.mesh.polygons import Polygons
 from vemx.space import nodes
-from vemx.space.evaluation import Fields, quadrature_degree
+from vemx.space.evaluation import MAX_ESTIMATE, Fields, quadrature_degree
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.nodes import Leaf, Node
 from vemx.space.scalarize import scalarize, too_many_derivatives
@@ -213,7 +213,8 @@ def _with_rule(template: Integral, polygons: Polygons, terms: Any, given: Any, k
     """An integral of terms {argument nodes: coefficient}, with the degree that they need."""
     degree = max(c.degree + sum(leaf.degree for leaf in key) for key, c in terms.items())
     exact = all(c.polynomial for c in terms.values())
-    rule = quadrature_degree(polygons, degree, exact, 2 * k)
+    # The error of a rule of degree 2 k + 2 is two orders below that of the method in L2.
+    rule = quadrature_degree(polygons, degree, exact, 2 * k, 2 * k + 2 if k else MAX_ESTIMATE)
     if given is not None and given >= 0:
         rule, exact = int(given), exact and given >= degree
     plain = {tuple(leaf.value for leaf in key): c for key, c in terms.items()}

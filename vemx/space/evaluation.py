@@ -24,16 +24,20 @@ class NonFiniteError(ValueError, RuntimeError):
     """NaN or infinity in the data: bad input, and the end of a solve."""
 
 
-def quadrature_degree(polygons: Polygons, degree: int, polynomial: bool, floor: int = 0) -> int:
+def quadrature_degree(
+    polygons: Polygons, degree: int, polynomial: bool, floor: int = 0, enough: int = MAX_ESTIMATE
+) -> int:
     """The degree of the rule for an integrand of an exact or an estimated degree.
 
-    A mesh of few cells resolves its data poorly and costs little, so it gets more points.
+    A mesh of few cells resolves its data poorly and costs little, so it gets more points. On
+    any other, an estimate is cut off at ``enough``.
     """
     if polynomial:
         return min(degree, 2 * MAX_ESTIMATE)
     count = polygons.cells.total
-    bonus = 10 if count <= 32 else 4 if count <= 2048 else 0
-    return min(max(degree, floor) + bonus, max(MAX_ESTIMATE, floor + 4))
+    if count > 2048:
+        return max(min(degree, enough), floor)
+    return min(max(degree, floor) + (10 if count <= 32 else 4), max(MAX_ESTIMATE, floor + 4))
 
 
 class Fields:

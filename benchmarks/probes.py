@@ -1,0 +1,41 @@
+"""What a measuring process needs. The peer's environment uses it too, so it imports no vemx."""
+
+import json
+import resource
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def load_mesh(path: str) -> tuple[Any, Any, Any]:
+    """Flat cells, points and offsets."""
+    with np.load(path) as arrays:
+        return arrays["cells"], arrays["points"], arrays["offsets"]
+
+
+def peak_megabytes() -> float:
+    """The largest resident memory of this process so far."""
+    # The figure of getrusage would include the parent's, from before the exec.
+    return _status("VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def resident_megabytes() -> float:
+    """The resident memory of this process, where the system tells."""
+    return _status("VmRSS") or peak_megabytes()
+
+
+def _status(field: str) -> float | None:
+    try:
+        with open("/proc/self/status") as lines:
+            return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+    except OSError:
+        return None
+
+
+def serve(functions: dict[str, Callable[..., Any]], speaks: bool = True) -> None:
+    """Call the function that the command line names, and print its result as JSON."""
+    result = functions[sys.argv[1]](**json.loads(sys.argv[2]))
+    if speaks:
+        print(json.dumps(result))
