@@ -28,10 +28,10 @@ mpirun -n 2 vemx invert disc.msh readings.csv --noise 1e-3 --probe 0 0 --json >f
 python - <<'PYTHON'
 import json
 
-# On the unit disc, the source 4 gives u = 1 - r^2.
-for name, exact in (("u.json", 1), ("f.json", 4)):
+# On the unit disc, the source 4 gives u = 1 - r^2. Three readings fix the source only roughly.
+for name, exact, tolerance in (("u.json", 1, 0.005), ("f.json", 4, 0.05)):
     (value,) = json.load(open(name))["probes"]
-    assert abs(value / exact - 1) < 0.02, (name, value)
+    assert abs(value / exact - 1) < tolerance, (name, value)
 PYTHON
 
 time mpirun -n 2 python -m mpi4py "$demos/quickstart.py"
