@@ -62,17 +62,26 @@ def test_wheel_holds_the_package_and_nothing_else(wheel):
     assert {name for name in names if not name.endswith(".pyi")} == modules | {"vemx/py.typed"}
 
 
-def test_installed_command_solves_outside_the_checkout(installed, comm):
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        # This is the five-point stencil, with one unknown: 4 u = 1.
+        ("solve cells.off --point .5 .5", {"probes": [0.25]}),
+        # The discrepancy rule leaves a misfit of one standard deviation.
+        ("invert cells.off readings.csv --noise .01", {"predicted": [0.24]}),
+    ],
+)
+def test_installed_command_works_outside_the_checkout(installed, comm, command, expected):
     vemx.write(installed / "cells.off", vemx.create_unit_square(comm, 2, 2, "triangle"))
+    (installed / "readings.csv").write_text("x,y,value\n.5,.5,.25\n")
     for cache in (ROOT / "vemx").rglob("*.nb[ic]"):  # Compiling anew would take ten seconds.
         target = installed / cache.relative_to(ROOT)
         target.parent.mkdir(exist_ok=True)
         shutil.copy(cache, target)
-    command = "bin/vemx solve cells.off --degree 1 --point .5 .5 --probe .5 .5 --json"
-    done = outside(installed, *command.split())
+    done = outside(installed, *f"bin/vemx {command} --degree 1 --probe .5 .5 --json".split())
     assert done.returncode == 0, done.stderr
-    # This is the five-point stencil, with one unknown: 4 u = 1.
-    assert json.loads(done.stdout)["probes"] == pytest.approx([0.25])
+    for name, values in expected.items():
+        assert json.loads(done.stdout)[name] == pytest.approx(values)
 
 
 def test_without_dolfinx_the_error_says_how_to_get_it(installed):
