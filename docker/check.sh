@@ -35,7 +35,8 @@ for name, exact, tolerance in (("u.json", 1, 0.005), ("f.json", 4, 0.05)):
 PYTHON
 
 time mpirun -n 2 python -m mpi4py "$demos/quickstart.py"
-jupytext --quiet --to ipynb --set-kernel python3 --execute "$demos/quickstart.py" -o quickstart.ipynb
+jupytext --quiet --to ipynb --set-kernel python3 --execute --run-path "$demos" \
+    --output quickstart.ipynb "$demos/quickstart.py"
 find "$NUMBA_CACHE_DIR" -name '*.nbc' | sort | diff kernels.txt -
 
 python - "$1" "$demos" <<'PYTHON'
