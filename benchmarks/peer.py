@@ -5,6 +5,7 @@ It is -div(kappa grad u) = f with u = sin(pi x) sin(pi y), and kappa = 1 or 1 + 
 
 import math
 import time
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -44,13 +45,12 @@ def create_mesh(cells: Any, points: Any, offsets: Any) -> tuple[Any, Any]:
     keys, edges, uses = np.unique(keys, return_inverse=True, return_counts=True)
     pairs = np.array(np.divmod(keys, len(points)), dtype=np.int32, order="F")
     table = np.array([cells, edges], dtype=np.int32, order="F")
-    bounds = offsets.tolist()
     storage = gedim.MeshMatrices()
     mesh = gedim.MeshMatricesDAO(storage)
     gedim.MeshUtilities().fill_mesh2_d(
         np.asfortranarray(np.vstack([points.T, np.zeros(len(points))])),
         pairs,
-        [table[:, a:b] for a, b in zip(bounds, bounds[1:], strict=False)],
+        [table[:, a:b] for a, b in pairwise(offsets.tolist())],
         mesh,
     )
     for edge in np.flatnonzero(uses == 1).tolist():

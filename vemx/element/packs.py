@@ -70,3 +70,16 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(product, args[2], flags=["contract"])
 
     return _PACK(_PACK, _PACK, _PACK), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, i: Any) -> Any:
+    """Ask the processor to fetch ``array[i]`` for writing, without waiting for it."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address, word = _address(context, builder, array, args[0], args[1:]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, word(1), word(3), word(1)])
+
+    return types.void(array, types.intp), generate

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Array, Floats, Ints, at, kernel, offsets_of
+from vemx.element.packs import prefetch
 from vemx.space.dofmap import Batch, DofMap
 from vemx.space.functionspace import FunctionSpace
 
@@ -104,6 +105,14 @@ def _write_columns(
 
 
 @kernel
+def _prefetch_row(pointers: Ints, row: int, values: Floats) -> None:
+    """Without this, `_add` spends half its time waiting for memory."""
+    if row < pointers.shape[1] - 1:
+        for place in range(pointers[0, row], pointers[0, row + 1], 8):
+            prefetch(values, place)
+
+
+@kernel
 def _add(
     local: Floats, row_dofs: Ints, column_dofs: Ints, row_entities: Ints, column_entities: Ints,
     starts: Ints, places: Array, pointers: Ints, within: Ints, owned: int,
@@ -111,18 +120,23 @@ def _add(
 ) -> None:  # fmt: skip
     """Add local matrices to the owned rows."""
     n, pairs = local.shape[1], column_entities * (row_entities[-1] + 1)
-    ghost, shifts = np.empty(n, np.int64), np.empty(n, np.int64)
+    ghost, shifts, offsets = np.empty((3, n), np.int64)
     for lane in range(local.shape[2]):
         for j in range(n):
             ghost[j] = column_dofs[j, lane] >= owned
-            shifts[j] = within[column_dofs[j, lane]] * bs[1] + block[1]
+            shifts[j] = within[at(column_dofs[j, lane])] * bs[1] + block[1]
         for i in range(local.shape[0]):
             row, first = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
-            if row < pointers.shape[1] - 1:
-                near, far = pointers[0, row], pointers[1, row]
+            ahead = row_dofs[i, min(lane + 1, local.shape[2] - 1)] * bs[0] + block[0]
+            _prefetch_row(pointers, ahead, values)
+            if row >= pointers.shape[1] - 1:
+                continue
+            if i == 0 or row_entities[i] != row_entities[i - 1]:
                 for j in range(n):
-                    place = places[at(first + pairs[j])] * bs[1] + shifts[j]
-                    values[at((far if ghost[j] else near) + place)] += local[i, j, lane]
+                    offsets[j] = places[at(first + pairs[j])] * bs[1] + shifts[j]
+            near, far = pointers[0, row], pointers[1, row]
+            for j in range(n):
+                values[at((far if ghost[j] else near) + offsets[j])] += local[i, j, lane]
 
 
 def _first_of_entity(entities: _Entities) -> Ints:

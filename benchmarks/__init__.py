@@ -1,0 +1,1 @@
+"""Speed and memory, beside pypolydim and DOLFINx. Start them with ``./run bench``."""
