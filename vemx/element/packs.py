@@ -2,6 +2,7 @@
 
 numba vectorises only the innermost loop, which sends every partial sum through memory. A kernel
 that is written in packs keeps them in registers. LLVM maps a pack to whatever the processor has.
+`prefetch` is here too, as the only other instruction that numba does not offer.
 """
 
 from typing import Any

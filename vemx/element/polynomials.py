@@ -124,13 +124,15 @@ class Basis:
         size = dimension(self.degree)
         gram = _monomial_means(self.cells, 2 * self.degree)[_products(size, size)]
         self.to_monomials, pivot = lanes.cholesky(gram)
-        self.to_basis = inverse = lanes.invert_lower(self.to_monomials)
         self._well_conditioned = pivot > SAFE_PIVOT
+        if pivot < 1e-6:  # On a hollow cell the boundary's terms cancel, and the factor is noise.
+            self.to_monomials = lanes.identity(size, self.cells.lanes)
+        self.to_basis = inverse = lanes.invert_lower(self.to_monomials)
         if self._well_conditioned:
             return
         points, weights = self.cells.quadrature(2 * self.degree)
         values = monomials(whiten(self.cells.frame, points), self.degree) * np.sqrt(weights)
-        for _ in range(3):
+        for _ in range(4):
             values = lanes.product(inverse, values)
             factor, pivot = lanes.cholesky(lanes.product(values, lanes.transposed(values)))
             inverse = lanes.invert_lower(factor)
