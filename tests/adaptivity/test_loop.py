@@ -67,7 +67,10 @@ def test_tags_and_quality_last_for_25_levels(comm, cell_type):
     qualities = []
     for step in vemx.adapt(POINT, first, max_dofs=10**4, mark=nearest):
         qualities.append(vemx.mesh_quality(step.mesh))
-        if step.mesh.polygons.comm.allreduce(step.mesh.polygons.shapes.area.min(initial=1), min) < 4.0**-26:
+        if (
+            step.mesh.polygons.comm.allreduce(step.mesh.polygons.shapes.area.min(initial=1), min)
+            < 4.0**-26
+        ):
             break
     assert len(qualities) > 20
     assert min(q.rho for q in qualities) > 0.25 * min(q.rho for q in qualities[:4])

@@ -134,7 +134,11 @@ class Basis:
         values = monomials(whiten(self.cells.frame, points), self.degree) * np.sqrt(weights)
         for _ in range(4):
             values = lanes.product(inverse, values)
-            factor, pivot = lanes.cholesky(lanes.product(values, lanes.transposed(values)))
+            gram = lanes.product(values, lanes.transposed(values))
+            factor, pivot = lanes.cholesky(gram)
+            if pivot < 1e-12:  # The factor of a matrix that round-off made indefinite can overflow.
+                lanes.diagonal(gram)[:] *= 1 + 1e-13
+                factor, _ = lanes.cholesky(gram)
             inverse = lanes.invert_lower(factor)
             self.to_basis = lanes.product(inverse, self.to_basis)
             self.to_monomials = lanes.product(self.to_monomials, factor)

@@ -1,5 +1,6 @@
 """Forms made ready to be assembled again and again."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,7 @@ from vemx.forms.sparsity import CellMatrix
 from vemx.forms.stabilization import Stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_callback
-from vemx.parallel import together
+from vemx.parallel import Comm, together
 from vemx.space.dofmap import Batch, DofMap
 from vemx.space.evaluation import Fields
 from vemx.space.functionspace import FunctionSpace
@@ -30,6 +31,17 @@ from vemx.space.scalarize import components
 def _fields(terms: Terms, extra: list[Node]) -> Fields:
     roots = [node for i in terms.integrals + terms.rough for node in i.terms.values()]
     return Fields(terms.polygons, roots + extra, terms.form.gradient)
+
+
+#: A batch of cells, the integrals that cover it, and the method that adds them.
+type Step = tuple[Ints, list[int], Callable[[Ints, list[int]], None]]
+
+
+def _run(comm: Comm, steps: list[Step]) -> None:
+    """Work through batches in mesh order, so that forms on the same batch share its element."""
+    with together(comm):
+        for cells, active, add in sorted(steps, key=lambda step: step[0][0]):
+            add(cells, active)
 
 
 def assemble_scalar(terms: Terms) -> float:
@@ -89,23 +101,30 @@ class VectorAssembler:
 
     def assemble(self) -> Floats:
         """The owned entries, valid until the next call. Collective."""
-        space, local = self.space, self._local
         with Timer("vemx: assemble vector"):
-            local[:] = 0.0
-            self.fields.refresh()
-            with together(space.mesh.comm):
-                for cells, active in self._plan:
-                    self._add_cells(cells, active)
-                for facets in self._facets:
-                    facets.add_to_vector(local)
-            if self._rough is not None:
-                self._rough.add_to_vector(local)
-            for outer, load in self.terms.loads:
-                for inner, source, weights in load.terms:
-                    factor = constant_value(outer * components(inner, ())[0])
-                    source.add_source(space, weights, factor, local)
-            space.dofmap.warn_of_round_off()
-            return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
+            _run(self.space.mesh.comm, self.start())
+            return self.finish()
+
+    def start(self) -> list[Step]:
+        """Clear the vector, and list the work on the cells. Collective."""
+        self._local[:] = 0.0
+        self.fields.refresh()
+        return [(cells, active, self._add_cells) for cells, active in self._plan]
+
+    def finish(self) -> Floats:
+        """After that work, add all other terms and return the owned entries. Collective."""
+        space, local = self.space, self._local
+        with together(space.mesh.comm):
+            for facets in self._facets:
+                facets.add_to_vector(local)
+        if self._rough is not None:
+            self._rough.add_to_vector(local)
+        for outer, load in self.terms.loads:
+            for inner, source, weights in load.terms:
+                factor = constant_value(outer * components(inner, ())[0])
+                source.add_source(space, weights, factor, local)
+        space.dofmap.warn_of_round_off()
+        return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
 
     def _rules(self, batch: Batch, active: list[int]) -> dict[int, Quadrature]:
         basis = batch.element.basis
@@ -178,8 +197,8 @@ class MatrixAssembler:
         unseen = self.residual is not None or is_callback(self.terms.form.stabilization)
         return self.fields.changed() or unseen
 
-    def assemble(self) -> PETSc.Mat:
-        """Fill the matrix. Collective."""
+    def assemble(self, alongside: Sequence[Step] = ()) -> PETSc.Mat:
+        """Fill the matrix, and do the work of a `VectorAssembler.start` on the way. Collective."""
         with Timer("vemx: assemble matrix"):
             self.fields.refresh()
             if not self._blank:
@@ -188,9 +207,9 @@ class MatrixAssembler:
             triplets = Triplets((self._test.num_local, self._trial.num_local))
             if self.residual is not None:
                 self.residual.fields.refresh()
+            steps = [(cells, active, self._add_cells) for cells, active in self._plan]
+            _run(self.terms.polygons.comm, [*steps, *alongside])
             with together(self.terms.polygons.comm):
-                for cells, active in self._plan:
-                    self._add_cells(cells, active)
                 if self.residual is not None:
                     self.residual.add_factor_slopes(self.cells)
                 for facets in self._facets:

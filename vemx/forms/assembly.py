@@ -99,9 +99,10 @@ def assemble_system(
     space = terms.spaces[0]
     PETSc.garbage_cleanup(space.mesh.comm)
     conditions = as_bcs(bcs, space)
-    load = VectorAssembler(read_linear(L, space)).assemble()
+    vector = VectorAssembler(read_linear(L, space))
     values = prescribed_values(space, conditions)
-    A, b, g = MatrixAssembler(terms).assemble(), create_vector(space), create_vector(space)
+    A = MatrixAssembler(terms).assemble(alongside=vector.start())
+    load, b, g = vector.finish(), create_vector(space), create_vector(space)
     dofs = np.flatnonzero(prescribed(space, conditions))
     A.mult(fill(g, values), b)
     load -= b.array_r

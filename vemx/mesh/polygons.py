@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from vemx.arrays import Array, Bools, Floats, Ints, best_of_each, rows_of, successors
+from vemx.arrays import Array, Bools, Floats, Ints, rows_of, successors
 from vemx.element.cells import Cells
 from vemx.mesh.data import UNTAGGED, MeshData, in_input_order, number_edges, send_cells
 from vemx.mesh.distribution import Layout
@@ -113,7 +113,7 @@ class Polygons:
         """
         pairs = np.full((self.edges.size, 2), -1)
         pairs[self.corner_edges, self.flipped.astype(np.int64)] = np.arange(len(self.corners))
-        ids = np.where(pairs < 0, np.iinfo(np.int64).max, self.cell_ids[self.corner_cells[pairs]])
+        ids = np.append(self.cell_ids.repeat(self.sizes), np.iinfo(np.int64).max)[pairs]
         return np.where((ids[:, 0] > ids[:, 1])[:, None], pairs[:, ::-1], pairs)
 
     @cached_property
@@ -132,7 +132,10 @@ class Polygons:
     @cached_property
     def vertex_corners(self) -> Ints:
         """Each vertex's corner in the cell of least id, which no partition changes if owned."""
-        return best_of_each(self.corners, self.cell_ids[self.corner_cells])
+        count, least = len(self.corners), np.full(self.vertices.size, np.iinfo(np.int64).max)
+        ranks = np.argsort(np.argsort(self.cell_ids)).repeat(self.sizes)
+        np.minimum.at(least, self.corners, ranks * count + np.arange(count))
+        return least % max(count, 1)
 
     @cached_property
     def triangle_cells(self) -> Ints:

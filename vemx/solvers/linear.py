@@ -65,9 +65,9 @@ class LinearProblem:
         """
         system, space = self._system, self.u.function_space
         bcs = as_bcs(self.bcs, space)
-        load, values = self._load.assemble(), prescribed_values(space, bcs)
+        values = prescribed_values(space, bcs)
         system.prescribe(prescribed(space, bcs))
-        system.update()
+        load = system.update_with(self._load)
         b = fill(self.b, system.lifted(load, values)).array_r
         owned = self.u.x.array[: space.num_owned]
         owned[:] = np.where(system.fixed, values, system.solve(b, owned))

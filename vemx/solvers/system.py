@@ -1,6 +1,6 @@
 """A bilinear form with its boundary conditions, factored for as long as it stays the same."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
-from vemx.forms.assemblers import MatrixAssembler
+from vemx.forms.assemblers import MatrixAssembler, Step, VectorAssembler
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere
 from vemx.solvers import diagnosis
@@ -124,12 +124,12 @@ class System:
             self.fixed, self._columns = fixed, None
             self._assembler.fields.forget()
 
-    def update(self) -> bool:
+    def update(self, alongside: Callable[[], list[Step]] = list) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
         if not self._assembler.is_stale():
             return False
         try:
-            self._assemble()
+            self._constrain(self._assembler.assemble(alongside()))
             with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
                 self._set_up()
         except BaseException:
@@ -137,8 +137,11 @@ class System:
             raise
         return True
 
-    def _assemble(self) -> None:
-        A = self._assembler.assemble()
+    def update_with(self, load: VectorAssembler) -> Floats:
+        """Update, and assemble a load in the same pass over the cells. Collective."""
+        return load.finish() if self.update(load.start) else load.assemble()
+
+    def _constrain(self, A: PETSc.Mat) -> None:
         self._diagonal = typical_diagonal(A)
         if self._columns is None and anywhere(self._comm, self.fixed.any()):
             self._columns = PrescribedColumns(self.space, self.fixed)

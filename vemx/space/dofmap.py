@@ -21,8 +21,9 @@ from vemx.mesh.native import index_map
 from vemx.mesh.polygons import Polygons
 from vemx.parallel import subdivide, warn
 
-#: Elements are kept for the next assembly up to this size per rank, and recomputed beyond it.
-KEPT_BYTES = 2**28
+#: Elements are kept for the next assembly up to these sizes per rank: from their first use, and
+#: from their second. A large problem that is assembled once spares the time and the memory.
+KEPT_BYTES = 2**24, 2**28
 #: A projection that misses polynomials by more than this earns a warning.
 ROUND_OFF = 1e-2
 
@@ -70,6 +71,8 @@ class DofMap:
         self.cache: dict[Any, Any] = {}
         self._kept: dict[bytes, Batch] = {}
         self._kept_bytes = 0
+        self._latest: dict[bytes, Batch] = {}
+        self._seen: set[int] = set()
         self._worst, self._warned = (0.0, -1), False
 
     @staticmethod
@@ -153,8 +156,9 @@ class DofMap:
     def batch(self, cells: Ints, keep: bool = True) -> Batch:
         """The batch of one of `split`'s groups of cells."""
         key = cells.tobytes()
-        if key in self._kept:
-            return self._kept[key]
+        if batch := self._kept.get(key) or self._latest.get(key):
+            return batch
+        self._latest = {}
         batch = Batch(cells, self.cell_dofs(cells), self._element(cells))
         if self.degree > 4 and self.sobolev > 0:
             errors = np.nan_to_num(batch.element.round_off(), nan=np.inf)
@@ -162,9 +166,12 @@ class DofMap:
             self._worst = max(self._worst, worst)
         size, polynomials = batch.element.size, dimension(self.degree)
         cost = 8 * len(cells) * (size + 2 * polynomials) * (size + 3 * polynomials)
-        if keep and self._kept_bytes + cost <= KEPT_BYTES:
+        if keep and self._kept_bytes + cost <= KEPT_BYTES[hash(key) in self._seen]:
             self._kept[key] = batch
             self._kept_bytes += cost
+        elif keep:
+            self._latest = {key: batch}
+            self._seen.add(hash(key))
         return batch
 
     def batches(self, cells: Ints | None = None) -> Iterator[Batch]:

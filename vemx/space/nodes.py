@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from vemx.element.polynomials import MultiIndex
+from vemx.space import trigonometry
 
 #: Where a value changes.
 NOWHERE, BY_CELL, BY_POINT = range(3)
@@ -117,7 +118,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add, "mul": np.multiply, "div": np.divide, "if": np.where,
     "pow": lambda base, exponent: np.asarray(base, dtype=float) ** exponent,
     "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log,
-    "Sin": np.sin, "Cos": np.cos, "Tan": np.tan,
+    "Sin": trigonometry.sin, "Cos": trigonometry.cos, "Tan": np.tan,
     "Sinh": np.sinh, "Cosh": np.cosh, "Tanh": np.tanh,
     "Asin": np.arcsin, "Acos": np.arccos, "Atan": np.arctan, "Atan2": np.arctan2,
     "MinValue": np.minimum, "MaxValue": np.maximum, "Erf": _special("erf"),
