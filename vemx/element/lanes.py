@@ -35,51 +35,50 @@ def diagonal(a: Floats) -> Floats:
 
 
 @kernel
-def _product(a: Floats, b: Floats, out: Floats) -> None:
-    """By tiles of 3 x 3 packs. At an edge a tile overlaps itself or its neighbour."""
+def _product(a: Floats, b: Floats, symmetric: bool, out: Floats) -> None:
+    """By tiles of 3 x 2 packs, which fill the registers of AVX2. At an edge, tiles overlap."""
     rows, columns, lanes = out.shape
     for start in range(0, lanes, WIDTH):
         lane = min(start, lanes - WIDTH)
         for i0 in range(0, rows, 3):
             i1, i2 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1)
-            for j0 in range(0, columns, 3):
-                j1, j2 = min(j0 + 1, columns - 1), min(j0 + 2, columns - 1)
-                first = second = third = (zero(), zero(), zero())
+            for j0 in range(i0 if symmetric else 0, columns, 2):
+                j1 = min(j0 + 1, columns - 1)
+                first = second = third = (zero(), zero())
                 for k in range(a.shape[1]):
-                    row = load(b, k, j0, lane), load(b, k, j1, lane), load(b, k, j2, lane)
+                    row = load(b, k, j0, lane), load(b, k, j1, lane)
                     first = _add_multiple(first, load(a, i0, k, lane), row)
                     second = _add_multiple(second, load(a, i1, k, lane), row)
                     third = _add_multiple(third, load(a, i2, k, lane), row)
                 for i, sums in ((i0, first), (i1, second), (i2, third)):
                     store(sums[0], out, i, j0, lane)
                     store(sums[1], out, i, j1, lane)
-                    store(sums[2], out, i, j2, lane)
+                    if symmetric:
+                        store(sums[0], out, j0, i, lane)
+                        store(sums[1], out, j1, i, lane)
 
 
 @kernel
 def _add_multiple(sums: Any, factor: Any, row: Any) -> Any:
-    return (
-        multiply_add(factor, row[0], sums[0]),
-        multiply_add(factor, row[1], sums[1]),
-        multiply_add(factor, row[2], sums[2]),
-    )
+    return multiply_add(factor, row[0], sums[0]), multiply_add(factor, row[1], sums[1])
 
 
-def product(a: Floats, b: Floats) -> Floats:
-    """The matrix products a b."""
+def product(a: Floats, b: Floats, symmetric: bool = False) -> Floats:
+    """The matrix products a b. If they are known to be symmetric, half the work is spared."""
     if a.shape[2] < WIDTH:
         return np.ascontiguousarray(
             (a.transpose(2, 0, 1) @ b.transpose(2, 0, 1)).transpose(1, 2, 0)
         )
     assert a.shape[1:] == b.shape[::2]
     out = empty(a.shape[0], b.shape[1], a.shape[2])
-    _product(a if a.strides[2] == 8 else a.copy(), b if b.strides[2] == 8 else b.copy(), out)
+    a, b = (x if x.strides[2] == 8 else x.copy() for x in (a, b))
+    _product(a, b, symmetric, out)
     return out
 
 
 def inner(a: Floats, b: Floats) -> Floats:
     """The matrix products a^T b."""
-    return product(transposed(a), b)
+    return product(transposed(a), b, symmetric=a is b)
 
 
 def apply(a: Floats, x: Floats) -> Floats:
