@@ -69,77 +69,82 @@ class LocalCompanion:
         self._lanes = np.arange(cells.lanes)
         self._nodes = _triangle_dofs(element) * cells.lanes + self._lanes
 
-        rule = triangle_rule(2 * k + 3)[0]
-        points, weights = cells.quadrature(2 * k + 3)
-        values = element.basis(points)
-        weighted = (values * weights).reshape(len(values), -1, len(rule), cells.lanes)
-        moments = nodal_functions(k, rule).T @ weighted
-        #: (boundary dofs, dimension, lanes): the means of phi_z p_i.
-        self._nodal_moments = np.stack([self._to_boundary(m) for m in moments], axis=1)
-        weighted *= bubble(rule)[:, None]
-        gram = lanes.product(weighted.reshape(values.shape), lanes.transposed(values))
+        rule, size = triangle_rule(2 * k + 3)[0], dimension(k)
+        self._points, self._weights = cells.quadrature(2 * k + 3)
+        self._nodal = nodal_functions(k, rule)
+        weights = self._weights * np.tile(bubble(rule), len(cells.shares))[:, None]
+        gram = element.basis.gram(self._points, weights, size, size)
         inverse = lanes.invert_lower(lanes.cholesky(gram)[0])
         self._inverse_gram = lanes.inner(inverse, inverse)
 
-    def _to_boundary(self, at_nodes: Floats) -> Floats:
-        """Sum numbers (t, 3k, lanes) at the triangles' nodes into the boundary dofs."""
+    def _to_boundary(self, values: Floats, nodes: Ints) -> Floats:
+        """Sum numbers at some of the triangles' nodes into the boundary dofs."""
         size = (self.element.num_boundary + 1) * len(self._lanes)
-        return sum_by(self._nodes, at_nodes, size).reshape(-1, len(self._lanes))[:-1]
+        return sum_by(nodes, values, size).reshape(-1, len(self._lanes))[:-1]
 
-    def factors(self, dofs: Floats) -> tuple[Floats, Floats, Floats]:
-        """The elliptic projection, the defects and v_P, for dofs (dofs, columns, lanes)."""
+    def _spread(self, defects: Floats, nodal: Floats) -> Floats:
+        """(t q, lanes): the sum of defect_z phi_z, given the phi_z at q points."""
+        at_nodes = np.append(defects, np.zeros(len(self._lanes)))[self._nodes]
+        return (nodal @ at_nodes).reshape(-1, len(self._lanes))
+
+    def _collect(self, values: Floats, nodal: Floats) -> Floats:
+        """The transpose of `_spread`."""
+        at_nodes = nodal.T @ values.reshape(-1, len(nodal), len(self._lanes))
+        return self._to_boundary(at_nodes, self._nodes)
+
+    def _factors(self, dofs: Floats) -> tuple[Floats, Floats, Floats]:
+        """The elliptic projection, the defects and v_P."""
         element, boundary = self.element, self.element.num_boundary
-        elliptic = lanes.product(element.elliptic_projection, dofs)
-        defects = dofs[:boundary] - lanes.product(element.dof_matrix[:boundary], elliptic)
-        missing = lanes.product(element.l2_projection, dofs) - elliptic
-        missing -= lanes.inner(self._nodal_moments, defects)
-        return elliptic, defects, lanes.product(self._inverse_gram, missing)
+        elliptic = lanes.apply(element.elliptic_projection, dofs)
+        defects = dofs[:boundary] - lanes.apply(element.dof_matrix[:boundary], elliptic)
+        missing = lanes.apply(element.l2_projection, dofs) - elliptic
+        nodal = self._weights * self._spread(defects, self._nodal)
+        missing -= element.basis.moments(self._points, nodal)
+        return elliptic, defects, lanes.apply(self._inverse_gram, missing)
 
     def _pull_back(self, elliptic: Floats, defects: Floats, bubbles: Floats) -> Floats:
-        """The transpose of `factors`."""
+        """The transpose of `_factors`."""
         element, boundary = self.element, self.element.num_boundary
-        missing = lanes.product(self._inverse_gram, bubbles)
-        defects = defects - lanes.product(self._nodal_moments, missing)
-        elliptic = elliptic - missing - lanes.inner(element.dof_matrix[:boundary], defects)
-        dofs = lanes.inner(element.elliptic_projection, elliptic)
-        dofs += lanes.inner(element.l2_projection, missing)
+        missing = lanes.apply(self._inverse_gram, bubbles)
+        values = self._weights * element.basis.combination(missing, self._points)
+        defects = defects - self._collect(values, self._nodal)
+        elliptic = elliptic - missing
+        elliptic -= lanes.apply(lanes.transposed(element.dof_matrix[:boundary]), defects)
+        dofs = lanes.apply(lanes.transposed(element.elliptic_projection), elliptic)
+        dofs += lanes.apply(lanes.transposed(element.l2_projection), missing)
         dofs[:boundary] += defects
         return dofs
 
     def apply(self, dofs: Floats, points: Floats) -> Floats:
         """(t, q, lanes): J v at q barycentric points of each triangle, for dofs (dofs, lanes)."""
-        element = self.element
-        elliptic, defects, bubbles = self.factors(dofs[:, None])
-        basis = element.basis(element.cells.on_triangles(points))
-        values = lanes.inner(np.concatenate([elliptic, bubbles], axis=1), basis)
-        smooth, weight = values.reshape(2, -1, len(points), len(self._lanes))
-        at_nodes = np.append(defects, np.zeros(len(self._lanes)))[self._nodes]
-        nodal = nodal_functions(element.degree, points) @ at_nodes
-        return smooth + nodal + bubble(points)[:, None] * weight
+        element, shape = self.element, (-1, len(points), len(self._lanes))
+        elliptic, defects, bubbles = self._factors(dofs)
+        places = element.cells.on_triangles(points)
+        values = self._spread(defects, nodal_functions(element.degree, points))
+        values += element.basis.combination(elliptic, places)
+        weight = element.basis.combination(bubbles, places).reshape(shape)
+        return values.reshape(shape) + bubble(points)[:, None] * weight
 
     def apply_transpose(self, values: Floats, points: Floats) -> Floats:
         """The transpose of `apply`."""
-        element = self.element
-        basis = element.basis(element.cells.on_triangles(points))
-        both = np.stack([values, bubble(points)[:, None] * values])
-        moments = lanes.product(basis, lanes.transposed(both.reshape(2, -1, len(self._lanes))))
-        defects = self._to_boundary(nodal_functions(element.degree, points).T @ values)
-        return self._pull_back(moments[:, :1], defects[:, None], moments[:, 1:])[:, 0]
+        element, shape = self.element, (-1, len(self._lanes))
+        places, values = element.cells.on_triangles(points), np.ascontiguousarray(values)
+        return self._pull_back(
+            element.basis.moments(places, values.reshape(shape)),
+            self._collect(values, nodal_functions(element.degree, points)),
+            element.basis.moments(places, (bubble(points)[:, None] * values).reshape(shape)),
+        )
 
-    def functional(self, triangles: Ints, points: Floats, weights: Floats) -> Floats:
-        """(dofs, lanes): the weighted sum of J v over points in one triangle of each cell.
+    def value_at(self, triangles: Ints, points: Floats) -> Floats:
+        """(dofs, lanes): the functional that gives J v at one point of each cell.
 
         Args:
-            triangles: (lanes,), the number of the triangle within its cell.
-            points: (q, lanes, 3), barycentric.
-            weights: (q, lanes).
+            triangles: (lanes,), the number of the point's triangle within its cell.
+            points: (lanes, 3), barycentric.
         """
         element = self.element
         corners = element.cells.triangle_points[:, triangles, :, self._lanes]
-        basis = element.basis(np.einsum("ldc,qlc->dql", corners, points, order="C"))
-        moments = lanes.product(basis, np.stack([weights, weights * bubble(points)], axis=1))
-        nodal = nodal_functions(element.degree, points.reshape(-1, 3)).reshape(*weights.shape, -1)
-        at_nodes = np.zeros(self._nodes.shape)
-        at_nodes[triangles, :, self._lanes] = np.einsum("qlz,ql->lz", nodal, weights)
-        defects = self._to_boundary(at_nodes)[:, None]
-        return self._pull_back(moments[:, :1], defects, moments[:, 1:])[:, 0]
+        basis = element.basis(np.einsum("ldc,lc->dl", corners, points, order="C")[:, None])[:, 0]
+        nodes = self._nodes[triangles, :, self._lanes]
+        defects = self._to_boundary(nodal_functions(element.degree, points), nodes)
+        return self._pull_back(basis, defects, basis * bubble(points))

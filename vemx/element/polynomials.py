@@ -84,6 +84,22 @@ def monomial_moments(cells: Cells, points: Floats, weights: Floats, degree: int)
     return sums
 
 
+@kernel
+def _horner(points: Floats, coefficients: Floats, degree: int, values: Floats) -> None:
+    term = np.empty(values.shape[1])
+    for q in range(len(values)):
+        x, y, total = points[0, q], points[1, q], values[q]
+        for i in range(degree, -1, -1):
+            for lane in range(len(term)):
+                term[lane] = 0.0
+            for j in range(degree - i, -1, -1):
+                row = coefficients[(i + j) * (i + j + 1) // 2 + j]
+                for lane in range(len(term)):
+                    term[lane] = term[lane] * y[lane] + row[lane]
+            for lane in range(len(term)):
+                total[lane] = total[lane] * x[lane] + term[lane]
+
+
 @cache
 def _products(rows: int, columns: int) -> Ints:
     """The place of the product of each of the first ``rows`` monomials with each of the others."""
@@ -157,6 +173,23 @@ class Basis:
         if self.degree > 1 and columns > 1:
             sums = lanes.product(sums, lanes.transposed(self.to_basis[:columns, :columns]))
         return sums
+
+    def moments(self, points: Floats, weights: Floats) -> Floats:
+        """(dimension, lanes): the sums of weights (q, lanes) times p_i at the points."""
+        if not self._well_conditioned:
+            return lanes.apply(self(points), weights)
+        return self.gram(points, weights, dimension(self.degree), 1)[:, 0]
+
+    def combination(self, coefficients: Floats, points: Floats) -> Floats:
+        """(q, lanes): the values of a polynomial (dimension, lanes); the transpose of `moments`."""
+        if not self._well_conditioned:
+            return lanes.apply(lanes.transposed(self(points)), coefficients)
+        values = np.zeros(points.shape[1:])
+        monomial = self.as_monomials(coefficients[:, None])[:, 0]
+        _horner(
+            whiten(self.cells.frame, points), np.ascontiguousarray(monomial), self.degree, values
+        )
+        return values
 
     def __call__(self, points: Floats, degree: int | None = None) -> Floats:
         """(dimension, q, lanes): the values at points (2, q, lanes), up to a degree."""

@@ -1,7 +1,11 @@
-"""Terms in J(v): DOLFINx assembles them on J's Lagrange space, and J^T pulls them back."""
+"""Terms in J(v): DOLFINx assembles them on the triangulation, and J^T pulls them back.
+
+The test space is the discontinuous twin of J's Lagrange space, which needs no edges numbered.
+"""
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dolfinx
@@ -12,6 +16,7 @@ from vemx.arrays import Floats, Ints
 from vemx.element.polynomials import dimension
 from vemx.forms.terms import Integral, Terms, edges_of
 from vemx.parallel import anywhere
+from vemx.space.companion import add_transpose, apply_companion
 from vemx.space.evaluation import Fields, NonFiniteError
 from vemx.space.function import dg_function, fill_dg
 from vemx.space.nodes import Leaf, Node
@@ -37,10 +42,11 @@ class RoughTerms:
     """The compiled terms in J(v) of a linear form."""
 
     def __init__(self, terms: Terms, fields: Fields) -> None:
-        self._companion, self._fields = terms.companion, fields
+        self._space, self._fields = terms.spaces[0], fields
         self._mesh, self._labels = terms.spaces[0].mesh, [i.label for i in terms.rough]
         self._copies: dict[tuple[Any, ...], tuple[Any, Callable[[Any], None]]] = {}
         self._touched = np.zeros(terms.polygons.cells.size, dtype=bool)
+        self._load = dg_function(self._mesh, self._space.degree + 3, self._space.shape, "load")
         data: dict[str, list[tuple[int, Any]]] = {"dx": [], "ds": [], "dS": []}
         form = 0
         for number, integral in enumerate(terms.rough):
@@ -54,7 +60,6 @@ class RoughTerms:
             )
             form += self._integrand(integral) * measure
         self._form = dolfinx.fem.form(form)
-        self._vector = dolfinx.fem.Function(self._companion.space).x.array
 
     def _entities(self, integral: Integral) -> Ints:
         """Triangles, or pairs of a triangle and a facet, as DOLFINx takes them."""
@@ -72,7 +77,7 @@ class RoughTerms:
 
     def _integrand(self, integral: Integral) -> Any:
         done: dict[Node, Any] = {}
-        test = ufl.TestFunction(self._companion.space)
+        test = ufl.TestFunction(self._load.function_space)
 
         def restricted(expression: Any, leaf: Leaf) -> Any:
             return expression(leaf.side or "+") if integral.measure == "dS" else expression
@@ -129,25 +134,22 @@ class RoughTerms:
 
     def _trace(self, function: Any) -> Any:
         if (id(function),) not in self._copies:
-            J = type(self._companion)(function.function_space)
-            size = function.function_space.block_size
-            self._copies[id(function),] = (
-                dolfinx.fem.Function(J.space),
-                lambda copy: J.apply(function.values, copy.x.array.reshape(-1, size)),
-            )
+            space = function.function_space
+            copy = dg_function(self._mesh, space.degree + 3, space.shape, str(function))
+            self._copies[id(function),] = copy, partial(apply_companion, function)
         return self._copies[id(function),][0]
 
     def add_to_vector(self, vector: Floats) -> None:
         """Add to (local dofs, components). Collective."""
         for copy, update in self._copies.values():
             update(copy)
-        self._vector[:] = 0.0
-        dolfinx.fem.assemble_vector(self._vector, self._form)
-        if anywhere(self._mesh.comm, not np.isfinite(self._vector).all()):
+        values = self._load.x.array
+        values[:] = 0.0
+        dolfinx.fem.assemble_vector(values, self._form)
+        if anywhere(self._mesh.comm, not np.isfinite(values).all()):
             raise NonFiniteError(
                 f"The load {' + '.join(self._labels)} is not finite (NaN or infinity). Look for "
                 "NaN in its Constants and Functions, a division by zero, or sqrt or ln of a "
                 "negative number."
             )
-        lagrange = self._vector.reshape(-1, vector.shape[1])
-        self._companion.add_transpose(lagrange, vector, np.flatnonzero(self._touched))
+        add_transpose(self._space, self._load, vector, np.flatnonzero(self._touched))

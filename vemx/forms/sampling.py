@@ -39,10 +39,8 @@ def sample(
         cells = polygons.triangle_cells[triangles]
         within = triangles - polygons.sub.offsets[cells]
         for group, batch in dofmap.batches_at(cells):
-            values = batch.companion.functional(
-                within[group], coordinates[None, group], weights[None, group]
-            )
-            triplets.add(rows[group], batch.dofs, values)
+            values = batch.companion.value_at(within[group], coordinates[group])
+            triplets.add(rows[group], batch.dofs, values * weights[group])
         return triplets.matrix()
 
     places = places_of(polygons, located)

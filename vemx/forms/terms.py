@@ -64,7 +64,6 @@ class Terms:
     spaces: tuple[FunctionSpace, ...]
     integrals: list[Integral] = field(default_factory=list)
     rough: list[Integral] = field(default_factory=list)
-    companion: Any = None
     loads: list[tuple[Node, Load]] = field(default_factory=list)
 
     @property
@@ -269,7 +268,6 @@ def _read_integral(terms: Terms, integral: Any, known: dict[Any, Any]) -> None:
             constant_value(coefficient)
             terms.loads.append((coefficient, markers[0]))
         else:
-            terms.companion = markers[0]
             rough[arguments] = rough.get(arguments, nodes.ZERO) + coefficient
 
     given, k = metadata.get("quadrature_degree"), max((V.degree for V in terms.spaces), default=0)

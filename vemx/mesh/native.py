@@ -4,7 +4,7 @@
 longer than the whole assembly. So topology and geometry are built from index maps.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import basix.ufl
 import dolfinx
@@ -56,6 +56,20 @@ def create_triangulation(polygons: Polygons) -> dolfinx.mesh.Mesh:
     )
     mesh = cpp.mesh.Mesh_float64(polygons.comm, topology, geometry._cpp_object)
     return dolfinx.mesh.Mesh(mesh, Domain(polygons))
+
+
+def broken_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
+    """The DG space whose dofs are numbered triangle by triangle. Collective."""
+    polygons, cpp = mesh.ufl_domain().polygons, cast(Any, dolfinx.cpp)
+    symbolic = basix.ufl.element("DG", "triangle", degree, shape=shape or None)
+    element = dolfinx.fem.finiteelement(mesh.topology.cell_type, symbolic, np.float64)._cpp_object
+    size, block = symbolic.basix_element.dim, symbolic.block_size
+    dofs = subdivide([(polygons.cells, size * np.diff(polygons.sub.offsets))])[0]
+    listed = cpp.graph.AdjacencyList_int32(np.arange(dofs.size, dtype=np.int32).reshape(-1, size))
+    layout = cpp.fem.create_element_dof_layout(element, [])
+    dofmap = cpp.fem.DofMap(layout, index_map(dofs), block, listed, block)
+    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
+    return dolfinx.fem.FunctionSpace(mesh, symbolic, space)
 
 
 def triangulation_of(domain: Domain) -> dolfinx.mesh.Mesh:

@@ -1,7 +1,6 @@
 """The companion operator J, from a virtual element space into a Lagrange space."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -10,9 +9,9 @@ import ufl
 from petsc4py import PETSc
 
 from vemx.arrays import Floats, Ints
-from vemx.element.companion import LocalCompanion
 from vemx.element.quadrature import barycentric
-from vemx.space.function import Function
+from vemx.space.dofmap import Batch
+from vemx.space.function import Function, dg_function
 from vemx.space.functionspace import FunctionSpace, check_space
 from vemx.space.scalarize import Marker
 
@@ -25,7 +24,6 @@ class Companion:
 
     Attributes:
         function_space: The virtual element space.
-        space: DOLFINx's Lagrange space of degree k + 3 on the triangulation.
     """
 
     def __init__(self, V: FunctionSpace) -> None:
@@ -36,13 +34,18 @@ class Companion:
                 "space, write loads with v itself; Points and LineIntegrals use the projection."
             )
         self.function_space = V
+        if V.mesh.comm.size > 1:  # Making the space is collective, and reading an attribute is not.
+            _ = self.space
+
+    @property
+    def space(self) -> dolfinx.fem.FunctionSpace:
+        """DOLFINx's Lagrange space of degree k + 3 on the triangulation."""
+        V = self.function_space
         if ("companion", V.shape) not in V.dofmap.cache:
             element = ("Lagrange", V.degree + 3, V.shape) if V.shape else ("Lagrange", V.degree + 3)
             space = dolfinx.fem.functionspace(V.mesh.triangulation, element)
             V.dofmap.cache["companion", V.shape] = space
-        self.space = V.dofmap.cache["companion", V.shape]
-        self._points = barycentric(self.space.element.interpolation_points)
-        self._owned = self.space.dofmap.index_map.size_local
+        return V.dofmap.cache["companion", V.shape]
 
     def __call__(self, v: Any) -> Any:
         """J of a Function, as a DOLFINx Function, or of the test function, as a UFL expression."""
@@ -61,79 +64,73 @@ class Companion:
             return Marker(V.ufl_domain(), self, "J") * v
         result = dolfinx.fem.Function(self.space, name=v.name)
         v.synchronise()
-        self.apply(v.values, result.x.array.reshape(-1, V.block_size))
+        apply_companion(v, result)
         result.x.scatter_forward()
         return result
-
-    def _batches(self, cells: Ints | None = None) -> Iterator[tuple[Ints, LocalCompanion, Ints]]:
-        """The virtual dofs, the factors, and the Lagrange dofs (t, q, lanes) of each batch."""
-        V, lagrange = self.function_space, self.space.dofmap.list
-        for batch in V.dofmap.batches(cells):
-            count = len(batch.element.cells.shares)
-            triangles = V.mesh.polygons.sub.offsets[batch.cells] + np.arange(count)[:, None]
-            yield batch.dofs, batch.companion, lagrange.take(triangles, axis=0).swapaxes(1, 2)
-
-    def apply(self, virtual: Floats, lagrange: Floats) -> None:
-        """Write J v on all local cells. Both arrays are (local dofs, components)."""
-        for dofs, local, nodes in self._batches():
-            for c in range(virtual.shape[1]):
-                lagrange[nodes, c] = local.apply(virtual[dofs, c], self._points)
-
-    def add_transpose(self, lagrange: Floats, virtual: Floats, cells: Ints | None = None) -> None:
-        """Add J^T b to local dofs, for a vector b that is zero outside some local cells.
-
-        The entries at ghosts count too, so neither vector needs communication. A node that
-        several triangles share is taken by the first that comes, which leaves zero behind.
-        """
-        for dofs, local, nodes in self._batches(cells):
-            share = self._shares(nodes)
-            for c in range(virtual.shape[1]):
-                values = lagrange[nodes, c] * share
-                lagrange[nodes, c] = 0.0
-                np.add.at(
-                    virtual[:, c], dofs.ravel(), local.apply_transpose(values, self._points).ravel()
-                )
-
-    @cached_property
-    def _scratch(self) -> Ints:
-        return np.empty(self._owned + self.space.dofmap.index_map.num_ghosts, dtype=np.int32)
-
-    def _shares(self, nodes: Ints) -> Floats:
-        """True at one place of each node."""
-        places = np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape)
-        self._scratch[nodes] = places
-        return self._scratch[nodes] == places
 
     @property
     def mat(self) -> PETSc.Mat:
         """J as a PETSc operator with ``mult`` and ``multTranspose``. First use is collective."""
         if "_mat" not in vars(self):
             V = self.function_space
-            sizes = ((self._owned * V.block_size, None), (V.num_owned, None))
-            self._mat = PETSc.Mat().createPython(sizes, _Operator(Companion(V)), comm=V.mesh.comm)
+            rows = self.space.dofmap.index_map.size_local * V.block_size
+            sizes, context = ((rows, None), (V.num_owned, None)), _Operator(V, self.space)
+            self._mat = PETSc.Mat().createPython(sizes, context, comm=V.mesh.comm)
             self._mat.setUp()
         return self._mat
+
+
+def _batches(V: FunctionSpace, cells: Ints | None = None) -> Iterator[tuple[Batch, Ints]]:
+    """Batches with their triangles (t, lanes)."""
+    for batch in V.dofmap.batches(cells):
+        count = len(batch.element.cells.shares)
+        yield batch, V.mesh.polygons.sub.offsets[batch.cells] + np.arange(count)[:, None]
+
+
+def apply_companion(v: Function, target: Any) -> None:
+    """Write J v, on all local cells, into a Lagrange or DG Function of degree k + 3."""
+    V, points = v.function_space, barycentric(target.function_space.element.interpolation_points)
+    values = target.x.array.reshape(-1, V.block_size)
+    for batch, triangles in _batches(V):
+        nodes = target.function_space.dofmap.list.take(triangles, axis=0).swapaxes(1, 2)
+        for c in range(V.block_size):
+            values[nodes, c] = batch.companion.apply(v.values[batch.dofs, c], points)
+
+
+def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints | None = None) -> None:
+    """Add J^T b to (local dofs, components), for the vector b of a DG Function of degree k + 3.
+
+    It must be zero outside the given local cells. Ghosts count too, so nothing is communicated.
+    """
+    points = barycentric(load.function_space.element.interpolation_points)
+    values = load.x.array.reshape(-1, len(points), V.block_size)
+    for batch, triangles in _batches(V, cells):
+        for c in range(V.block_size):
+            local = batch.companion.apply_transpose(values[triangles, :, c].swapaxes(1, 2), points)
+            np.add.at(vector[:, c], batch.dofs.ravel(), local.ravel())
 
 
 class _Operator:
     """The context of J's PETSc matrix."""
 
-    def __init__(self, companion: Companion) -> None:
-        self._companion = companion
-        self._virtual = Function(companion.function_space)
-        self._lagrange = dolfinx.fem.Function(companion.space).x.array.reshape(
-            -1, companion.function_space.block_size
-        )
+    def __init__(self, V: FunctionSpace, space: dolfinx.fem.FunctionSpace) -> None:
+        self._virtual, self._lagrange = Function(V), dolfinx.fem.Function(space)
+        self._broken = dg_function(V.mesh, V.degree + 3, V.shape, "b")
+        listed = space.dofmap.list.ravel()
+        self._places = np.empty(len(self._lagrange.x.array) // V.block_size, dtype=np.int64)
+        self._places[listed] = np.arange(len(listed))  # One DG dof stands in for each node.
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._virtual.x.array[: x.local_size] = x.array_r
         self._virtual.x.scatter_forward()
-        self._companion.apply(self._virtual.values, self._lagrange)
-        y.array_w[:] = self._lagrange.ravel()[: y.local_size]
+        apply_companion(self._virtual, self._lagrange)
+        y.array_w[:] = self._lagrange.x.array[: y.local_size]
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._lagrange[:] = self._virtual.x.array[:] = 0.0
-        self._lagrange.ravel()[: x.local_size] = x.array_r
-        self._companion.add_transpose(self._lagrange, self._virtual.values)
-        self._virtual.x.scatter_reverse(dolfinx.la.InsertMode.add)
-        y.array_w[:] = self._virtual.x.array[: y.local_size]
+        virtual, size = self._virtual, self._virtual.function_space.block_size
+        owned = self._places[: x.local_size // size]
+        self._broken.x.array.reshape(-1, size)[owned] = x.array_r.reshape(-1, size)
+        virtual.x.array[:] = 0.0
+        add_transpose(virtual.function_space, self._broken, virtual.values)
+        virtual.x.scatter_reverse(dolfinx.la.InsertMode.add)
+        y.array_w[:] = virtual.x.array[: y.local_size]

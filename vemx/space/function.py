@@ -12,6 +12,7 @@ from vemx.element.base import Derivatives
 from vemx.element.polynomials import MultiIndex, dimension, monomials, of_order
 from vemx.element.quadrature import barycentric
 from vemx.mesh.core import Mesh
+from vemx.mesh.native import broken_space
 from vemx.space.functionspace import FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
 from vemx.space.sites import Sites
@@ -140,8 +141,7 @@ def dg_function(mesh: Mesh, degree: int, shape: tuple[int, ...], name: str) -> A
     """A discontinuous Lagrange Function on the triangulation. Collective."""
     spaces = mesh.dg_spaces
     if (degree, shape) not in spaces:
-        element = ("DG", degree, shape) if shape else ("DG", degree)
-        spaces[degree, shape] = dolfinx.fem.functionspace(mesh.triangulation, element)
+        spaces[degree, shape] = broken_space(mesh.triangulation, degree, shape)
     return dolfinx.fem.Function(spaces[degree, shape], name=name)
 
 

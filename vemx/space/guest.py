@@ -108,8 +108,7 @@ class Guest:
         if plain and isinstance(space, FunctionSpace) and space.sobolev == 1:
             within = triangles - polygons.sub.offsets[sites.cells]
             for group, batch in space.dofmap.batches_at(sites.cells):
-                ones = np.ones((1, len(group)))
-                rows = batch.companion.functional(within[group], places[None, group], ones)
+                rows = batch.companion.value_at(within[group], places[group])
                 values[group] = np.einsum("dl,dlc->lc", rows, self._function.values[batch.dofs])
         elif len(places):
             evaluate = Evaluator(fields, sites)
