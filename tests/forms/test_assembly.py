@@ -275,8 +275,13 @@ def test_unsupported_constructs_name_themselves_and_a_way_out(comm):
         (ufl.interpolate(uh**2, V) * v * dx, "Interpolate.*Function.interpolate"),
         (ufl.Cofunction(V.dual()) + v * dx, "FormSum.*Assemble"),
         (v * ufl.dP, "vertex.*vemx.Points"),
+        (uh * v * dx == 0, "Equation.*NonlinearProblem"),
     ]:
         with pytest.raises(ValueError, match=message):
             vemx.assemble(form)
     with pytest.raises(ValueError, match="vemx.Points"):
         uh((0.5, 0.5))
+    with pytest.raises(ValueError, match=r"split.*uh\[i\]"):
+        uh.split()
+    with pytest.raises(ValueError, match=r"collapse.*dirichletbc"):
+        z.ufl_function_space().sub(0).collapse()

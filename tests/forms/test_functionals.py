@@ -158,3 +158,19 @@ def test_sums_of_functionals_and_of_loads(comm):
     assert isinstance(F, ufl.Form)
     assert vemx.assemble(ufl.rhs(F)).dot(uh.x.petsc_vec) == pytest.approx(expected)
     assert dense(vemx.assemble(ufl.lhs(F))) == pytest.approx(dense(vemx.assemble(u * v * dx)))
+
+
+@parallel
+@pytest.mark.parametrize("wrap", [list, np.array])
+def test_places_follow_the_constants_in_them(comm, wrap):
+    mesh = vemx.create_unit_square(comm, 2, 1)
+    w, t = vemx.Function(vemx.functionspace(mesh, ("VEM", 1))), dolfinx.fem.Constant(mesh, 0.1)
+    w.interpolate(lambda x: x[0])
+    H = vemx.Points(wrap([(0.2 + t, 0.5), (0.9, t)]))
+    H += vemx.LineIntegrals([[(0, 0), (1, 0), (1, 1)], wrap([(t, 0), (t, 1)])])
+    H += vemx.Averages([wrap([(0, 0), (t, 0), (t, 1), (0, 1)])])
+    for time in (0.1, 0.7, 0.1):
+        t.value = time
+        assert H(w) == pytest.approx([0.2 + time, 0.9, 1.5, time, time / 2])
+    with pytest.raises(ValueError, match="numbers or Constants"):
+        vemx.Points([(w, 0.5)])(w)

@@ -118,7 +118,8 @@ class VectorAssembler:
             for facets in self._facets:
                 facets.add_to_vector(local)
         if self._rough is not None:
-            self._rough.add_to_vector(local)
+            with Timer("vemx: loads in J(v)"):
+                self._rough.add_to_vector(local)
         for outer, load in self.terms.loads:
             for inner, source, weights in load.terms:
                 factor = constant_value(outer * components(inner, ())[0])
@@ -218,6 +219,7 @@ class MatrixAssembler:
             if self._facets:
                 self._add_facets(triplets)
             self._test.dofmap.warn_of_round_off()
+            self._stabilization.warn_of_locking()
         return self.mat
 
     def _add_cells(self, cells: Ints, active: list[int]) -> None:

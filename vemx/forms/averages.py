@@ -78,9 +78,9 @@ class Averages(ComponentwiseSet):
     """
 
     def __init__(self, regions: Iterable[Any]) -> None:
-        super().__init__()
         several = isinstance(regions, Iterable) and not isinstance(regions, str)
         self.regions: list[Any] = list(regions) if several else [regions]
+        super().__init__(self.regions)
 
     def __len__(self) -> int:
         return len(self.regions)

@@ -54,11 +54,13 @@ def form(
         hint = ""
         if isinstance(a, list | tuple):
             hint = f" {MIXED}"
+        elif isinstance(a, ufl.equation.Equation):
+            hint = " Pass the two sides apart: LinearProblem(a, L) or NonlinearProblem(F, uh)."
         elif isinstance(a, ufl.form.BaseForm):
             hint = " Assemble its plain forms, and combine their PETSc vectors or matrices."
         elif isinstance(a, ufl.core.expr.Expr):
             hint = " Multiply it by a measure such as ufl.dx."
-        raise ValueError(f"Expected a UFL form, not a {type(a).__name__}.{hint}")
+        raise ValueError(f"Expected a UFL form, but got the type {type(a).__name__}.{hint}")
     if gradient not in ("l2", "elliptic"):
         raise ValueError(f'gradient must be "l2" or "elliptic", not {gradient!r}.')
     if isinstance(stabilization, str):

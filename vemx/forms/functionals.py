@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
+from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -16,7 +17,7 @@ from vemx.element.quadrature import interval_rule
 from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.assembly import read_linear
 from vemx.forms.form import as_form
-from vemx.forms.loads import Load, constant_value
+from vemx.forms.loads import Load, has_constants, present
 from vemx.forms.sampling import OutsideError, sample
 from vemx.forms.tabulation import Triplets
 from vemx.mesh.locate import cut_segments
@@ -25,21 +26,11 @@ from vemx.space.dofmap import DofMap
 from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.scalarize import as_expression, scalarize
-
-
-def _has_ufl(weights: Any) -> bool:
-    if isinstance(weights, list | tuple):
-        return np.asarray(weights, dtype=object).size < 10**4 and any(map(_has_ufl, weights))
-    return isinstance(weights, ufl.core.expr.Expr)
 
 
 def present_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
     """The present weights, one for each value."""
-    if _has_ufl(weights):
-        expression = as_expression(weights)
-        weights = np.reshape(list(map(constant_value, scalarize(expression))), expression.ufl_shape)
-    given = np.asarray(weights)
+    given = np.asarray(present(weights))
     allowed = [(), shape] if len(shape) == 1 else [shape[1:], shape]
     if given.dtype.kind not in "iuf" or given.shape not in allowed:
         raise ValueError(
@@ -128,23 +119,42 @@ def parts_of(functionals: FunctionalSet) -> list[FunctionalSet]:
 
 
 class ComponentwiseSet(FunctionalSet):
-    """Functionals that act on each component alike, and depend on the mesh alone."""
+    """Functionals that act on each component alike, and depend on the mesh and their place alone.
 
-    def __init__(self) -> None:
+    Args:
+        entries: The lists of points that define them, which are watched if they hold Constants.
+    """
+
+    def __init__(self, entries: Iterable[Any] = ()) -> None:
         self._known: WeakKeyDictionary[DofMap, sparse.coo_array] = WeakKeyDictionary()
+        self._seen: WeakKeyDictionary[DofMap, Floats] = WeakKeyDictionary()
+        self._moving = [entry for entry in entries if has_constants(entry)]
 
     @abstractmethod
     def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
         """(N, local scalar dofs). Collective."""
 
+    def _watched(self) -> Floats:
+        """The present places of the points that can move."""
+        return np.concatenate([np.zeros((0, 2)), *(as_points(e, "") for e in self._moving)])
+
     def _is_stale(self, dofmap: DofMap) -> bool:
-        return dofmap not in self._known
+        if dofmap.polygons.comm.rank > 0:
+            return dofmap not in self._known
+        try:
+            now = self._watched()
+        except ValueError:  # Making the matrix raises it on all ranks.
+            return True
+        same = dofmap in self._known and np.array_equal(now, self._seen[dofmap])
+        self._seen[dofmap] = now
+        return not same
 
     def matrix(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         """This rank's share, (values, local dofs), and the shape of the values. Collective."""
         if space.mesh.comm.allreduce(self._is_stale(space.dofmap), max):
             self._known.pop(space.dofmap, None)
-            self._known[space.dofmap] = self._scalar_matrix(space)
+            with Timer("vemx: place points, lines and regions"):
+                self._known[space.dofmap] = self._scalar_matrix(space)
         scalar = self._known[space.dofmap]
         if space.block_size == 1:
             return scalar, (scalar.shape[0], *space.shape)
@@ -155,9 +165,9 @@ class ComponentwiseSet(FunctionalSet):
 def as_points(points: Any, what: str) -> Floats:
     """(n, 2) finite coordinates, from one point or several, perhaps with a zero third column."""
     try:
-        array = np.array(points, dtype=np.float64, ndmin=2)
+        array = np.array(present(points), dtype=np.float64, ndmin=2)
     except (TypeError, ValueError):
-        raise ValueError(f"{what} must be rows (x, y) of numbers.") from None
+        raise ValueError(f"{what} must be rows (x, y) of numbers or Constants.") from None
     if array.size == 0:
         return np.zeros((0, 2))
     if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any():
@@ -184,36 +194,29 @@ class Points(ComponentwiseSet):
     the point. A point may miss the boundary by 1e-8 of the domain's size.
 
     Attributes:
-        points: (N, 2), or a Constant that holds them. Assign to it, or change it in place, to
-            move the points.
+        points: (N, 2), as numbers or as expressions of Constants. To move the points, change
+            those, assign to this, or change it in place.
     """
 
     def __init__(self, points: ArrayLike) -> None:
         super().__init__()
         self.points: Any = points
         with suppress(ValueError):  # It is raised again on all ranks if these points matter.
-            self.points = points if hasattr(points, "value") else as_points(points, "Points")
-        self._seen: WeakKeyDictionary[DofMap, Floats] = WeakKeyDictionary()
+            self.points = points if has_constants(points) else as_points(points, "Points")
 
     def __len__(self) -> int:
         return 0 if self.points is None else len(self.coordinates())
 
     def coordinates(self) -> Floats:
         """(N, 2): where this rank's points are now."""
-        return as_points(getattr(self.points, "value", self.points), "Points")
+        return as_points(self.points, "Points")
 
-    def _is_stale(self, dofmap: DofMap) -> bool:
-        if dofmap not in self._known or dofmap.polygons.comm.rank > 0:
-            return dofmap not in self._known
-        try:
-            return not np.array_equal(self._seen[dofmap], self.coordinates())
-        except ValueError:
-            return True
+    _watched = coordinates
 
     def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
         comm = space.mesh.comm
         points = on_root(comm, self.coordinates)
-        self._seen[space.dofmap] = points = np.zeros((0, 2)) if points is None else points
+        points = np.zeros((0, 2)) if points is None else points
         count = comm.bcast(len(points))
         try:
             return sample(space.dofmap, points, np.arange(len(points)), np.ones(len(points)), count)
@@ -255,8 +258,8 @@ class LineIntegrals(ComponentwiseSet):
     """
 
     def __init__(self, polylines: Iterable[ArrayLike]) -> None:
-        super().__init__()
         self.polylines: Any = list(polylines) if isinstance(polylines, Iterable) else polylines
+        super().__init__(self.polylines if isinstance(polylines, Iterable) else ())
 
     def __len__(self) -> int:
         return len(self.polylines)

@@ -1,5 +1,6 @@
 """Weighted sums of functionals, as terms of a linear form."""
 
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ import ufl
 from vemx.arrays import Floats
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.nodes import OPERATIONS, Node
-from vemx.space.scalarize import Marker
+from vemx.space.scalarize import Marker, as_expression, scalarize
 
 
 class Source(Protocol):
@@ -35,6 +36,26 @@ def constant_value(node: Node) -> float:
             f"by {node.value.source or node.value.kind}."
         )
     return float(np.ravel(node.value.source.value)[node.value.component])
+
+
+def has_constants(values: Any) -> bool:
+    """Whether some numbers, perhaps in nested lists, are given by UFL expressions."""
+    if not isinstance(values, list | tuple | np.ndarray):
+        return isinstance(values, ufl.core.expr.Expr)
+    with suppress(ValueError):  # The lists are ragged.
+        if np.asarray(values).dtype != object:
+            return False
+    return any(map(has_constants, values.flat if isinstance(values, np.ndarray) else values))
+
+
+def present(values: Any) -> Any:
+    """Numbers as they are, and expressions of Constants by their present values."""
+    if not has_constants(values):
+        return values
+    if isinstance(values, ufl.Constant) and hasattr(values, "value"):
+        return values.value
+    expression = as_expression(values.tolist() if isinstance(values, np.ndarray) else values)
+    return np.reshape(list(map(constant_value, scalarize(expression))), expression.ufl_shape)
 
 
 class Load:

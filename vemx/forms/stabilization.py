@@ -10,6 +10,7 @@ from vemx.arrays import Floats
 from vemx.element import lanes
 from vemx.forms.cells import Blocks, Parts, Quadrature, consistency
 from vemx.forms.terms import Integral, Key, is_callback
+from vemx.parallel import warn
 from vemx.space import nodes
 from vemx.space.dofmap import Batch
 from vemx.space.evaluation import Fields, NonFiniteError, quadrature_degree
@@ -17,6 +18,9 @@ from vemx.space.functionspace import FunctionSpace
 from vemx.space.local import LocalElement
 from vemx.space.nodes import Node
 from vemx.space.scalarize import components
+
+#: The ratio of Lamé's constants above which a factor that is read from the form locks.
+LOCKING = 100.0
 
 
 def trace_weight(key: Key) -> float:
@@ -28,6 +32,17 @@ def trace_weight(key: Key) -> float:
 
 def _of_equal_order(terms: dict[Key, Node]) -> dict[Key, Node]:
     return {(v, u): node for (v, u), node in terms.items() if sum(v.alpha) == sum(u.alpha)}
+
+
+def _lame_ratio(parts: Parts) -> float:
+    """The largest ratio of the coefficients of v0_x u1_y and v0_y u0_y, which are lambda and mu."""
+    means: dict[tuple[Any, ...], Any] = {(0, (1, 0), 1, (0, 1)): 0.0, (0, (0, 1), 0, (0, 1)): 0.0}
+    for rule, terms in parts:
+        for (v, u), node in terms.items():
+            if (key := (v.component, v.alpha, u.component, u.alpha)) in means:
+                means[key] = means[key] + rule.mean(node)
+    bulk, shear = np.abs(np.broadcast_arrays(*means.values()))
+    return float(np.max(bulk / np.where(shear > 0, shear, np.inf)))
 
 
 class Stabilization:
@@ -44,6 +59,8 @@ class Stabilization:
         self._is_diagonal = self.follows_form and choice == "diagonal"
         self.active = choice is not None and space.sobolev > 0
         self.roots: list[Node] = []
+        self._watches = self.follows_form and self.active and space.shape == (2,)
+        self._stiffest = 0.0
         if self.active and not self.follows_form and not is_callback(choice):
             (factor,) = self.roots = components(self._choice, ())
             degree = quadrature_degree(space.mesh.polygons, factor.degree, factor.polynomial)
@@ -73,6 +90,8 @@ class Stabilization:
         factors: dict[tuple[int, int], Any] = {}
         for block, weight, rule, node in self._shares(parts, batch, fields):
             factors[block] = factors.get(block, 0.0) + weight * rule.mean(node)
+        if self._watches:
+            self._stiffest = max(self._stiffest, _lame_ratio(parts))
         if not self._is_diagonal:
             return {block: factor * element.stabilization for block, factor in factors.items()}
 
@@ -86,6 +105,18 @@ class Stabilization:
                 scales = np.sign(factor) * np.maximum(np.abs(entries), np.abs(factor))
                 blocks[c, c] = lanes.inner(remainder * scales[:, None], remainder)
         return blocks
+
+    def warn_of_locking(self) -> None:
+        """Say once if the blocks so far were of a nearly incompressible material. Collective."""
+        comm = self._space.mesh.comm
+        if self._watches and (ratio := comm.allreduce(self._stiffest, max)) > LOCKING:
+            self._watches = False
+            warn(
+                comm,
+                f"The material is nearly incompressible, with lambda / mu = {ratio:.3g}. The "
+                "default stabilisation grows with lambda, so the displacements may come out far "
+                "too small. Give the shear modulus as its factor: vemx.form(a, stabilization=mu).",
+            )
 
     def varies_with(self, unknown: Any, integrals: list[Integral]) -> bool:
         """Whether `slopes` has something to add for some bilinear terms."""

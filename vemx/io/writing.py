@@ -113,7 +113,8 @@ def write(path: str | os.PathLike[str], *mesh_or_functions: Any, resolved: bool 
     suffix = from_root(comm, lambda: Path(path).suffix.lower())
     if suffix not in (".vtu", ".off"):
         raise ValueError(
-            f"Cannot write {path}: the format is unknown. Use the suffix .vtu or .off."
+            f"Cannot write {path}: the format is unknown. Use the suffix .vtu or .off. A .pvd file "
+            "is written by vemx.TimeSeries."
         )
     if suffix == ".off" and (functions or resolved):
         raise ValueError(f"Cannot write {path}: OFF holds no fields. Use .vtu, or pass the mesh.")

@@ -6,6 +6,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats, Ints
@@ -34,8 +35,9 @@ class Mesh:
     """
 
     def __init__(self, comm: Comm, own: MeshData) -> None:
-        self.polygons = polygons = Polygons(comm, own)
-        self.triangulation = create_triangulation(polygons)
+        with Timer("vemx: number and triangulate cells"):
+            self.polygons = polygons = Polygons(comm, own)
+            self.triangulation = create_triangulation(polygons)
         self.comm = comm
         self.num_cells: int = polygons.cells.total
         self.num_vertices: int = polygons.vertices.total
@@ -125,7 +127,11 @@ def check_mesh(mesh: object) -> None:
 def mesh_from_root(comm: Comm, make: Callable[[], MeshData]) -> Mesh:
     """Distribute the valid mesh that rank 0 makes."""
     check_comm(comm)
-    return Mesh(comm, scatter(comm, on_root(comm, make)))
+    with Timer("vemx: make and check mesh"):
+        data = on_root(comm, make)
+    with Timer("vemx: distribute mesh"):
+        data = scatter(comm, data)
+    return Mesh(comm, data)
 
 
 def checked_mesh(

@@ -8,6 +8,13 @@ from petsc4py import PETSc
 
 from vemx.parallel import Comm, warn
 
+#: With PETSc's own defaults the iterations grow with the mesh, and a solve takes a third longer.
+BOOMERAMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 6,
+}
+
 
 class SolverOptions:
     """A user's options over defaults: MUMPS unless a solver is named, and tight tolerances.
@@ -45,6 +52,8 @@ class SolverOptions:
         self.needs_symmetry = not methods.isdisjoint({"cg", "minres", "cholesky", "icc"})
         if self.pc_type in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
             values |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40}
+        if self.pc_type == "hypre":
+            values |= BOOMERAMG
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
 
     @contextmanager

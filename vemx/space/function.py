@@ -55,12 +55,14 @@ class Function(ufl.Coefficient):
         other.x.array[:] = self.x.array
         return other
 
-    def sub(self, component: int) -> NoReturn:
+    def sub(self, *_: int) -> NoReturn:
         """Refuse, since a component cannot share this function's dofs."""
         raise ValueError(
-            f"Function.sub is not supported. Write uh[{component}] in forms, or interpolate that "
-            "into a scalar space, which is exact."
+            "Function.sub and Function.split are not supported. Write uh[i] in forms, or "
+            "interpolate that into a scalar space, which is exact."
         )
+
+    split = sub
 
     def evaluate(self, *_: Any, **__: Any) -> NoReturn:
         """Refuse ``uh(point)`` and ``uh.eval``, since finding a point is collective."""

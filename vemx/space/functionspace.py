@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -119,6 +119,13 @@ class Component:
 
     space: FunctionSpace
     index: int
+
+    def collapse(self) -> NoReturn:
+        """Refuse, since a condition on a component needs no space of its own."""
+        raise ValueError(
+            "V.sub(i).collapse() is not supported. dirichletbc takes V.sub(i) with any scalar "
+            'value, and functionspace(mesh, ("VEM", k)) is the space of one component.'
+        )
 
 
 def check_space(space: object, name: str = "V") -> None:
