@@ -104,7 +104,9 @@ def test_multigrid_needs_few_iterations(comm, k):
     assert direct.solver.getPC().getFactorSolverType() == "mumps"
 
 
-@pytest.mark.parametrize("options", [None, {"ksp_type": "gmres", "pc_type": "hypre"}])
+@pytest.mark.parametrize(
+    "options", [None, {"ksp_type": "gmres", "pc_type": "hypre", "ksp_rtol": 1e-12}]
+)
 def test_a_second_solve_follows_the_data(comm, options):
     V, u, v = arguments(vemx.create_voronoi(comm, 12), 2)
     kappa, g = (dolfinx.fem.Constant(V.mesh, 1.0) for _ in range(2))
