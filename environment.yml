@@ -6,7 +6,7 @@ channels:
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
-  - mpich
+  - mpich>=5
   - mpi4py
   - petsc4py
   - slepc4py

@@ -19,7 +19,8 @@ def execute(command: list[Any], ranks: int = 1, **variables: str) -> str:
     if ranks > 1:
         command = ["mpirun", "-n", ranks, *command]
         if ranks > (os.cpu_count() or 1):
-            variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+            variables["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+            variables["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "128"
     words = list(map(str, command))
     environment = {**os.environ, **ONE_THREAD, "PYTHONPATH": str(ROOT), **variables}
     done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=3600)

@@ -8,7 +8,8 @@ ENV PATH=/opt/vemx/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/
 ENV LANG=C.UTF-8
 ENV OMP_NUM_THREADS=1
 # A container often has fewer cores than it sees, and MPICH waits by spinning.
-ENV MPIR_CVAR_ENABLE_HEAVY_YIELD=1
+ENV MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
+ENV MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=128
 # Outside the home folder, so that they serve any --user.
 ENV XDG_CACHE_HOME=/var/cache/vemx
 ENV NUMBA_CACHE_DIR=/var/cache/vemx/numba

@@ -10,6 +10,11 @@ import vemx
 
 HEPTAGON = [(0, 0), (0.4, 0), (1, 0), (0.75, 0.6), (0.9, 1.1), (0.3, 1.2), (-0.2, 0.7)]
 U_SHAPE = [(0, 0), (1, 0), (1, 1), (0.8, 1), (0.8, 0.2), (0.2, 0.2), (0.2, 1), (0, 1)]
+#: Lets the waiting ranks of MPICH sleep, as they may be more than the cores.
+THROTTLE = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "128",
+}
 
 
 def one_cell(vertices, comm=MPI.COMM_WORLD):

@@ -16,6 +16,8 @@ from matplotlib import pyplot
 
 import vemx
 
+from support import THROTTLE
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(
@@ -41,7 +43,7 @@ def run_shell(code):
     if "./run" in code and not Path(sys.prefix, "vemx-environment.yml").exists():
         pytest.skip("./run would first have to create its environment")
     # Other tests share the cores, so a rank that waits must not spin.
-    mpi = {"MPIEXEC_TIMEOUT": "300", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    mpi = {"MPIEXEC_TIMEOUT": "300", **THROTTLE}
     done = subprocess.run(
         ["bash", "-euo", "pipefail", "-c", code],
         env=os.environ | mpi | {"VEMX_ENV": sys.prefix, "MPLBACKEND": "Agg"},

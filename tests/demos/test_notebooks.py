@@ -18,10 +18,11 @@ import pytest
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook
 
+from support import THROTTLE
+
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(path.name for path in ROOT.glob("demos/*.py"))
 # Other tests share the cores, so a rank that waits must not spin.
-YIELD = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 RUN_SCRIPTS = """
 import os, runpy, sys
 from matplotlib import pyplot
@@ -71,7 +72,7 @@ def as_scripts(demos, environment):
     done = subprocess.run(
         [*command, *(demos / name for name in NAMES)],
         cwd=demos.parent,
-        env=environment | {"MPLBACKEND": "Agg", "MPIEXEC_TIMEOUT": "600", **YIELD},
+        env=environment | {"MPLBACKEND": "Agg", "MPIEXEC_TIMEOUT": "600", **THROTTLE},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

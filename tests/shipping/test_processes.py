@@ -14,12 +14,12 @@ import pytest
 import vemx
 from vemx.cli import main
 
-from support import poisson_values
+from support import THROTTLE, poisson_values
 
 VEMX = [sys.executable, "-m", "vemx"]
 ENVIRONMENT = os.environ | {
     "PYTHONPATH": str(Path(vemx.__file__).parents[1]),
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    **THROTTLE,
     "MPIEXEC_TIMEOUT": "200",
 }
 
