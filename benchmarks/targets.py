@@ -90,7 +90,9 @@ def multigrid(bench: Bench) -> Iterator[Row]:
         counts = [
             bench.vemx("multigrid", mesh=bench.mesh(d), k=k)["iterations"] for d in (100, 10, 1)
         ]
-        yield Row(f"k = {k}: iterations", ", ".join(map(str, counts)), max(counts), 25)
+        listed = ", ".join(map(str, counts))
+        yield Row(f"k = {k}: most iterations", listed, max(counts), 25)
+        yield Row(f"k = {k}: iterations gained", listed, counts[-1] - counts[0], 0)
 
 
 def large(bench: Bench) -> Iterator[Row]:
