@@ -172,3 +172,16 @@ def test_time_steps_on_a_rank_without_cells(comm, folder):
     with pytest.raises(ValueError, match="outside the mesh"):
         problem.solve()
     assert np.array_equal(u.x.array, old.x.array)
+
+
+def test_a_copy_that_will_not_follow_the_solution_is_warned_of(comm):
+    V, u, v = arguments(vemx.create_unit_square(comm, 2, 1), 1)
+    uh = vemx.Function(V, name="T")
+    for copy in (vemx.Companion(V)(uh), uh.projection(), uh.gradient()[0]):
+        with pytest.warns(vemx.VemxWarning, match=r"T\.projection.*not follow.*T\.copy"):
+            vemx.NonlinearProblem((uh + copy**3) * v * dx, uh)
+        with pytest.warns(vemx.VemxWarning, match="not follow"):
+            vemx.LinearProblem(u * v * dx, copy * v * dx, u=uh)
+    uh.interpolate(2.0)
+    vemx.NonlinearProblem((uh - uh.copy().projection() ** 3) * v * dx, uh).solve()
+    assert vemx.errornorm(uh, 8.0) < 1e-10

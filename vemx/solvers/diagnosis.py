@@ -7,8 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
+from vemx.forms.terms import Terms
 from vemx.parallel import summed, warn
+from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import leaves_of
 
 #: The norm of the diagonally scaled inverse from which a matrix counts as singular.
 SINGULAR = 2e13
@@ -160,4 +163,16 @@ def check_solution(
             f"The solution leaves the relative residual {residual / (load + size):.1e}. With "
             "ksp_type preonly, pc_type must be lu, or cholesky for a symmetric matrix. Otherwise "
             "the matrix is close to singular."
+        )
+
+
+def warn_of_snapshots(unknown: Function, *forms: Terms) -> None:
+    """Warn if a form holds a copy that was probably meant to follow the solution."""
+    roots = [node for f in forms for i in f.integrals + f.rough for node in i.terms.values()]
+    if any(getattr(f.source, "vemx_snapshot_of", -1) == unknown.count() for f in leaves_of(roots)):
+        warn(
+            unknown.function_space.mesh.comm,
+            f"A form holds J({unknown}), {unknown}.projection() or {unknown}.gradient(). These are "
+            f"copies, which will not follow the solution. Write {unknown} itself; or, if a fixed "
+            f"copy is meant, take it from {unknown}.copy().",
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from vemx.forms.assemblers import VectorAssembler, create_vector
 from vemx.forms.assembly import fill, read_bilinear, read_linear
+from vemx.solvers.diagnosis import warn_of_snapshots
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.function import Function
@@ -52,6 +53,7 @@ class LinearProblem:
         if u is not None and not (isinstance(u, Function) and u.function_space == space):
             raise ValueError("u must be a vemx.Function of the trial function's space.")
         self.u = Function(space, name="u") if u is None else u
+        warn_of_snapshots(self.u, self.bilinear, self.linear)
         self._load = VectorAssembler(self.linear)
         fixed = prescribed(space, self.bcs)
         self._system = System.of(self.bilinear, fixed, petsc_options, petsc_options_prefix)

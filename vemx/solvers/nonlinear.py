@@ -98,6 +98,7 @@ class NonlinearProblem:
         space, F = u.function_space, as_form(F)
         self.u, self.bcs, self._comm = u, as_bcs(bcs, space), space.mesh.comm
         self.residual: Terms = read_linear(F, space, "F")
+        diagnosis.warn_of_snapshots(u, self.residual)
         self._residual = VectorAssembler(self.residual, u)
         self.bilinear = read_bilinear(_jacobian(F, u, J), "J")
         if self.bilinear.spaces[0] != space:

@@ -66,7 +66,7 @@ class Companion:
         v.synchronise()
         apply_companion(v, result)
         result.x.scatter_forward()
-        return result
+        return v.as_snapshot(result)
 
     @property
     def mat(self) -> PETSc.Mat:

@@ -125,7 +125,7 @@ class Function(ufl.Coefficient):
         space = self.function_space
         result = dg_function(space.mesh, space.degree, space.shape, self.name)
         fill_dg(space.mesh, result, self.polynomials())
-        return result
+        return self.as_snapshot(result)
 
     def gradient(self) -> dolfinx.fem.Function:
         """The L2 projection of the gradient onto degree k - 1, as a DG Function."""
@@ -136,7 +136,12 @@ class Function(ufl.Coefficient):
         if space.degree > 0:
             both = np.stack([self.polynomials(alpha) for alpha in of_order(1)], axis=1)
             fill_dg(space.mesh, result, both.reshape(2 * space.block_size, *both.shape[2:]))
-        return result
+        return self.as_snapshot(result)
+
+    def as_snapshot(self, copy: Any) -> Any:
+        """Note on a DOLFINx Function that it shows this one as it is now."""
+        copy.vemx_snapshot_of = self.count()
+        return copy
 
 
 def dg_function(mesh: Mesh, degree: int, shape: tuple[int, ...], name: str) -> Any:
