@@ -163,3 +163,34 @@ def test_what_it_cannot_estimate_is_refused(comm):
     _, u, v = arguments(mesh, 3, sobolev=2)
     with pytest.raises(ValueError, match="sobolev=2"):
         vemx.estimate(vemx.LinearProblem(u * v * dx, v * dx))
+
+
+def bump(mesh):
+    x, y = ufl.SpatialCoordinate(mesh)
+    return ufl.exp(-5 * ((x - 0.9) ** 2 + (y - 0.5) ** 2))
+
+
+def solved_estimate(a, L, bcs):
+    problem = vemx.LinearProblem(a, L, bcs=bcs)
+    problem.solve()
+    return np.linalg.norm(vemx.estimate(problem))
+
+
+def test_a_penalty_is_estimated_as_the_dirichlet_condition_that_it_imposes(comm):
+    V, u, v = arguments(vemx.create_unit_square(comm, 6, 6), 2)
+    exact = bump(V.mesh)
+    a, L = inner(grad(u), grad(v)) * dx, -ufl.div(grad(exact)) * v * dx
+    penalised = solved_estimate(a + 1e10 * u * v * ufl.ds, L + 1e10 * exact * v * ufl.ds, [])
+    assert penalised == pytest.approx(solved_estimate(a, L, clamped(V, exact)), rel=0.1)
+
+
+def test_scaling_one_equation_of_a_system_leaves_the_estimate(comm):
+    V, u, v = arguments(vemx.create_unit_square(comm, 3, 2, "hexagon"), 1, shape=[(2,)])
+    estimates = []
+    for scale in (np.ones(2), np.array([1, 1e-6])):
+        w = ufl.elem_mult(ufl.as_vector(scale), v)
+        L = bump(V.mesh) * (w[0] + w[1]) * (dx + ufl.ds)
+        L += vemx.Points([(0.3, 0.4)]).as_source(scale)
+        L += vemx.LineIntegrals([[(0.1, 0.2), (0.8, 0.7)]]).as_source(scale)
+        estimates.append(solved_estimate((inner(grad(u), grad(w)) + inner(u, w)) * dx, L, []))
+    assert estimates[1] == pytest.approx(estimates[0], rel=1e-9)

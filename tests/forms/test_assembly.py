@@ -285,3 +285,13 @@ def test_unsupported_constructs_name_themselves_and_a_way_out(comm):
         uh.split()
     with pytest.raises(ValueError, match=r"collapse.*dirichletbc"):
         z.ufl_function_space().sub(0).collapse()
+
+
+def test_the_large_cells_of_a_graded_mesh_keep_their_quadrature(comm):
+    mesh = vemx.create_unit_square(comm, 4, 4)
+    for _ in range(6):
+        mesh = vemx.refine(mesh, (mesh.centroids() < 0.25).all(axis=1))
+    x, y = ufl.SpatialCoordinate(mesh)
+    gaussian = 400 / np.pi * ufl.exp(-400 * ((x - 0.62) ** 2 + (y - 0.66) ** 2))
+    assert mesh.num_cells > 4096
+    assert vemx.assemble(gaussian * arguments(mesh, 1)[2] * dx).sum() == pytest.approx(1, abs=5e-3)

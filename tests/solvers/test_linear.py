@@ -217,3 +217,48 @@ def test_failures_name_their_cause_and_leave_the_solution(comm):
     with pytest.warns(vemx.VemxWarning, match="ksp_rtoll"):
         solve(ksp_rtoll=1e-3)
     assert not PETSc.Options().hasName("vemx_pc_type")
+
+
+@pytest.mark.parametrize(
+    "options", [None, {"ksp_type": "cg", "pc_type": "hypre"}, {"pc_type": "bjacobi"}]
+)
+def test_a_forgotten_material_is_refused_and_can_be_mended(comm, options):
+    V, u, v = arguments(vemx.create_unit_square(comm, 4, 2), 1)
+    x, left = ufl.SpatialCoordinate(V.mesh), dolfinx.fem.Constant(V.mesh, 1.0)
+    a = ufl.conditional(x[0] < 0.5, left, 1) * inner(grad(u), grad(v)) * dx
+    problem = vemx.LinearProblem(a, 0, bcs=clamped(V, x[1]), petsc_options=options)
+    for _ in range(2):
+        left.value = 0.0
+        with pytest.raises(RuntimeError, match=r"singular.*vanishes on 1 dofs, as at \(0.25, 0.5"):
+            problem.solve()
+        left.value = 3.0
+        assert vemx.errornorm(problem.solve(), x[1]) < 1e-8
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_a_failed_factorisation_leaves_no_trace(comm, nonlinear):
+    """With s = 1 the two equations are the same."""
+    V, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1, shape=[(2,)])
+    s, uh = dolfinx.fem.Constant(V.mesh, 2.0), vemx.Function(V)
+    a, L = ((u[0] + u[1]) * v[0] + (u[0] + s * u[1]) * v[1]) * dx, v[1] * dx
+    problem = vemx.LinearProblem(a, L, u=uh)
+    if nonlinear:
+        problem = vemx.NonlinearProblem(ufl.action(a, uh) - L, uh)
+    for value in (2.0, 3.0):
+        s.value = 1.0
+        with pytest.raises(RuntimeError, match="singular"):
+            problem.solve()
+        s.value = value
+        assert vemx.errornorm(problem.solve(), ufl.as_vector([-1, 1]) / (value - 1)) < 1e-9
+
+
+def test_a_preconditioner_that_hides_the_residual_is_warned_of(comm):
+    class Blind:
+        def apply(self, _, b, x):
+            x.array_w[:] = b.array_r * (np.arange(*b.owner_range) > 0)
+
+    _, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1)
+    problem = vemx.LinearProblem(u * v * dx, v * dx, petsc_options={"ksp_type": "gmres"})
+    problem.solver.setPC(PETSc.PC().createPython(Blind(), comm))
+    with pytest.warns(vemx.VemxWarning, match="reports convergence, but"):
+        problem.solve()

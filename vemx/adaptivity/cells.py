@@ -51,12 +51,12 @@ class _Rule:
         return np.where(inside, self._evaluate.unchecked(node), 0.0) if inside.any() else 0.0
 
     def mean_square(self, values: Floats) -> Floats:
-        """(lanes,), summed over the leading axes of (..., q, lanes)."""
-        return (values**2 * self._blended).reshape(-1, values.shape[-1]).sum(axis=0)
+        """(lanes, components), of (components, q, lanes)."""
+        return (values**2 * self._blended).sum(axis=1).T
 
 
 class CellTerms:
-    """The local cells' squared norms and coefficients.
+    """The local cells' squared norms and coefficients, each as (cells, components).
 
     Args:
         residual: The residual.
@@ -68,7 +68,8 @@ class CellTerms:
         oscillation: That of r1 - sigma.
         remainder: The sum of the squared dofs of uh minus its elliptic projection.
         size: The mean square of the dofs of uh.
-        diffusion, reaction: The mean eigenvalues of those two coefficients, without sign.
+        diffusion, reaction: The mean eigenvalues of those two coefficients, without sign. A
+            component without diffusion takes the mean of all.
         fluxes: (corners, s, components): sigma . n on the edge that leaves each corner.
     """
 
@@ -76,7 +77,7 @@ class CellTerms:
         space, polygons = residual.space, residual.fields.polygons
         self._residual, self._s, self._density = residual, s, density
         self._integrals = [i for i in residual.integrals if i.measure == "dx"]
-        blank = np.zeros((6, polygons.cells.size))
+        blank = np.zeros((6, polygons.cells.size, space.block_size))
         self.interior, self.oscillation, self.remainder, self.size = blank[:4]
         self.diffusion, self.reaction = blank[4:]
         self.fluxes = np.zeros((len(polygons.corners), len(s), space.block_size))
@@ -100,8 +101,9 @@ class CellTerms:
         for alpha, component in zip(of_order(1), sigma, strict=True):
             slope = lanes.product(element.basis.derivative(alpha)[:low, :high], component)
             interior -= np.einsum("pcl,pql->cql", slope, rule.basis[:low])
-        self.interior[batch.cells] = rule.mean_square(interior) * element.cells.area
-        self.oscillation[batch.cells] = rule.mean_square(flux) * element.cells.area
+        area = element.cells.area[:, None]
+        self.interior[batch.cells] = rule.mean_square(interior) * area
+        self.oscillation[batch.cells] = sum(map(rule.mean_square, flux)) * area
         self._add_fluxes(batch, sigma)
 
     def _add_fluxes(self, batch: Batch, sigma: Floats) -> None:
@@ -121,13 +123,13 @@ class CellTerms:
             for (v, u), node in integral.terms.items():
                 if v.component == u.component and (weight := trace_weight((v, u))):
                     traces[sum(v.alpha), v.component] += weight * rule.values(integral, node)
-        means = (np.abs(traces).mean(axis=1) * rule.weights).sum(axis=1)
-        self.reaction[batch.cells], self.diffusion[batch.cells] = means
+        self.reaction[batch.cells], own = (np.abs(traces) * rule.weights).sum(axis=2).swapaxes(1, 2)
+        self.diffusion[batch.cells] = np.where(own > 0, own, own.mean(axis=1, keepdims=True))
 
     def _add_remainder(self, batch: Batch) -> None:
         element = batch.element
         dofs = self._residual.u.values[batch.dofs].swapaxes(1, 2)
         projected = lanes.product(element.elliptic_projection, dofs)
         remainder = dofs - lanes.product(element.dof_matrix, projected)
-        self.remainder[batch.cells] = (remainder**2).sum(axis=(0, 1))
-        self.size[batch.cells] = (dofs**2).mean(axis=(0, 1))
+        self.remainder[batch.cells] = (remainder**2).sum(axis=0).T
+        self.size[batch.cells] = (dofs**2).mean(axis=0).T

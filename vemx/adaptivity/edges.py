@@ -1,29 +1,42 @@
 """What the residual holds on the edges: flux jumps, and Neumann, Robin and Dirichlet data."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from vemx.adaptivity.residual import Residual
-from vemx.arrays import Bools, Floats
-from vemx.forms.terms import edges_of
+from vemx.arrays import Bools, Floats, Ints
+from vemx.forms.terms import Integral, Key, edges_of
 from vemx.space.bcs import DirichletBC, as_bcs
 from vemx.space.evaluation import Evaluator
 from vemx.space.sites import EdgeSites
 
 
-def _facet_terms(residual: Residual, s: Floats) -> Floats:
-    """(3, owned edges, s, components): the factors of v and of its gradient in ds and dS."""
+def _on_edges(
+    residual: Residual, integrals: list[Integral], s: Floats
+) -> Iterator[tuple[Ints, Key, Floats]]:
+    """The owned edges of each term in ds or dS, its key, and its coefficient as (edges, s)."""
     polygons = residual.fields.polygons
-    parts = np.zeros((3, polygons.edges.num_owned, len(s), residual.space.block_size))
-    for integral in (i for i in residual.integrals if i.measure != "dx"):
+    for integral in (i for i in integrals if i.measure != "dx"):
         edges = edges_of(polygons, integral.measure, integral.region)
         if not len(edges):
             continue
         corners = polygons.edge_corners[edges]
         minus = EdgeSites(polygons, corners[:, 1], 1 - s) if integral.measure == "dS" else None
         evaluate = Evaluator(residual.fields, EdgeSites(polygons, corners[:, 0], s), minus)
-        for (v,), node in integral.terms.items():
-            values = evaluate.spread(evaluate.unchecked(node)).T
-            parts[v.alpha[0] + 2 * v.alpha[1], edges, :, v.component] += values
+        for key, node in integral.terms.items():
+            yield edges, key, evaluate.spread(evaluate.unchecked(node)).T
+
+
+def _facet_terms(residual: Residual, s: Floats) -> Floats:
+    """(4, owned edges, s, components): the factors of v, of its gradient, and Robin's of u v."""
+    owned = residual.fields.polygons.edges.num_owned
+    parts = np.zeros((4, owned, len(s), residual.space.block_size))
+    for edges, (v,), values in _on_edges(residual, residual.integrals, s):
+        parts[v.alpha[0] + 2 * v.alpha[1], edges, :, v.component] += values
+    for edges, (v, u), values in _on_edges(residual, residual.edge_operator, s):
+        if v.component == u.component and v.alpha == u.alpha == (0, 0):
+            parts[3, edges, :, v.component] += values
     return parts
 
 
@@ -63,7 +76,9 @@ def _dirichlet_gaps(residual: Residual, s: Floats) -> tuple[Bools, Floats]:
 def edge_norms(
     residual: Residual, rule: tuple[Floats, Floats], fluxes: Floats, lines: Floats
 ) -> Floats:
-    """(local edges, 3): squared norms of the factors of v and grad(v), and of the Dirichlet gap.
+    """(local edges, 4, components): three squared norms, and the mean Robin coefficient.
+
+    The norms are those of the factors of v and of grad(v), and of the Dirichlet gap.
 
     Args:
         residual: The residual.
@@ -89,6 +104,7 @@ def edge_norms(
         weights @ (parts[1] ** 2 + parts[2] ** 2),
         weights @ gaps**2,
     ]
-    norms = np.zeros((polygons.edges.size, 3))
-    norms[:owned] = np.sum(squares, axis=2).T * length
+    norms = np.zeros((polygons.edges.size, 4, residual.space.block_size))
+    norms[:owned, :3] = np.stack(squares, axis=1) * length[:, None]
+    norms[:owned, 3] = weights @ np.abs(parts[3])
     return polygons.edges.update(norms)

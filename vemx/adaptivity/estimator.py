@@ -9,7 +9,7 @@ from vemx.adaptivity.cells import CellTerms
 from vemx.adaptivity.edges import edge_norms
 from vemx.adaptivity.loads import LoadTerms
 from vemx.adaptivity.residual import Residual, check_problem
-from vemx.arrays import EPS, Floats, format_point, sum_by
+from vemx.arrays import EPS, Floats, format_point
 from vemx.element.quadrature import interval_rule
 from vemx.forms.functionals import Points
 from vemx.mesh.polygons import Polygons
@@ -31,7 +31,7 @@ def _name(polygons: Polygons, cell: int) -> str:
 
 def _check_cells(polygons: Polygons, cells: CellTerms, squares: Floats) -> None:
     with together(polygons.comm):
-        for cell in np.flatnonzero(cells.diffusion == 0)[:1]:
+        for cell in np.flatnonzero(cells.diffusion[:, 0] == 0)[:1]:
             raise ValueError(
                 f"The estimator needs diffusion, a term in grad(u) and grad(v), but there is none "
                 f"in {_name(polygons, cell)}. Choose the cells yourself, and call vemx.refine."
@@ -46,11 +46,13 @@ def _check_cells(polygons: Polygons, cells: CellTerms, squares: Floats) -> None:
 def _edge_shares(polygons: Polygons, cells: CellTerms, norms: Floats, h: Floats) -> Floats:
     """Each cell's share of its edges' terms. An edge is weighed by its stiffer side."""
     sides, own = polygons.edge_corners[polygons.corner_edges], polygons.corner_cells
-    kappa = np.where(sides < 0, 0.0, cells.diffusion[own[sides]]).max(axis=1)
-    h, (jumps, moments, gaps) = h[own], norms[polygons.corner_edges].T
+    kappa = np.where(sides[..., None] < 0, 0.0, cells.diffusion[own[sides]]).max(axis=1)
+    h, (jumps, moments, gaps, robin) = h[own], norms[polygons.corner_edges].swapaxes(0, 1)
     terms = h / np.sqrt(kappa * (kappa + cells.reaction[own] * h**2)) * jumps
+    terms /= (1 + robin * h / kappa) ** 2  # A penalty's residual then tends to the Dirichlet term.
     terms += moments / (kappa * h) + kappa / h * gaps
-    return sum_by(own, terms / (sides >= 0).sum(axis=1), polygons.cells.size)
+    terms /= (sides >= 0).sum(axis=1, keepdims=True)
+    return np.add.reduceat(terms, polygons.offsets[:-1])
 
 
 def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
@@ -68,14 +70,15 @@ def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
         cells = CellTerms(residual, rule[0], loads.density)
     norms = edge_norms(residual, rule, cells.fluxes, loads.lines)
 
-    h = polygons.shapes.diameter / k
+    h = polygons.shapes.diameter[:, None] / k
     stiffness = cells.diffusion + cells.reaction * h**2
     with np.errstate(all="ignore"):
         squares = h**2 / stiffness * cells.interior + stiffness * cells.remainder
         squares += (cells.oscillation + loads.rough) / cells.diffusion
         squares += _edge_shares(polygons, cells, norms, h)
         duality = h**2 / stiffness if norm == "L2" else 1.0
-        squares, sizes = (duality * squares)[:owned], (duality * stiffness * cells.size)[:owned]
+        squares = (duality * squares)[:owned].sum(axis=1)
+        sizes = (duality * stiffness * cells.size)[:owned].mean(axis=1)
     _check_cells(polygons, cells, squares)
     floor = 1e3 * EPS * k**2 * np.sqrt(comm.allreduce(sizes.sum()))
     return comm.bcast(polygons.gather_cell_data(np.sqrt(squares))), float(floor)

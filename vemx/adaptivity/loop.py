@@ -92,7 +92,8 @@ def _steps(
         try:
             mesh = refine(step.mesh, cells, balance=True)
         except TooSmallError as error:
-            warn(mesh.comm, f"Refinement stops at {step.dofs} dofs. {error}")
+            hint = "A point load there has no effect if it lies on a Dirichlet edge."
+            warn(mesh.comm, f"Refinement stops at {step.dofs} dofs. {error} {hint}")
             return
         if mesh.num_cells == step.mesh.num_cells:
             reason = "no cell is marked"

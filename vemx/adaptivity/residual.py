@@ -45,7 +45,7 @@ class Residual:
     Attributes:
         u: The solution.
         bcs: Its Dirichlet conditions.
-        operator: The cell integrals of the bilinear form, which set the scale of the norm.
+        operator, edge_operator: The integrals of the bilinear form, which set the scales.
         integrals: The terms, each with the test function's leaf as its key.
         loads: Functionals with their weights, (functionals, components).
         fields: What all these depend on.
@@ -54,7 +54,7 @@ class Residual:
     def __init__(self, problem: LinearProblem | NonlinearProblem) -> None:
         self.u, self.bcs, bilinear = problem.u, problem.bcs, problem.bilinear
         self.space = problem.u.function_space
-        self.operator = bilinear.over("dx")
+        self.operator, self.edge_operator = bilinear.over("dx"), bilinear.over("ds", "dS")
         self.integrals: list[Integral] = []
         self.loads: list[tuple[FunctionalSet, Floats]] = []
         if isinstance(problem, NonlinearProblem):
@@ -62,7 +62,7 @@ class Residual:
         else:
             self._add(problem.linear, 1.0)
             self.integrals += map(self._minus_action, bilinear.integrals)
-        roots = [node for i in self.integrals + self.operator for node in i.terms.values()]
+        roots = [node for i in self.integrals + bilinear.integrals for node in i.terms.values()]
         self.fields = Fields(bilinear.polygons, roots + scalarize(self.u), bilinear.form.gradient)
         self.fields.refresh()
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Bools, Floats
+from vemx.arrays import Bools, Floats, format_point
 from vemx.forms.terms import Terms
 from vemx.parallel import summed, warn
 from vemx.space.function import Function
@@ -15,6 +15,8 @@ from vemx.space.nodes import leaves_of
 
 #: The norm of the diagonally scaled inverse from which a matrix counts as singular.
 SINGULAR = 2e13
+
+_BY_NORM = PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 
 _CAUSES = (
     "A Dirichlet condition may be missing, on the whole domain or on a detached part of it. A "
@@ -105,6 +107,23 @@ def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> No
     y.destroy()
 
 
+def check_rows(A: PETSc.Mat, space: FunctionSpace) -> None:
+    """Raise if a row is all zero, which BoomerAMG would pass over."""
+    comm, (x, y) = space.mesh.comm, A.createVecs()
+    x.array_w[:] = np.random.default_rng(comm.rank).uniform(1, 2, x.local_size)
+    A.mult(x, y)
+    empty = np.zeros(space.dofmap.numbering.size, dtype=bool)
+    empty[np.flatnonzero(y.array_r == 0) // space.block_size] = True
+    x.destroy()
+    y.destroy()
+    if count := comm.allreduce(int(empty.sum())):
+        vertices = np.flatnonzero(empty[space.dofmap.vertex_dofs]) if space.sobolev else []
+        points = space.mesh.polygons.points[vertices]
+        firsts = comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
+        place = f", as at {format_point(min(firsts))}" if firsts else ""
+        raise singular_error(f"the form vanishes on {count} dofs{place}")
+
+
 def check_invertible(solver: PETSc.KSP) -> None:
     """Raise if a factorisation went through only because round-off hid a zero pivot."""
     A = solver.getOperators()[0]
@@ -163,6 +182,16 @@ def check_solution(
             f"The solution leaves the relative residual {residual / (load + size):.1e}. With "
             "ksp_type preonly, pc_type must be lu, or cholesky for a symmetric matrix. Otherwise "
             "the matrix is close to singular."
+        )
+    rtol, atol = solver.getTolerances()[:2]
+    by_rtol = solver.getConvergedReason() in _BY_NORM and atol <= 1e-50
+    excused = max(1e-2, 10 * np.sqrt(rtol)) * load + 1e-9 * size
+    if by_rtol and not A.getNullSpace().handle and residual > excused and load > 0:
+        warn(
+            A.comm.tompi4py(),
+            f"The solver reports convergence, but leaves the relative residual "
+            f"{residual / load:.1e}. The matrix may be singular, or the preconditioner unfit for "
+            "it. Compare with a direct solve, or set ksp_norm_type to unpreconditioned.",
         )
 
 

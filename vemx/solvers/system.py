@@ -154,7 +154,10 @@ class System:
         A, solver = self.A, self._inner or self.solver
         may_be_singular = A.getNullSpace().handle or self._options.values.get("mat_mumps_icntl_24")
         if not may_be_singular:
+            diagnosis.check_rows(A, self.space)
             diagnosis.check_constants(A, self.space, self.fixed)
+        if anywhere(self._comm, solver.getPC().getFailedReason()):
+            solver.getPC().reset()  # Or it would keep the factor that failed.
         if self._condensed is not None:
             self._condensed.destroy()
             self._condensed = None

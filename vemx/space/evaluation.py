@@ -29,13 +29,13 @@ def quadrature_degree(
 ) -> int:
     """The degree of the rule for an integrand of an exact or an estimated degree.
 
-    A mesh of few cells resolves its data poorly and costs little, so it gets more points. On
-    any other, an estimate is cut off at ``enough``.
+    A mesh of few cells, or with some large ones, resolves its data poorly and gets more points.
+    On any other, an estimate is cut off at ``enough``.
     """
     if polynomial:
         return min(degree, 2 * MAX_ESTIMATE)
     count = polygons.cells.total
-    if count > 2048:
+    if count > 2048 and polygons.area > 512 * polygons.hmax**2:
         return max(min(degree, enough), floor)
     return min(max(degree, floor) + (10 if count <= 32 else 4), max(MAX_ESTIMATE, floor + 4))
 
