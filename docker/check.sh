@@ -28,8 +28,9 @@ mpirun -n 2 vemx invert disc.msh readings.csv --noise 1e-3 --probe 0 0 --json >f
 python - <<'PYTHON'
 import json
 
-# On the unit disc, the source 4 gives u = 1 - r^2. Three readings fix the source only roughly.
-for name, exact, tolerance in (("u.json", 1, 0.005), ("f.json", 4, 0.05)):
+# On the unit disc, the source 4 gives u = 1 - r^2. For three of its values, the regularised
+# source is 4.108 at the centre, by a Bessel series for the continuous problem.
+for name, exact, tolerance in (("u.json", 1, 0.005), ("f.json", 4.108, 0.002)):
     (value,) = json.load(open(name))["probes"]
     assert abs(value / exact - 1) < tolerance, (name, value)
 PYTHON

@@ -282,3 +282,39 @@ def test_bad_input_is_named(comm):
             problem.solve(**{"readings": [1, 2, 3]} | options)
     with pytest.warns(vemx.VemxWarning, match="grows without bound"):
         problem.solve([1, 2, 3], noise=0.1).std(H)
+
+
+@parallel
+def test_sensors_follow_their_constants_and_places(comm):
+    """The source 2 kappa gives u = x (1 - x), with the flux kappa through either side."""
+    V, u, v = arguments(vemx.create_unit_square(comm, 2, 1), 2)
+    kappa, points = dolfinx.fem.Constant(V.mesh, 1.0), vemx.Points([(0.1, 0.5)])
+    flux = vemx.Functionals([kappa * v.dx(0) * ufl.ds(V.mesh.physical_groups["left"][1])])
+    bc = vemx.dirichletbc(0.0, vemx.boundary_dofs(V, ["left", "right"]), V)
+    a, F = kappa * inner(grad(u), grad(v)) * dx, vemx.functionspace(V.mesh, ("VEM", 1))
+    problem = vemx.InverseSourceProblem(a, flux + points, F, bcs=[bc])
+    for k, x in [(1, 0.1), (4, 0.1), (4, 0.7)]:
+        kappa.value, points.points[0, 0] = k, x
+        readings = [k, x * (1 - x)]
+        assert problem.predict(2.0 * k) == pytest.approx(readings)
+        assert (flux + points)(problem.solve(readings, alpha=1e-12).state) == pytest.approx(
+            readings
+        )
+    with pytest.raises(ValueError, match="Entry 1 of readings is masked"):
+        problem.solve(np.ma.masked_equal([1.0, -999], -999), alpha=1.0)
+
+
+@parallel
+def test_a_confined_source_is_integrated_with_its_support(comm):
+    V, a = poisson(vemx.create_unit_square(comm, 4, 4))
+    f, g = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = vemx.InverseSourceProblem(
+        a,
+        vemx.Points(scattered(3)),
+        V,
+        bcs=clamped(V),
+        regularizer=(inner(grad(f), grad(g)) + 1e-6 * f * g) * dx,
+        support=[shapely.box(0.25, 0.25, 0.5, 0.75), shapely.box(0.5, 0.25, 0.75, 0.75)],
+    )
+    result = problem.solve(problem.predict(1.0), alpha=1e-6)
+    assert vemx.assemble(result.source * result.support * dx) == pytest.approx(0.25, rel=1e-4)

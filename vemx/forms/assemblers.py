@@ -29,8 +29,7 @@ from vemx.space.scalarize import components
 
 
 def _fields(terms: Terms, extra: list[Node]) -> Fields:
-    roots = [node for i in terms.integrals + terms.rough for node in i.terms.values()]
-    return Fields(terms.polygons, roots + extra, terms.form.gradient)
+    return Fields(terms.polygons, terms.roots + extra, terms.form.gradient)
 
 
 #: A batch of cells, the integrals that cover it, and the method that adds them.

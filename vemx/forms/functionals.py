@@ -26,6 +26,7 @@ from vemx.space.dofmap import DofMap
 from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import Node
 
 
 def present_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
@@ -303,6 +304,13 @@ class Functionals(FunctionalSet):
         """The space of their test function."""
         given = (L.ufl_form for L in self.forms if isinstance(L.ufl_form, ufl.Form))
         return next((v.ufl_function_space() for L in given for v in L.arguments()), None)
+
+    def roots(self, space: FunctionSpace) -> list[Node] | None:
+        """The coefficients on which the values depend, or None if they depend on more."""
+        read = [read_linear(L, space) for L in self.forms]
+        if any(terms.loads or not isinstance(terms.form.stabilization, str) for terms in read):
+            return None
+        return [node for terms in read for node in terms.roots]
 
     def matrix(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         """This rank's share, (N, local dofs), and the shape of the values. Collective."""

@@ -67,6 +67,11 @@ class Terms:
     loads: list[tuple[Node, Load]] = field(default_factory=list)
 
     @property
+    def roots(self) -> list[Node]:
+        """The coefficients of all integrals."""
+        return [node for i in self.integrals + self.rough for node in i.terms.values()]
+
+    @property
     def polygons(self) -> Polygons:
         """The mesh."""
         return self.domain.polygons

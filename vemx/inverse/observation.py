@@ -11,12 +11,14 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Floats
-from vemx.forms.functionals import FunctionalSet
+from vemx.forms.functionals import Functionals, FunctionalSet, parts_of
 from vemx.inverse.prior import Prior
-from vemx.parallel import Route, summed, warn
+from vemx.parallel import Route, anywhere, summed, warn
 from vemx.solvers.blocks import multiply
 from vemx.solvers.system import System
+from vemx.space.evaluation import Fields
 from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import Node
 
 #: The N x N system is dense: this many readings need 0.8 GB for it, and minutes.
 MAX_READINGS = 10_000
@@ -87,8 +89,40 @@ class Observation:
     """G, for a forward system, its sensors, and the matrix M of a source space."""
 
     def __init__(self, system: System, sensors: FunctionalSet, mass: PETSc.Mat) -> None:
-        self.system, self.mass = system, mass
-        self.sensors = Sampler(sensors, system.space, "sensors")
+        self.system, self.mass, self._given = system, mass, sensors
+        self._take_sensors()
+        # Forms are dear to assemble, so their Constants are watched; other parts keep a matrix.
+        roots: list[Node] = []
+        self._compared: list[FunctionalSet] = []
+        for part in parts_of(sensors):
+            known = part.roots(system.space) if isinstance(part, Functionals) else None
+            roots += known or []
+            self._compared += [part] if known is None else []
+        self._fields = Fields(system.space.mesh.polygons, roots)
+        self._fields.changed()
+        self._seen = self._entries()
+
+    def _entries(self) -> list[Floats]:
+        matrices = [part.matrix(self.system.space)[0] for part in self._compared]
+        return [array for m in matrices for array in (np.array(m.shape), m.row, m.col, m.data)]
+
+    def update(self) -> bool:
+        """Take up sensors that have moved or changed, and say whether. Collective."""
+        entries = self._entries()
+        moved = not all(map(np.array_equal, entries, self._seen))
+        if not anywhere(self.system.space.mesh.comm, self._fields.changed() or moved):
+            return False
+        try:
+            self._take_sensors()
+        except BaseException:
+            self._fields.forget()
+            raise
+        self._seen = entries
+        return True
+
+    def _take_sensors(self) -> None:
+        system = self.system
+        self.sensors = Sampler(self._given, system.space, "sensors")
         self.count = self.sensors.count
         if not 0 < self.count <= MAX_READINGS:
             raise ValueError(

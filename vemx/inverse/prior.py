@@ -34,13 +34,20 @@ def sobolev_product(F: FunctionSpace) -> ufl.Form:
     return integrand * ufl.dx
 
 
+def _as_region(support: Any) -> Any:
+    if support is None or is_tag(support):
+        return support
+    import shapely
+
+    if isinstance(support, list | tuple) and all(map(shapely.is_geometry, support)):
+        support = shapely.union_all([as_polygon(part, "support") for part in support])
+    return as_polygon(support, "support")
+
+
 def support_cells(F: FunctionSpace, support: Any) -> Bools | None:
     """The local cells that have some tags, or whose centroid lies in a polygon. Collective."""
     polygons = F.mesh.polygons
-    region = from_root(
-        polygons.comm,
-        lambda: support if support is None or is_tag(support) else as_polygon(support, "support"),
-    )
+    region = from_root(polygons.comm, lambda: _as_region(support))
     if region is None:
         return None
     if is_tag(region):
@@ -120,7 +127,8 @@ class Prior:
         except diagnosis.SolverError:
             raise IllPosedError(
                 "The regularizer is singular: some source costs nothing, as a constant does under "
-                "a seminorm. Add a small multiple of f * g * dx, or pass source_bcs."
+                "a seminorm. Add a small multiple of f * g * dx, or pass source_bcs that touch "
+                "each part of the support."
             ) from None
         if anywhere(self._comm, negative):
             raise IllPosedError("The regularizer is not positive definite. Check its terms' signs.")

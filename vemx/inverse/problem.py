@@ -32,7 +32,10 @@ def _numbers(values: Any, shape: tuple[int, ...], name: str, broadcast: bool) ->
     """One finite number for each reading, flat."""
     array, count = np.asarray(values), int(np.prod(shape))
     if array.dtype.kind not in "iuf":
-        raise ValueError(f"{name} must be real numbers, not {array.dtype}.")
+        hint = " Pass the table's .values and .noise." if hasattr(values, "noise") else ""
+        raise ValueError(f"{name} must be real numbers, not {array.dtype}.{hint}")
+    if np.ma.is_masked(values):
+        raise ValueError(f"Entry {np.argmax(values.mask)} of {name} is masked. Drop that sensor.")
     if broadcast and array.shape in ((), shape[:1]):
         array = np.broadcast_to(array.T, shape[::-1]).T
     if array.shape not in (shape, (count,)) and not array.size == count == 1:
@@ -73,7 +76,7 @@ class InverseSourceProblem:
     """Find the source f that minimises |readings - H u|^2 + alpha B(f, f).
 
     The state u solves a(u, v) = (f, v) + load(v). Both operators are factored once, and again
-    only if their Constants or Functions change. The sensors are read once, here.
+    only if their Constants or Functions change. The sensors follow theirs too.
 
     Args:
         a: The bilinear form of the forward problem; any that `LinearProblem` takes.
@@ -85,8 +88,8 @@ class InverseSourceProblem:
         regularizer: A symmetric positive definite form B on ``F``. By default the sum over
             j <= sobolev of D^(2j - 2) times the H^j semi-inner product, D^2 being the area.
         source_bcs: Dirichlet conditions on the source.
-        support: Cell tags of F's mesh, or a polygon that selects cells by their centroids. The
-            source acts, and is regularised, on those cells only.
+        support: Cell tags of F's mesh, or polygons that select cells by their centroids. The
+            source acts, and is regularised, on those cells only; see `InverseResult.support`.
         petsc_options: For the forward solver. B is always factored.
     """
 
@@ -120,19 +123,19 @@ class InverseSourceProblem:
         self._update()
 
     def _update(self) -> None:
-        for operator in (self._system, self._prior):
+        for operator in (self._system, self._prior, self._observe):
             if operator.update():
                 self._gram = self._spectrum = None
 
     def _representer_matrix(self) -> Floats:
-        """L on rank 0."""
-        self._update()
+        """L on rank 0, after `_update`."""
         if self._gram is None:
             self._gram = self._observe.gram(self._prior)
         return self._gram
 
     def eigenvalues(self) -> Floats:
         """The eigenvalues of the paper's matrix L, rising. Those above alpha are resolved."""
+        self._update()
         gram = self._representer_matrix()
         return from_root(self._comm, lambda: np.linalg.eigvalsh(gram))
 
@@ -187,6 +190,7 @@ class InverseSourceProblem:
         Raises:
             ValueError: For bad input, and if a rule finds no alpha.
         """
+        self._update()
         comm, F, shape = self._comm, self.source_space, self._observe.sensors.shape
         measured, choice, deviations = from_root(
             comm, lambda: _checked(readings, alpha, noise, shape)
@@ -225,6 +229,7 @@ class InverseSourceProblem:
         return InverseResult(
             source=_function(F, source, "source"),
             state=_function(self.state_space, state, "state"),
+            support=self._indicator(),
             alpha=chosen,
             predicted=self._read(state).reshape(shape),
             noise=curve.noise(chosen) if level is None else level,
@@ -233,13 +238,22 @@ class InverseSourceProblem:
             _variance=None if nonnegative else lambda H: self._variance(H, gram, spectrum, chosen),
         )
 
+    def _indicator(self) -> Function:
+        indicator = Function(
+            functionspace(self.source_space.mesh, ("VEM", 0), sobolev=0), "support"
+        )
+        indicator.x.array[:] = 1.0 if self._cells is None else self._cells
+        return indicator
+
     def _variance(
         self, functionals: FunctionalSet, gram: Floats, spectrum: Any, alpha: float
     ) -> Floats:
         """The posterior variance under the prior covariance B^-1 and the noise variance alpha."""
         F = self.source_space
         if gram is not self._gram:
-            raise ValueError("The operators have changed since this result. Solve again for std.")
+            raise ValueError(
+                "The operators or sensors have changed since this result. Solve again for std."
+            )
         sampler = Sampler(functionals, F, "functionals")
         if F.sobolev < 2 and any(isinstance(part, Points) for part in parts_of(functionals)):
             warn(

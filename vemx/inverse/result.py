@@ -20,6 +20,9 @@ class InverseResult:
     Attributes:
         source: The recovered source.
         state: The solution of the forward problem with it.
+        support: One on the cells on which the source acts, and zero elsewhere. A continuous
+            source falls to zero across the next ring of cells, where it means nothing. So
+            integrate ``source * support``.
         alpha: The regularisation parameter.
         predicted: The readings of that state.
         noise: The root mean square s of the standard deviations, estimated from the residual
@@ -30,6 +33,7 @@ class InverseResult:
 
     source: Function
     state: Function
+    support: Function
     alpha: float
     predicted: Floats
     noise: float

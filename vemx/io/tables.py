@@ -20,7 +20,11 @@ _COMMENT = re.compile(
     r"\s*+(?:#(?!N/A|NV\b|(?-i:[A-Z/0]+[!?])|[,;])|%|//|!)[#%/! ]*", re.IGNORECASE
 )
 _REMARK = re.compile(r"(?<=\d)\s++#(?=\s).*")
-_SUMMARY = re.compile(r"(grand )?total|sum|mean|median|average", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand )?total|sum|count|mean|median|average|avg|m(in|ax)(imum)?|variance"
+    r"|sd|std?\.? ?(dev)?|standard deviation",
+    re.IGNORECASE,
+)
 _QUOTED = r'"((?:[^"]|"")*+)"'
 _FIELD = {d: re.compile(rf" *+(?:{_QUOTED} *+|([^{d}\n]*+))([{d}\n]|\Z)") for d in "\t;|,"}
 _FIELD[" "] = re.compile(rf"[^\S\n]*+(?:{_QUOTED}|(\S*+))([^\S\n]*+(?:\n|\Z)|[^\S\n])")
@@ -36,12 +40,33 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of equal width, with the header if there is one and the other lines above them."""
+    """Rows of equal width, with the header if there is one and the other lines above them.
+
+    Attributes:
+        short: The rows that end early. They do no harm if they end before the reading.
+    """
 
     delimiter: str
     header: Row | None
     rows: list[Row]
     titles: list[Row]
+    short: list[Row]
+
+
+def is_counter(column: Sequence[str]) -> bool:
+    """Whether a column numbers its rows, from 0 or from 1."""
+    start = int(column[0] == "1")
+    return len(column) > 1 and all(text == str(start + i) for i, text in enumerate(column))
+
+
+def ragged(row: Row, header: Row | None, width: int) -> ValueError:
+    """The error for a row of another width."""
+    model = f"the header on line {header.line} has" if header else "other rows have"
+    return ValueError(
+        f"Line {row.line} has {len(row.fields)} fields, but {model} {width}. Give every row the "
+        "same fields: write NaN for a missing reading, and put double quotes around a name or "
+        "number that holds the delimiter."
+    )
 
 
 def listed(items: Sequence[object]) -> str:
@@ -154,7 +179,7 @@ def _trimmed(fields: list[str]) -> list[str]:
 
 def _is_footer(row: Row) -> bool:
     filled = [field for field in row.fields if field]
-    if filled and _SUMMARY.fullmatch(filled[0].rstrip(":")):
+    if filled and _SUMMARY.fullmatch(filled[0].rstrip(":.")):
         return True
     return len(filled) == 1 and not _is_data(re.split(r"[\s,;|]+", filled[0]))
 
@@ -176,27 +201,30 @@ def _body(rows: list[Row], header: Row | None, notes: list[str]) -> list[Row]:
     return rows
 
 
-def _rectangular(rows: list[Row], header: Row | None, delimiter: str) -> list[Row]:
-    """The rows without trailing delimiters. A row of another width is refused."""
+def _rectangular(rows: list[Row], header: Row | None, delimiter: str, titles: list[Row]) -> Table:
+    """The table without trailing delimiters and row names. A row that is too long is refused."""
+    _check_length(len(rows), MAX_ROWS)
     widths = Counter(len(row.fields) for row in rows)
     usual = widths.most_common(1)[0][0]
     if header:
         width = len(_trimmed(header.fields))
+        numbered = set(widths) == {width + 1} and is_counter([row.fields[0] for row in rows])
+        if numbered and delimiter != "," and all(row.fields[-1] for row in rows):
+            rows = [Row(row.line, row.fields[1:]) for row in rows]  # As R and pandas print them.
     else:
         width = usual
         while width > 1 and not any(any(row.fields[width - 1 : width]) for row in rows):
             width -= 1
     # An unquoted decimal comma pushes an empty last field out, like a trailing delimiter.
     strict = delimiter == "," and not all(any(row.fields[width - 1 : width]) for row in rows)
-    for line, fields, _ in rows:
-        if len(fields) < width or any(fields[width:]) or (strict and len(fields) > usual >= width):
-            model = f"the header on line {header.line} has" if header else "other rows have"
-            raise ValueError(
-                f"Line {line} has {len(fields)} fields, but {model} {width}. Give every row the "
-                "same fields: write NaN for a missing reading, and put double quotes around a "
-                "name or number that holds the delimiter."
-            )
-    return [Row(row.line, row.fields[:width]) for row in rows]
+    for row in rows:
+        if any(row.fields[width:]) or (strict and len(row.fields) > usual >= width):
+            raise ragged(row, header, width)
+    whole = [Row(row.line, row.fields[:width]) for row in rows if len(row.fields) >= width]
+    short = [row for row in rows if len(row.fields) < width]
+    if len(short) > len(whole):
+        raise ragged(short[0], header, width)
+    return Table(delimiter, header, whole, titles, short)
 
 
 def _check_length(count: int, limit: int) -> None:
@@ -236,19 +264,22 @@ def parse_table(text: str, is_header: Callable[[list[str]], bool], notes: list[s
         )
     if not header:
         rows = _body(records[first:], None, notes) or [records[first]]
-        _check_length(len(rows), MAX_ROWS)
-        return Table(delimiter, None, _rectangular(rows, None, delimiter), records[:first])
+        if rows[1:] and rows[0].fields[0] == "0" and is_counter(rows[0].fields):
+            notes.append(
+                f"Line {rows.pop(0).line} is left out, as it numbers the columns the way pandas "
+                "does. If it is a reading, write its 0 as 0.0."
+            )
+        return _rectangular(rows, None, delimiter, records[:first])
 
     if start < first and (merged := _with_units(header, records[start])):
         below, named = records[start + 1 :], merged
     else:
         below, named = records[start:], header
     rows = _body(below, header, notes) or [records[first]]
-    _check_length(len(rows), MAX_ROWS)
     above = [r.line for r in records[: start - 1] if not r.comment and _is_data(r.fields)]
     if above:
         notes.append(f"Left out as titles above the header: line {listed(above)}.")
-    return Table(delimiter, named, _rectangular(rows, named, delimiter), records[: start - 1])
+    return _rectangular(rows, named, delimiter, records[: start - 1])
 
 
 def _with_units(header: Row, row: Row) -> Row | None:

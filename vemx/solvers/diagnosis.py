@@ -101,7 +101,7 @@ def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> No
             raise SolverError(
                 f"The matrix is singular: adding a constant{which} changes nothing. Most likely a "
                 "Dirichlet boundary condition is missing: pass bcs=[...]. For a pure Neumann "
-                "problem, prescribe one dof, or set a null space on problem.A."
+                "problem, prescribe one dof, or set a null space on a LinearProblem's A."
             )
     x.destroy()
     y.destroy()
@@ -117,8 +117,9 @@ def check_rows(A: PETSc.Mat, space: FunctionSpace) -> None:
     x.destroy()
     y.destroy()
     if count := comm.allreduce(int(empty.sum())):
-        vertices = np.flatnonzero(empty[space.dofmap.vertex_dofs]) if space.sobolev else []
-        points = space.mesh.polygons.points[vertices]
+        points = np.zeros((0, 2))
+        if space.sobolev:
+            points = space.mesh.polygons.points[empty[space.dofmap.vertex_dofs]]
         firsts = comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
         place = f", as at {format_point(min(firsts))}" if firsts else ""
         raise singular_error(f"the form vanishes on {count} dofs{place}")
@@ -197,7 +198,7 @@ def check_solution(
 
 def warn_of_snapshots(unknown: Function, *forms: Terms) -> None:
     """Warn if a form holds a copy that was probably meant to follow the solution."""
-    roots = [node for f in forms for i in f.integrals + f.rough for node in i.terms.values()]
+    roots = [node for terms in forms for node in terms.roots]
     if any(getattr(f.source, "vemx_snapshot_of", -1) == unknown.count() for f in leaves_of(roots)):
         warn(
             unknown.function_space.mesh.comm,
