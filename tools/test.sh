@@ -3,10 +3,14 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export MPIEXEC_TIMEOUT=${MPIEXEC_TIMEOUT:-600} MPLBACKEND=Agg
+unset PYTHONDONTWRITEBYTECODE # The tests start many processes, and each would compile vemx again.
+
+on_ranks() {
+    echo "On $1 ranks:"
+    # Status 5 says that the arguments select no parallel test.
+    ./run mpirun -n "$1" python -m pytest -p no:cacheprovider -m "$2" "${@:3}" || (($? == 5))
+}
 
 python -m pytest --numprocesses 2 --dist worksteal "$@"
-for ranks in 2 3; do
-    echo "On $ranks ranks:"
-    # Status 5 says that the arguments select no parallel test.
-    ./run mpirun -n "$ranks" python -m pytest -p no:cacheprovider -m parallel "$@" || (($? == 5))
-done
+on_ranks 2 "parallel and not long" "$@"
+on_ranks 3 parallel "$@"

@@ -104,6 +104,7 @@ def test_boundary_values_between_the_vertices_are_seen(comm):
 
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.parametrize("norm", ["L2", "H1"])
+@pytest.mark.long
 def test_it_follows_the_error_of_the_general_operator(comm, k, norm):
     ratios = []
     for n in (4, 8, 16):

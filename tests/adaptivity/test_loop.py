@@ -56,6 +56,7 @@ def test_the_meshes_are_balanced_and_the_same_on_any_ranks(comm, build, start, n
 
 
 @pytest.mark.parametrize("cell_type", ["quadrilateral", "hexagon", "nonconvex"])
+@pytest.mark.long
 def test_tags_and_quality_last_for_25_levels(comm, cell_type):
     first = vemx.create_unit_square(comm, 2, 2, cell_type)
     first.cell_tags = vemx.mark_cells(first, {5: lambda x: x[0] < 0.5})

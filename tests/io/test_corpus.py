@@ -12,6 +12,7 @@ from support import patch_error
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("number", range(24))
+@pytest.mark.long
 def test_a_public_mesh_has_its_cells_and_area_and_passes_the_patch_test(comm, corpus, number):
     manifest = (corpus / "MANIFEST.tsv").read_text().splitlines()
     row = list(csv.DictReader(manifest, delimiter="\t"))[number]

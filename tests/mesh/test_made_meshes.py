@@ -17,5 +17,6 @@ MAKERS = {
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.long
 def test_made_meshes_pass_the_patch_test(comm, name):
     assert patch_error(MAKERS[name](comm), 2) < 1e-8

@@ -34,6 +34,7 @@ def forms(mesh, k):
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.long
 def test_the_first_ten_converge_at_twice_the_degree(comm, k):
     sizes, errors = np.array([8, 16, 32]), []
     for n in sizes:

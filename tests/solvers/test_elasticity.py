@@ -52,6 +52,7 @@ def test_a_free_body_has_three_zero_modes(comm, k):
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.long
 def test_optimal_rates(comm, k):
     sizes, errors = np.array([6, 12, 24]), []
     for n in sizes:

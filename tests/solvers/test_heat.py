@@ -53,6 +53,7 @@ def test_crank_nicolson_is_of_order_two(comm):
 
 
 @pytest.mark.parametrize("scheme", ["split", "lhs", "bdf2"])
+@pytest.mark.long
 def test_small_steps_do_not_lock(comm, scheme):
     V = arguments(vemx.create_voronoi(comm, 100), 1)[0]
     exact = decay(V.mesh)

@@ -23,6 +23,7 @@ def quasilinear(mesh, k, options=None):
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.long
 def test_optimal_rates_in_few_steps(comm, k):
     sizes, errors = np.array([8, 16, 32]), []
     for n in sizes:

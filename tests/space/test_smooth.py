@@ -59,6 +59,7 @@ def test_unisolvence_reproduction_and_kernel(p, degree, vertices):
 @parallel
 @pytest.mark.parametrize(("p", "degree"), PAIRS)
 @pytest.mark.parametrize("kind", ["voronoi", "nonconvex", "hanging"])
+@pytest.mark.long
 def test_patch(comm, p, degree, kind):
     if kind == "voronoi":
         mesh = vemx.create_voronoi(comm, 12)
@@ -155,6 +156,7 @@ def recovered(state_mesh, k, F, count=50, alpha=1e-12):
 
 
 @parallel
+@pytest.mark.long
 def test_a_smoother_prior_recovers_a_smooth_source_better(comm):
     mesh, other = vemx.create_voronoi(comm, 200), vemx.create_unit_square(comm, 9, 9, "hexagon")
     spaces = [
