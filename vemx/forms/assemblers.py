@@ -203,6 +203,8 @@ class MatrixAssembler:
             self.fields.refresh()
             if not self._blank:
                 self.cells.values[:] = 0.0
+                # Two assemblies promise more, and a solver needs several times the matrix anyway.
+                self._test.dofmap.make_room(6 * self.cells.values.nbytes)
             self._blank = False
             triplets = Triplets((self._test.num_local, self._trial.num_local))
             if self.residual is not None:

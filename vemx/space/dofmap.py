@@ -70,7 +70,7 @@ class DofMap:
         self.vertex_scales = _vertex_scales(polygons) if sobolev > 1 else np.zeros(0)
         self.cache: dict[Any, Any] = {}
         self._kept: dict[bytes, Batch] = {}
-        self._kept_bytes = 0
+        self._kept_bytes, self._room = 0, KEPT_BYTES
         self._latest: dict[bytes, Batch] = {}
         self._seen: set[int] = set()
         self._worst, self._warned = (0.0, -1), False
@@ -166,13 +166,17 @@ class DofMap:
             self._worst = max(self._worst, worst)
         size, polynomials = batch.element.size, dimension(self.degree)
         cost = 8 * len(cells) * (size + 2 * polynomials) * (size + 3 * polynomials)
-        if keep and self._kept_bytes + cost <= KEPT_BYTES[hash(key) in self._seen]:
+        if keep and self._kept_bytes + cost <= self._room[hash(key) in self._seen]:
             self._kept[key] = batch
             self._kept_bytes += cost
         elif keep:
             self._latest = {key: batch}
             self._seen.add(hash(key))
         return batch
+
+    def make_room(self, size: int) -> None:
+        """Keep elements that are used again up to this many bytes, if that is more."""
+        self._room = self._room[0], max(self._room[1], size)
 
     def batches(self, cells: Ints | None = None) -> Iterator[Batch]:
         """The batches of some cells; by default of the owned and the ghost ones."""
