@@ -262,3 +262,18 @@ def test_a_preconditioner_that_hides_the_residual_is_warned_of(comm):
     problem.solver.setPC(PETSc.PC().createPython(Blind(), comm))
     with pytest.warns(vemx.VemxWarning, match="reports convergence, but"):
         problem.solve()
+
+
+@pytest.mark.parametrize("k", [2, 3, 5])
+def test_moments_are_eliminated_from_an_unsymmetric_system_unless_singular(comm, k):
+    V, u, v = arguments(vemx.create_unit_square(comm, 2, 1), k, shape=[(2,)])
+    s, exact = dolfinx.fem.Constant(V.mesh, 0.25), ufl.SpatialCoordinate(V.mesh)
+    mixed = ufl.as_vector([u[0] + u[1], s * u[0] + u[1]])
+    a = (inner(grad(mixed), grad(v)) + inner(mixed, v)) * dx
+    L = inner(ufl.replace(mixed, {u: exact}), v) * dx
+    options = {"ksp_type": "gmres", "pc_type": "hypre", "ksp_rtol": 1e-12}
+    problem = vemx.LinearProblem(a, L, bcs=clamped(V, exact), petsc_options=options)
+    assert vemx.errornorm(problem.solve(), exact) < 1e-9
+    s.value = 1.0
+    with pytest.raises(RuntimeError, match="singular on the moments"):
+        problem.solve()

@@ -1,9 +1,11 @@
 """Eliminating the cells' moments, on which algebraic multigrid fails from degree 3 on."""
 
+import warnings
+
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.parallel import together
+from vemx.parallel import anywhere
 from vemx.solvers.diagnosis import SolverError
 from vemx.solvers.modes import span
 from vemx.space.bcs import index_set
@@ -24,6 +26,7 @@ class Condensed:
         skeleton = index_set(space, np.arange(self.size))
         skeleton.setBlockSize(space.block_size)
         moments = index_set(space, np.arange(self.size, space.num_owned))
+        moments.setBlockSize(self._block)
         own = A.createSubMatrix(moments, moments)
         self._inverse = self._inverted(own, space)
         self._to_skeleton = A.createSubMatrix(skeleton, moments)
@@ -31,7 +34,7 @@ class Condensed:
         self.matrix = A.createSubMatrix(skeleton, skeleton)
         eliminated = self._inverse.matMult(self._to_moments)
         correction = self._to_skeleton.matMult(eliminated)
-        self.matrix.axpy(-1.0, correction, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        self.matrix.axpy(-1.0, correction, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if (modes := A.getNearNullSpace()).handle:
             vectors = [mode.array_r[: self.size] for mode in modes.getVecs()]
             constant = modes.hasConstant()
@@ -42,15 +45,14 @@ class Condensed:
         self._moments, self._work = self._inverse.createVecs()
 
     def _inverted(self, own: PETSc.Mat, space: FunctionSpace) -> PETSc.Mat:
-        pointers, columns, values = own.getValuesCSR()
-        with together(space.mesh.comm):
-            try:
-                blocks = np.linalg.inv(values.reshape(-1, self._block, self._block))
-            except np.linalg.LinAlgError:
-                raise SolverError(
-                    "The matrix is singular on the moments of a cell, so they cannot be eliminated "
-                    "for multigrid. Check that no coefficient vanishes, or use the direct solver."
-                ) from None
+        pointers, columns, _ = own.getValuesCSR()
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # petsc4py's.
+            blocks = own.invertBlockDiagonal()
+        if anywhere(space.mesh.comm, not np.isfinite(blocks).all()):
+            raise SolverError(
+                "The matrix is singular on the moments of a cell, so they cannot be eliminated "
+                "for multigrid. Check that no coefficient vanishes, or use the direct solver."
+            )
         csr = (pointers, columns, blocks.ravel())
         return PETSc.Mat().createAIJ(own.getSizes(), csr=csr, comm=own.comm)
 
