@@ -50,5 +50,7 @@ if __name__ == "__main__":
     for degree in (1, 2, 3):
         exercise(vemx.refine(vemx.create_voronoi(comm, 20), [0, 1]), degree)
     exercise(vemx.refine(coarse), 2)
+    fine = vemx.create_unit_square(comm, 40, 40)
+    vemx.assemble(ufl.sin(ufl.SpatialCoordinate(fine)[0]) * ufl.dx)
     if comm.rank == 0 and (names := uncached()):
         print(f"Left to be compiled on first use: {', '.join(names)}", file=sys.stderr)
