@@ -18,7 +18,7 @@ from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.assembly import read_linear
 from vemx.forms.form import as_form
 from vemx.forms.loads import Load, has_constants, present
-from vemx.forms.sampling import OutsideError, sample
+from vemx.forms.sampling import OutsideError, sample, warn_of_overshoot
 from vemx.forms.tabulation import Triplets
 from vemx.mesh.locate import cut_segments
 from vemx.parallel import Comm, from_root, on_root, summed
@@ -86,6 +86,9 @@ class FunctionalSet(ABC):
         values = from_root(space.mesh.comm, lambda: present_weights(weights, shape)).ravel()
         if not np.isfinite(factor):
             raise NonFiniteError(f"A load is scaled by {factor}. Check its Constants.")
+        for part in parts_of(self):
+            if isinstance(part, Points):
+                part.check_as_source(space.dofmap)
         np.add.at(vector.ravel(), matrix.col, factor * matrix.data * values[matrix.row])
 
     def __add__(self, other: "FunctionalSet") -> "FunctionalSet":
@@ -202,6 +205,7 @@ class Points(ComponentwiseSet):
     def __init__(self, points: ArrayLike) -> None:
         super().__init__()
         self.points: Any = points
+        self._checked: WeakKeyDictionary[DofMap, sparse.coo_array] = WeakKeyDictionary()
         with suppress(ValueError):  # It is raised again on all ranks if these points matter.
             self.points = points if has_constants(points) else as_points(points, "Points")
 
@@ -213,6 +217,12 @@ class Points(ComponentwiseSet):
         return as_points(self.points, "Points")
 
     _watched = coordinates
+
+    def check_as_source(self, dofmap: DofMap) -> None:
+        """After `matrix`, warn once if a load at these places is not to be trusted. Collective."""
+        if self._checked.get(dofmap) is not self._known[dofmap]:
+            self._checked[dofmap] = self._known[dofmap]
+            warn_of_overshoot(dofmap, self._known[dofmap])
 
     def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
         comm = space.mesh.comm
