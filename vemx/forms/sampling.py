@@ -71,8 +71,8 @@ def warn_of_overshoot(dofmap: DofMap, points: sparse.coo_array) -> None:
     owners = np.full(dofmap.numbering.size, -1)
     doubtful = np.flatnonzero(~polygons.shapes.convex | (dofmap.degree > 6))
     owners[dofmap.moment_dofs[doubtful, None] + np.arange(count)] = doubtful[:, None]
-    entries = np.flatnonzero(owners[points.col] >= 0)
-    entries = entries[np.lexsort((points.col[entries], points.row[entries]))].reshape(-1, count)
+    flat = np.flatnonzero(owners[points.col] >= 0)
+    entries = flat[np.lexsort((points.col[flat], points.row[flat]))].reshape(-1, count)
     worst, cells = (0.0, 0, 0), owners[points.col[entries[:, 0]]]
     for group, batch in dofmap.batches_at(cells):
         element, load = batch.element, points.data[entries[group].T]
