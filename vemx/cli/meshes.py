@@ -10,6 +10,7 @@ import vemx
 from vemx.cli import outputs
 from vemx.cli.console import Console
 from vemx.cli.report import Report
+from vemx.mesh.check import counted
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED
 from vemx.parallel import Comm, gather
@@ -51,7 +52,7 @@ def _described(args: Namespace, mesh: Mesh, console: Console) -> Report:
     for dim, kind, item in ((2, "cell", "cell"), (1, "facet", "edge")):
         report.members[f"{kind}_tags"] = tags = _tags(mesh, dim)
         for tag in tags:
-            count = f"{tag['count']} {item}{'s' * (tag['count'] != 1)}"
+            count = counted(tag["count"], item)
             report.rows.append((f"{kind} tag {tag['tag']}", ", ".join([*tag["names"], count])))
     outputs.save(args, mesh.comm, console, report, [mesh])
     return report

@@ -1,8 +1,5 @@
 """The library's errors and warnings in the words of the command line."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 #: Where a message advises a keyword or a call, the option that does the same.
 _OPTIONS = {
     "max_dofs = ": "--adapt ",
@@ -37,12 +34,3 @@ def describe(problem: BaseException | str) -> str:
     for keyword, option in _OPTIONS.items():
         text = text.replace(keyword, option)
     return text
-
-
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Start the message about bad input in the block with the option or file that it came from."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{subject}: {error}") from None

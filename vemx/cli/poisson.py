@@ -9,8 +9,8 @@ import ufl
 import vemx
 from vemx.cli import meshes, outputs
 from vemx.cli.console import Console
-from vemx.cli.messages import about
 from vemx.cli.report import Report
+from vemx.errors import about
 from vemx.forms.functionals import Points
 from vemx.mesh.core import Mesh
 from vemx.parallel import Comm, warn

@@ -1,7 +1,6 @@
 """Reading a UFL form: the coefficient of each pair of derivatives of its arguments."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import ufl
 from ufl.algorithms import extract_arguments
 
 from vemx.arrays import Bools
+from vemx.errors import about
 from vemx.forms.form import MIXED, Form
 from vemx.forms.loads import Load, constant_value
 from vemx.mesh import tags
@@ -108,13 +108,9 @@ def _label(integral: Any) -> str:
     return f"{text} * {measure}" + ("" if subdomain == "everywhere" else f"({subdomain})")
 
 
-@contextmanager
-def naming(label: str) -> Iterator[None]:
+def naming(label: str) -> AbstractContextManager[None]:
     """Put the term into the message of a ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"In the term {label}: {error}") from None
+    return about(f"In the term {label}")
 
 
 def _expand(root: Node) -> dict[tuple[Node, ...], Node]:

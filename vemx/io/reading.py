@@ -9,6 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from vemx.errors import about
 from vemx.mesh.core import Mesh, checked_mesh
 from vemx.mesh.data import MeshData, MeshError
 from vemx.parallel import Comm, warn
@@ -58,10 +59,8 @@ def imported_mesh(
     notes: list[str] = []
 
     def make() -> MeshData:
-        try:
+        with about(source, MeshError):
             return read(notes)
-        except ValueError as error:
-            raise MeshError(f"{source}: {error}") from None
 
     mesh = checked_mesh(comm, make, weld=weld, source=source)
     for note in comm.bcast(notes):

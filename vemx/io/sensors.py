@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from vemx.arrays import Array
+from vemx.errors import about
 from vemx.io.columns import find_roles, is_header
 from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
 from vemx.io.tables import Table, listed, parse_table, ragged
@@ -160,11 +161,9 @@ def read_sensors(
             raise ValueError("The first argument must be a path: read_sensors(path, comm).")
         _check_options(value, columns, decimal)
         notes: list[str] = []
-        try:
+        with about(path):
             table = parse_table(_text(Path(os.path.expanduser(path))), is_header, notes)
             readings = _readings(table, find_roles(table, value, columns, notes), decimal, notes)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
         return readings, [f"{path}: {note}" for note in notes]
 
     readings, notes = from_root(comm, read)

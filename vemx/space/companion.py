@@ -1,6 +1,7 @@
 """The companion operator J, from a virtual element space into a Lagrange space."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -68,16 +69,13 @@ class Companion:
         result.x.scatter_forward()
         return v.as_snapshot(result)
 
-    @property
+    @cached_property
     def mat(self) -> PETSc.Mat:
         """J as a PETSc operator with ``mult`` and ``multTranspose``. First use is collective."""
-        if "_mat" not in vars(self):
-            V = self.function_space
-            rows = self.space.dofmap.index_map.size_local * V.block_size
-            sizes, context = ((rows, None), (V.num_owned, None)), _Operator(V, self.space)
-            self._mat = PETSc.Mat().createPython(sizes, context, comm=V.mesh.comm)
-            self._mat.setUp()
-        return self._mat
+        V = self.function_space
+        rows = self.space.dofmap.index_map.size_local * V.block_size
+        sizes, context = ((rows, None), (V.num_owned, None)), _Operator(V, self.space)
+        return PETSc.Mat().createPython(sizes, context, comm=V.mesh.comm).setUp()
 
 
 def _batches(V: FunctionSpace, cells: Ints | None = None) -> Iterator[tuple[Batch, Ints]]:

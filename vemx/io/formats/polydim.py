@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from vemx.arrays import Ints
+from vemx.errors import about
 from vemx.io.formats.labels import edge_keys, positions, with_edge_tags
 from vemx.io.formats.lines import Lines, base_hint
 from vemx.io.text import read_text
@@ -76,10 +77,8 @@ class _Table:
 @contextmanager
 def _table(path: Path) -> Iterator[_Table]:
     """A table, whose name is added to the errors in the block."""
-    try:
+    with about(path.name, MeshError):
         yield _Table(path)
-    except ValueError as error:
-        raise MeshError(f"{path.name}: {error}") from None
 
 
 def _cells(table: _Table, labels: Ints) -> tuple[Ints, Ints]:
