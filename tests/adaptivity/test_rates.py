@@ -8,9 +8,9 @@ from support import rate
 
 
 def study(case, mesh, max_dofs, norm):
-    """The dofs and the errors of every third step, after checking that the estimate follows."""
+    """The dofs and the errors of all steps, last first, if the estimate follows them."""
     build, exact = case
-    steps = list(vemx.adapt(build, mesh, max_dofs=max_dofs, norm=norm))[::-3]
+    steps = list(vemx.adapt(build, mesh, max_dofs=max_dofs, norm=norm))[::-1]
     kind = "L2" if norm == "L2" else "H1-semi"
     errors = np.array([vemx.errornorm(s.solution, exact(s.mesh), norm=kind) for s in steps])
     ratios = [s.estimate for s in steps] / errors

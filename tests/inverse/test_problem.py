@@ -57,7 +57,7 @@ def test_reference_values(comm, case):
     kind = {"squares": "quadrilateral", "nonconvex": "nonconvex"}[case["mesh"]]
     V, a = poisson(vemx.create_unit_square(comm, case["n"], case["n"], kind), case["k"])
     a, f = vemx.form(a, stabilization="dofi", gradient="elliptic"), 2 * np.pi**2 * sines(V.mesh)
-    for name in case.keys() - {"mesh", "n", "k"}:
+    for name in sorted(case.keys() - {"mesh", "n", "k"}):
         expected, (H, m) = dict(case[name]), sensors_of(name)
         problem = vemx.InverseSourceProblem(
             a, H, V, bcs=clamped(V), regularizer=a, source_bcs=clamped(V)
