@@ -12,7 +12,7 @@ import vemx
 from benchmarks.model import AMG, comm, create, exact, poisson, source, timed, typical
 from benchmarks.probes import load_mesh, peak_megabytes, resident_megabytes, serve
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
-from vemx.forms.assembly import read_bilinear, read_linear
+from vemx.forms.discretisation import read_bilinear, read_linear
 
 
 def _warm_up(work: Any) -> None:

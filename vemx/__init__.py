@@ -7,7 +7,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "parallel": ["VemxWarning"],
@@ -23,6 +23,8 @@ _MODULES = {
     "space.cellwise": ["cell_function", "cell_values"],
     "space.bcs": ["DirichletBC", "boundary_dofs", "dirichletbc", "free_dofs"],
     "space.companion": ["Companion"],
+    "space.projection": ["project"],
+    "forms.stabilization.term": ["stabilization"],
     "forms.form": ["Form", "form"],
     "forms.assembly": ["assemble", "assemble_system"],
     "forms.functionals": ["Functionals", "LineIntegrals", "Points"],

@@ -14,7 +14,7 @@ from vemx.arrays import Floats
 from vemx.element import lanes
 from vemx.element.polynomials import dimension, of_order
 from vemx.element.quadrature import triangle_rule
-from vemx.forms.stabilization import trace_weight
+from vemx.forms.stabilization.factors import trace_weight
 from vemx.forms.terms import Integral
 from vemx.space.dofmap import Batch
 from vemx.space.evaluation import Evaluator
@@ -93,7 +93,9 @@ class CellTerms:
         parts[0] = self._density[batch.cells].T[:, None]
         for integral in self._integrals:
             for (v,), node in integral.terms.items():
-                parts[v.alpha[0] + 2 * v.alpha[1], v.component] += rule.values(integral, node)
+                parts[v.derivative[0] + 2 * v.derivative[1], v.component] += rule.values(
+                    integral, node
+                )
         interior, flux = parts[0], parts[1:]
         sigma = np.einsum("dcql,pql->dpcl", flux, rule.basis * rule.weights)
         flux -= np.einsum("dpcl,pql->dcql", sigma, rule.basis)
@@ -121,8 +123,8 @@ class CellTerms:
         traces = np.zeros((2, self._residual.space.block_size, *rule.weights.shape))
         for integral in self._residual.operator:
             for (v, u), node in integral.terms.items():
-                if v.component == u.component and (weight := trace_weight((v, u))):
-                    traces[sum(v.alpha), v.component] += weight * rule.values(integral, node)
+                if v.component == u.component and v.order < 2 and (weight := trace_weight(v, u)):
+                    traces[v.order, v.component] += weight * rule.values(integral, node)
         self.reaction[batch.cells], own = (np.abs(traces) * rule.weights).sum(axis=2).swapaxes(1, 2)
         self.diffusion[batch.cells] = np.where(own > 0, own, own.mean(axis=1, keepdims=True))
 

@@ -33,9 +33,9 @@ def _facet_terms(residual: Residual, s: Floats) -> Floats:
     owned = residual.fields.polygons.edges.num_owned
     parts = np.zeros((4, owned, len(s), residual.space.block_size))
     for edges, (v,), values in _on_edges(residual, residual.integrals, s):
-        parts[v.alpha[0] + 2 * v.alpha[1], edges, :, v.component] += values
+        parts[v.derivative[0] + 2 * v.derivative[1], edges, :, v.component] += values
     for edges, (v, u), values in _on_edges(residual, residual.edge_operator, s):
-        if v.component == u.component and v.alpha == u.alpha == (0, 0):
+        if v.component == u.component and v.order == u.order == 0:
             parts[3, edges, :, v.component] += values
     return parts
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Floats
-from vemx.forms.assembly import read_linear
+from vemx.forms.discretisation import read_linear
 from vemx.forms.functionals import Functionals, FunctionalSet, parts_of, present_weights
 from vemx.forms.loads import constant_value
 from vemx.forms.terms import Integral, Terms
@@ -16,7 +16,7 @@ from vemx.solvers.nonlinear import NonlinearProblem
 from vemx.space import nodes
 from vemx.space.evaluation import Fields
 from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import components, derivative, scalarize
+from vemx.space.scalarize import components, field, scalarize
 
 
 def check_problem(problem: Any, what: str) -> None:
@@ -31,8 +31,13 @@ def check_problem(problem: Any, what: str) -> None:
             f"The estimator is for second-order problems in H1, but this space has sobolev="
             f"{sobolev}. Choose the cells yourself, and call vemx.refine."
         )
-    for integral in problem.bilinear.over("ds", "dS"):
-        if any(sum(v.alpha) and sum(u.alpha) for v, u in integral.terms):
+    for integral in problem.bilinear.integrals:
+        if any(v.order > 1 for v, _ in integral.terms):
+            raise ValueError(
+                f"The estimator cannot weigh the term {integral.label}, which has second "
+                "derivatives of the test function. Choose the cells yourself, and call vemx.refine."
+            )
+        if integral.measure != "dx" and any(v.order and u.order for v, u in integral.terms):
             raise ValueError(
                 f"The estimator cannot weigh the term {integral.label}, which has derivatives of "
                 "both functions on edges. Choose the cells yourself, and call vemx.refine."
@@ -54,7 +59,8 @@ class Residual:
     def __init__(self, problem: LinearProblem | NonlinearProblem) -> None:
         self.u, self.bcs, bilinear = problem.u, problem.bcs, problem.bilinear
         self.space = problem.u.function_space
-        self.operator, self.edge_operator = bilinear.over("dx"), bilinear.over("ds", "dS")
+        self.operator = [i for i in bilinear.integrals if i.measure == "dx"]
+        self.edge_operator = [i for i in bilinear.integrals if i.measure != "dx"]
         self.integrals: list[Integral] = []
         self.loads: list[tuple[FunctionalSet, Floats]] = []
         if isinstance(problem, NonlinearProblem):
@@ -67,11 +73,9 @@ class Residual:
         self.fields.refresh()
 
     def _minus_action(self, integral: Integral) -> Integral:
-        values = scalarize(self.u)
         terms: dict[tuple[Leaf, ...], Node] = {}
         for (v, u), coefficient in integral.terms.items():
-            w = derivative(values[u.component], u.alpha)
-            w = nodes.leaf(w.value._replace(side=u.side), w.varies, w.degree)
+            w = field(u._replace(kind="virtual", source=self.u), self.space)
             terms[v,] = terms.get((v,), nodes.ZERO) - coefficient * w
         return replace(integral, terms=terms)
 

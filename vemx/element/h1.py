@@ -6,17 +6,17 @@ import numpy as np
 
 from vemx.arrays import Floats
 from vemx.element import lanes
-from vemx.element.base import Element
+from vemx.element.base import Element, Enhancement
 from vemx.element.cells import Cells
 from vemx.element.polynomials import MultiIndex, dimension
-from vemx.element.quadrature import lobatto_rule
+from vemx.element.quadrature import interval_rule, lobatto_basis, lobatto_rule
 
 
 class H1Element(Element):
     """Dofs: vertex values, k - 1 Gauss-Lobatto values along each edge, moments."""
 
-    def __init__(self, cells: Cells, degree: int) -> None:
-        super().__init__(cells, degree, 1)
+    def __init__(self, cells: Cells, degree: int, enhancement: Enhancement) -> None:
+        super().__init__(cells, degree, 1, enhancement)
 
     def _boundary_dofs_of_basis(self) -> Floats:
         nodes = self.cells.vertices
@@ -35,16 +35,20 @@ class H1Element(Element):
         inside = weights[1:-1, None] * normals[:, :, None]
         return np.concatenate([at_vertices, inside.reshape(2, -1, self.cells.lanes)], axis=1)
 
-    def _projected_derivative(self, alpha: MultiIndex) -> Floats:
-        """By parts: (dv/dx, p) = (v, p n_x) on the boundary - (v, dp/dx)."""
-        size, boundary = dimension(self.degree - 1), self.num_boundary
-        matrix = lanes.empty(size, self.size, self.cells.lanes)
-        values = lanes.transposed(self.dof_matrix[:boundary, :size])
-        np.multiply(values, self._normal_weights[alpha[1]], out=matrix[:, :boundary])
-        if self.num_moments:
-            derivative = self.basis.derivative(alpha)[: self.num_moments, :size]
-            np.negative(lanes.transposed(derivative), out=matrix[:, boundary:])
-        return matrix
+    def _boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
+        size, cells = dimension(degree), self.cells
+        if degree < self.degree:  # The nodes of the dofs make an exact rule.
+            values = lanes.transposed(self.dof_matrix[: self.num_boundary, :size])
+            return values * self._normal_weights[axis]
+        s, weights = interval_rule(self.degree + degree)
+        values = self.basis_up_to(degree)(cells.on_edges(s).reshape(2, -1, cells.lanes), degree)
+        values = values.reshape(size, cells.num_vertices, len(s), cells.lanes)
+        normal = (-1) ** axis * cells.tangents[1 - axis] / cells.area
+        shapes = lobatto_basis(self.degree, s) * weights[:, None]
+        moments = np.einsum("inql,qd,nl->indl", values, shapes, normal)
+        at_vertices = moments[:, :, 0] + np.roll(moments[:, :, -1], 1, axis=1)
+        inside = moments[:, :, 1:-1].reshape(size, -1, cells.lanes)
+        return np.concatenate([at_vertices, inside], axis=1)
 
     def _fix_kernel(self, projection: Floats) -> None:
         """Keep the mean over the vertices for k = 1, and over the cell otherwise."""
@@ -54,7 +58,3 @@ class H1Element(Element):
         else:
             projection[0] = 0.0
             projection[0, self.num_boundary] = 1.0
-
-    def stabilization_weight(self, order: int) -> Floats | float:
-        """One for diffusion and area / dofs^2 for reaction."""
-        return 1.0 if order else self.cells.area / self.size**2

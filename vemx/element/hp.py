@@ -1,12 +1,10 @@
 """The enhanced H^p-conforming element for p >= 2."""
 
-from math import factorial
-
 import numpy as np
 
 from vemx.arrays import Bools, Floats
 from vemx.element import lanes
-from vemx.element.base import Element
+from vemx.element.base import Element, Enhancement
 from vemx.element.cells import Cells
 from vemx.element.hermite import Edges
 from vemx.element.polynomials import MultiIndex, dimension, exponents, of_order
@@ -22,9 +20,15 @@ class HpElement(Element):
     """
 
     def __init__(
-        self, cells: Cells, degree: int, sobolev: int, flipped: Bools, scales: Floats
+        self,
+        cells: Cells,
+        degree: int,
+        sobolev: int,
+        enhancement: Enhancement,
+        flipped: Bools,
+        scales: Floats,
     ) -> None:
-        super().__init__(cells, degree, sobolev)
+        super().__init__(cells, degree, sobolev, enhancement)
         self._scales, self._per_vertex = scales, dimension(sobolev - 1)
         ends = np.stack([scales, np.roll(scales, -1, axis=0)])
         self._edges = Edges(degree, sobolev, cells.tangents, flipped, ends)
@@ -50,9 +54,8 @@ class HpElement(Element):
         return np.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
 
     def _boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
-        """(dimension, boundary dofs, lanes): (D^alpha v, p_i n_axis) on the boundary / area."""
-        (s, weights), edges, cells = self._rule, self._edges, self.cells
-        values = self.basis(cells.on_edges(s).reshape(2, -1, cells.lanes), degree)
+        (s, weights), edges, cells = interval_rule(self.degree + degree), self._edges, self.cells
+        values = self.basis_up_to(degree)(cells.on_edges(s).reshape(2, -1, cells.lanes), degree)
         values = values.reshape(len(values), cells.num_vertices, len(s), cells.lanes)
         values = values * (
             weights[:, None] * (edges.normal[axis] * edges.length / cells.area)[:, None]
@@ -64,26 +67,6 @@ class HpElement(Element):
             [part.reshape(len(values), -1, cells.lanes) for part in parts], axis=1
         )
 
-    def _moments(self, alpha: MultiIndex, degree: int) -> Floats:
-        """The L2 projection of a derivative onto a degree, by integrating by parts to the end."""
-        size = dimension(degree)
-        matrix = np.zeros((size, self.size, self.cells.lanes))
-        if alpha == (0, 0):
-            if size > self.num_moments:
-                return self.l2_projection[:size]
-            lanes.diagonal(matrix[:, self.num_boundary : self.num_boundary + size])[:] = 1.0
-            return matrix
-        axis = int(alpha[0] == 0)
-        lower = (alpha[0] - 1 + axis, alpha[1] - axis)
-        matrix[:, : self.num_boundary] = self._boundary_moments(lower, axis, degree)
-        if degree > 0:
-            derivative = self.basis.derivative((1 - axis, axis))[: dimension(degree - 1), :size]
-            matrix -= lanes.inner(derivative, self._moments(lower, degree - 1))
-        return matrix
-
-    def _projected_derivative(self, alpha: MultiIndex) -> Floats:
-        return self._moments(alpha, self.degree - sum(alpha))
-
     def _fix_kernel(self, projection: Floats) -> None:
         """Keep the mean over the vertices of each derivative below order p."""
         low, n = self._per_vertex, self.cells.num_vertices
@@ -94,14 +77,3 @@ class HpElement(Element):
         means -= lanes.product(of_basis[:, low:], projection[low:])
         solved = np.linalg.solve(of_basis[:, :low].transpose(2, 0, 1), means.transpose(2, 0, 1))
         projection[:low] = solved.transpose(1, 2, 0)
-
-    def stabilization_weight(self, order: int) -> Floats | float:
-        """About the squared H^order seminorm of a function with one unit dof.
-
-        Above the least degree the dofs include means, whose functions are steeper. The constants
-        come close to the least error on the clamped plate and its H3 analogue.
-        """
-        if order == 0:
-            return self.cells.area / self.size**2
-        steeper = (1 + 3 * (self.degree - 2 * self.sobolev + 1)) ** (2 * order / self.sobolev)
-        return steeper * factorial(order) ** 2 * self.cells.area ** (1 - order)

@@ -8,27 +8,32 @@ from vemx.arrays import Floats
 from vemx.element import lanes
 from vemx.element.base import Element
 from vemx.element.cells import Cells
-from vemx.element.polynomials import MultiIndex
+from vemx.element.polynomials import MultiIndex, dimension
 
 
 class PiecewiseElement(Element):
     """Nothing is virtual: both projections are the identity, and derivatives are exact."""
 
     def __init__(self, cells: Cells, degree: int) -> None:
-        super().__init__(cells, degree, 0)
+        super().__init__(cells, degree, 0, "orthogonal")
 
     def _boundary_dofs_of_basis(self) -> Floats:
         return np.empty((0, self.size, self.cells.lanes))
 
-    def _projected_derivative(self, alpha: MultiIndex) -> Floats:
-        return self.basis.derivative(alpha)
+    def _boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
+        return np.empty((dimension(degree), 0, self.cells.lanes))
+
+    def _moments(self, alpha: MultiIndex, degree: int) -> Floats:
+        exact = (
+            self.basis.derivative(alpha)[: dimension(degree)] if self.degree >= sum(alpha) else []
+        )
+        matrix = np.zeros((dimension(degree), self.size, self.cells.lanes))
+        if len(exact):
+            matrix[: len(exact)] = exact
+        return matrix
 
     def _fix_kernel(self, projection: Floats) -> None:
         """The L2 norm has no kernel."""
-
-    def stabilization_weight(self, order: int) -> float:
-        """There is nothing to stabilise."""
-        return 0.0
 
     @cached_property
     def elliptic_projection(self) -> Floats:

@@ -1,7 +1,6 @@
 """Forms made ready to be assembled again and again."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,72 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Floats, Ints
-from vemx.element import lanes
-from vemx.forms.cells import Quadrature, consistency, local_vectors, plan
+from vemx.element.base import Projection
+from vemx.forms.cells import Rules, consistency, local_vectors, plan
 from vemx.forms.facets import FacetIntegral
-from vemx.forms.linearisation import Linearised, linearise
+from vemx.forms.form import is_callback
 from vemx.forms.loads import constant_value
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
-from vemx.forms.stabilization import Stabilization
+from vemx.forms.stabilization.local import local_stabilization
 from vemx.forms.tabulation import Triplets, distributed
-from vemx.forms.terms import Terms, is_callback
+from vemx.forms.terms import Terms, is_stabilizing
 from vemx.parallel import Comm, together
 from vemx.space.dofmap import Batch, DofMap
 from vemx.space.evaluation import Fields
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Node
 from vemx.space.scalarize import components
 
 
-def _fields(terms: Terms, extra: list[Node]) -> Fields:
-    return Fields(terms.polygons, terms.roots + extra, terms.form.gradient)
+def _fields(terms: Terms) -> Fields:
+    return Fields(terms.polygons, terms.roots, terms.form.gradient)
+
+
+class _CellIntegrals:
+    """The integrals of a form over the cells, batch by batch.
+
+    Args:
+        terms: The form.
+        fields: What it depends on.
+        count: How many of the local cells take part.
+
+    Attributes:
+        plan: The cells of each batch, and the numbers of the integrals that cover it.
+    """
+
+    def __init__(self, terms: Terms, fields: Fields, count: int) -> None:
+        self._fields, self._integrals = fields, terms.over("dx")
+        self._dofmaps = {k: V.dofmap for k, V in zip(("test", "trial"), terms.spaces, strict=False)}
+        dofmaps = list(self._dofmaps.values()) or [DofMap.of(terms.polygons, 0, 0)]
+        self._highest = max(dofmaps, key=lambda dofmap: dofmap.degree)
+        views = [leaf.view for i in self._integrals for key in i.terms for leaf in key]
+        self._degree = max((v.degree for v in views if isinstance(v, Projection)), default=0)
+        largest = max(dofmaps, key=lambda dofmap: dofmap.local_size(6))
+        self.plan = plan(largest, self._integrals, count)
+
+    def batches(self, cells: Ints) -> dict[str, Batch]:
+        """The batches of the test and the trial space, as far as the form has them."""
+        return {kind: dofmap.batch(cells) for kind, dofmap in self._dofmaps.items()}
+
+    def local(self, cells: Ints, active: list[int]) -> dict[tuple[int, ...], Floats]:
+        """Local matrices, vectors or numbers, by the components of the arguments."""
+        batches, highest = self.batches(cells), self._highest.batch(cells).element
+        rules = Rules(self._fields, cells, highest.basis_up_to(self._degree))
+        integrals = [self._integrals[i] for i in active]
+        stabilizing = [i for i in integrals if any(map(is_stabilizing, i.terms))]
+        parts = rules.parts(i for i in integrals if i not in stabilizing)
+        elements = [batch.element for batch in batches.values()]
+        local: dict[Any, Any]
+        if len(elements) == 2:
+            local = consistency(parts, elements[0], elements[1], self._fields)
+        elif elements:
+            local = {(c,): v for c, v in local_vectors(parts, elements[0], self._fields).items()}
+        else:
+            local = {(): highest.cells.area * sum(rule.mean(terms[()]) for rule, terms in parts)}
+        for block, values in local_stabilization(rules.parts(stabilizing), batches, rules):
+            values = values.reshape(*(element.size for element in elements), len(cells))
+            local[block] = np.add(local[block], values, out=values) if block in local else values
+        return local
 
 
 #: A batch of cells, the integrals that cover it, and the method that adds them.
@@ -45,14 +90,10 @@ def _run(comm: Comm, steps: list[Step]) -> None:
 
 def assemble_scalar(terms: Terms) -> float:
     """The value of a form without arguments."""
-    polygons, fields = terms.polygons, _fields(terms, []).refresh()
-    integrals, dofmap, total = terms.over("dx"), DofMap.of(polygons, 0, 0), 0.0
+    polygons, fields = terms.polygons, _fields(terms).refresh()
+    integrals = _CellIntegrals(terms, fields, polygons.cells.num_owned)
     with together(polygons.comm):
-        for cells, active in plan(dofmap, integrals, polygons.cells.num_owned):
-            basis = dofmap.batch(cells).element.basis
-            for integral in (integrals[i] for i in active):
-                mean = Quadrature(fields, integral, cells, basis).mean(integral.terms[()])
-                total += (mean * basis.cells.area).sum()
+        total = sum(integrals.local(cells, active)[()].sum() for cells, active in integrals.plan)
         total += sum(FacetIntegral(terms, i, fields).scalar() for i in terms.over("ds", "dS"))
     return float(polygons.comm.allreduce(total))
 
@@ -65,38 +106,14 @@ def create_vector(space: FunctionSpace) -> PETSc.Vec:
 
 
 class VectorAssembler:
-    """A linear form.
+    """A linear form."""
 
-    Args:
-        terms: The form.
-        unknown: The Function of a residual by which nonlinear terms are linearised.
-    """
-
-    def __init__(self, terms: Terms, unknown: Any = None) -> None:
-        self.terms, self.space, self._unknown = terms, terms.spaces[0], unknown
-        self._stabilization = Stabilization(terms.form.stabilization, self.space)
-        self._linearised = self._stabilised_functions() if self._stabilization.active else []
-        self.fields = _fields(terms, self._stabilization.roots)
-        self._integrals = terms.over("dx")
-        self._plan = plan(self.space.dofmap, self._integrals, terms.polygons.cells.num_owned)
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.space, self.fields = terms, terms.spaces[0], _fields(terms)
+        self._integrals = _CellIntegrals(terms, self.fields, terms.polygons.cells.num_owned)
         self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
         self._rough = RoughTerms(terms, self.fields) if terms.rough else None
         self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
-
-    def _stabilised_functions(self) -> list[Linearised]:
-        found = linearise(self.terms, self._unknown)
-        if self._stabilization.follows_form:
-            return found
-        found = found or linearise(self.terms, self._unknown, any_order=True)
-        if self._unknown is not None:
-            return [pair for pair in found if pair.function is self._unknown]
-        if len(found) > 1:
-            raise ValueError(
-                "With a fixed stabilization, a linear form can hold only one Function of the test "
-                f"space, but this one has {len(found)}. Use the default, or write .projection() "
-                "for those that are plain data."
-            )
-        return found
 
     def assemble(self) -> Floats:
         """The owned entries, valid until the next call. Collective."""
@@ -108,7 +125,7 @@ class VectorAssembler:
         """Clear the vector, and list the work on the cells. Collective."""
         self._local[:] = 0.0
         self.fields.refresh()
-        return [(cells, active, self._add_cells) for cells, active in self._plan]
+        return [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
 
     def finish(self) -> Floats:
         """After that work, add all other terms and return the owned entries. Collective."""
@@ -126,39 +143,10 @@ class VectorAssembler:
         space.dofmap.warn_of_round_off()
         return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
 
-    def _rules(self, batch: Batch, active: list[int]) -> dict[int, Quadrature]:
-        basis = batch.element.basis
-        return {i: Quadrature(self.fields, self._integrals[i], batch.cells, basis) for i in active}
-
     def _add_cells(self, cells: Ints, active: list[int]) -> None:
-        batch, fields = self.space.dofmap.batch(cells), self.fields
-        rules = self._rules(batch, active)
-        parts = [(rule, self._integrals[i].terms) for i, rule in rules.items()]
-        vectors = list(local_vectors(parts, batch.element, fields).items())
-        for function, integrals in self._linearised:
-            parts = [(rule, integrals[i].terms) for i, rule in rules.items()]
-            for (row, column), matrices in self._stabilization.blocks(parts, batch, fields).items():
-                vectors.append((row, lanes.apply(matrices, function.values[batch.dofs, column])))
-        for component, vector in vectors:
-            np.add.at(self._local[:, component], batch.dofs.ravel(), vector.ravel())
-
-    @cached_property
-    def varying(self) -> list[Linearised]:
-        """The stabilised Functions whose factor depends on the unknown."""
-        varies_with = self._stabilization.varies_with
-        return [pair for pair in self._linearised if varies_with(self._unknown, pair.integrals)]
-
-    def add_factor_slopes(self, matrix: CellMatrix) -> None:
-        """Add the part of the Jacobian that UFL cannot see: the change of those factors."""
-        dofmap, fields = self.space.dofmap, self.fields
-        for cells, active in plan(dofmap, self._integrals, dofmap.polygons.cells.size):
-            batch = dofmap.batch(cells)
-            rules = self._rules(batch, active)
-            for function, integrals in self.varying:
-                parts = [(rule, integrals[i].terms) for i, rule in rules.items()]
-                blocks = self._stabilization.slopes(parts, batch, fields, function, self._unknown)
-                for block, matrices in blocks.items():
-                    matrix.add(batch, batch, block, matrices)
+        dofs = self.space.dofmap.batch(cells).dofs.ravel()
+        for (component,), vectors in self._integrals.local(cells, active).items():
+            np.add.at(self._local[:, component], dofs, vectors.ravel())
 
 
 class MatrixAssembler:
@@ -168,20 +156,12 @@ class MatrixAssembler:
         mat: Its matrix, which `assemble` fills.
         fields: What it depends on.
         symmetric: Whether the matrix is symmetric whatever they hold.
-        residual: The linear form of which this one is the Jacobian, if that needs completing.
     """
 
-    def __init__(self, terms: Terms, residual: VectorAssembler | None = None) -> None:
-        self.terms = terms
-        self.residual = residual if residual is not None and residual.varying else None
-        self.symmetric = self.residual is None and terms.is_symmetric()
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.symmetric, self.fields = terms, terms.is_symmetric(), _fields(terms)
         self._test, self._trial = test, trial = terms.spaces
-        choice = terms.form.stabilization if test == trial else None
-        self._stabilization = Stabilization(choice, test)
-        self.fields = _fields(terms, self._stabilization.roots)
-        self._integrals = terms.over("dx")
-        larger = max(test.dofmap, trial.dofmap, key=lambda dofmap: dofmap.local_size(6))
-        self._plan = plan(larger, self._integrals, terms.polygons.cells.size)
+        self._integrals = _CellIntegrals(terms, self.fields, terms.polygons.cells.size)
         self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
         with Timer("vemx: sparsity pattern"):
             self.cells = CellMatrix(test, trial)
@@ -194,8 +174,7 @@ class MatrixAssembler:
 
     def is_stale(self) -> bool:
         """Whether a coefficient has changed since the last call. Collective."""
-        unseen = self.residual is not None or is_callback(self.terms.form.stabilization)
-        return self.fields.changed() or unseen
+        return self.fields.changed() or is_callback(self.terms.form.stabilization)
 
     def assemble(self, alongside: Sequence[Step] = ()) -> PETSc.Mat:
         """Fill the matrix, and do the work of a `VectorAssembler.start` on the way. Collective."""
@@ -207,35 +186,21 @@ class MatrixAssembler:
                 self._test.dofmap.make_room(6 * self.cells.values.nbytes)
             self._blank = False
             triplets = Triplets((self._test.num_local, self._trial.num_local))
-            if self.residual is not None:
-                self.residual.fields.refresh()
-            steps = [(cells, active, self._add_cells) for cells, active in self._plan]
+            steps = [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
             _run(self.terms.polygons.comm, [*steps, *alongside])
             with together(self.terms.polygons.comm):
-                if self.residual is not None:
-                    self.residual.add_factor_slopes(self.cells)
                 for facets in self._facets:
                     facets.add_to_matrix(triplets)
             self.cells.finish()
             if self._facets:
                 self._add_facets(triplets)
             self._test.dofmap.warn_of_round_off()
-            self._stabilization.warn_of_locking()
         return self.mat
 
     def _add_cells(self, cells: Ints, active: list[int]) -> None:
-        test = self._test.dofmap.batch(cells)
-        trial = test if self._trial.dofmap is self._test.dofmap else self._trial.dofmap.batch(cells)
-        basis = max(test.element.basis, trial.element.basis, key=lambda basis: basis.degree)
-        integrals = [self._integrals[i] for i in active]
-        parts = [(Quadrature(self.fields, i, cells, basis), i.terms) for i in integrals]
-        blocks = consistency(parts, test.element, trial.element, self.fields)
-        for block, matrices in self._stabilization.blocks(parts, test, self.fields).items():
-            blocks[block] = (
-                np.add(blocks[block], matrices, out=blocks[block]) if block in blocks else matrices
-            )
-        for block, matrices in blocks.items():
-            self.cells.add(test, trial, block, matrices)
+        test, trial = self._integrals.batches(cells).values()
+        for (row, column), matrices in self._integrals.local(cells, active).items():
+            self.cells.add(test, trial, (row, column), matrices)
 
     def _add_facets(self, triplets: Triplets) -> None:
         local, cells = triplets.matrix(), self.cells.mat

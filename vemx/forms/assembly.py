@@ -8,36 +8,9 @@ from petsc4py import PETSc
 
 from vemx.arrays import Ints
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler, assemble_scalar, create_vector
-from vemx.forms.form import as_form
-from vemx.forms.terms import Terms, read
+from vemx.forms.discretisation import read, read_system
 from vemx.space.bcs import DirichletBC, as_bcs, index_set, prescribed, prescribed_values
 from vemx.space.functionspace import FunctionSpace
-
-
-def read_bilinear(a: Any, name: str = "a") -> Terms:
-    """Read a form that must have a test and a trial function of one space."""
-    terms = read(as_form(a))
-    if len(terms.spaces) != 2:
-        raise ValueError(
-            f"{name} must be a bilinear form, with a test and a trial function, but it has "
-            f"{len(terms.spaces)} of them. Check the order of the arguments."
-        )
-    if terms.spaces[0] != terms.spaces[1]:
-        raise ValueError(f"The test and the trial function of {name} must belong to one space.")
-    return terms
-
-
-def read_linear(L: Any, space: FunctionSpace, name: str = "L") -> Terms:
-    """Read a form that must have the test function of a space, or be a load or zero."""
-    terms = read(as_form(L), space)
-    if len(terms.spaces) != 1:
-        raise ValueError(
-            f"{name} must be a linear form, with a test function and no trial function, but it has "
-            f"{len(terms.spaces)} arguments. Split a residual with ufl.lhs and ufl.rhs."
-        )
-    if terms.spaces[0] != space:
-        raise ValueError(f"The test function of {name} belongs to another space or mesh.")
-    return terms
 
 
 def constrain(A: PETSc.Mat, space: FunctionSpace, dofs: Ints, diag: float) -> None:
@@ -72,7 +45,7 @@ def assemble(
     Returns:
         A float summed over the ranks, a ``PETSc.Vec`` or a ``PETSc.Mat``.
     """
-    terms = read(as_form(form), space)
+    terms = read(form, space)
     PETSc.garbage_cleanup(terms.polygons.comm)
     if bcs and len(terms.spaces) < 2:
         raise ValueError("bcs is for matrices only. For a lifted vector, use assemble_system.")
@@ -95,11 +68,11 @@ def assemble_system(
     a: Any, L: Any, bcs: Sequence[DirichletBC] | None = None
 ) -> tuple[PETSc.Mat, PETSc.Vec]:
     """The matrix, with ones on the prescribed dofs' diagonal, and its lifted vector."""
-    terms = read_bilinear(a)
+    terms, linear = read_system(a, L)
     space = terms.spaces[0]
     PETSc.garbage_cleanup(space.mesh.comm)
     conditions = as_bcs(bcs, space)
-    vector = VectorAssembler(read_linear(L, space))
+    vector = VectorAssembler(linear)
     values = prescribed_values(space, conditions)
     A = MatrixAssembler(terms).assemble(alongside=vector.start())
     load, b, g = vector.finish(), create_vector(space), create_vector(space)

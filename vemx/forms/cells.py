@@ -1,13 +1,13 @@
 """Integrals over a batch of cells: moments of coefficients, and local matrices and vectors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from vemx.arrays import Floats, Ints
 from vemx.element import lanes
-from vemx.element.base import Element
+from vemx.element.base import Derivatives, Element
 from vemx.element.cells import Cells
 from vemx.element.polynomials import Basis, MultiIndex
 from vemx.element.quadrature import triangle_rule
@@ -99,6 +99,24 @@ class Quadrature:
 type Parts = Sequence[tuple[Quadrature, dict[Key, Node]]]
 
 
+class Rules:
+    """The quadrature of a batch. Integrals with one rule share the values of their coefficients."""
+
+    def __init__(self, fields: Fields, cells: Ints, basis: Basis) -> None:
+        self.fields, self.cells, self._basis = fields, cells, basis
+        self._known: dict[tuple[int, int], Quadrature] = {}
+
+    def parts(self, integrals: Iterable[Integral]) -> Parts:
+        """The terms of some integrals, each with its rule."""
+        return [(self._rule(integral), integral.terms) for integral in integrals]
+
+    def _rule(self, integral: Integral) -> Quadrature:
+        key = id(integral.region), integral.degree
+        if key not in self._known:
+            self._known[key] = Quadrature(self.fields, integral, self.cells, self._basis)
+        return self._known[key]
+
+
 def _each_term(parts: Parts) -> Iterator[tuple[Quadrature, Key, Node]]:
     return ((rule, key, node) for rule, terms in parts for key, node in terms.items())
 
@@ -106,22 +124,23 @@ def _each_term(parts: Parts) -> Iterator[tuple[Quadrature, Key, Node]]:
 def consistency(parts: Parts, test: Element, trial: Element, fields: Fields) -> Blocks:
     """The local matrices of bilinear terms, with polynomials in place of the arguments."""
     # For each test derivative, sum what it is paired with; then one product gives the block.
-    paired: dict[tuple[int, int], dict[MultiIndex, Floats]] = {}
+    paired: dict[tuple[int, int], dict[tuple[MultiIndex, Derivatives], Floats]] = {}
     area = test.cells.area
     for rule, (v, u), node in _each_term(parts):
-        rows, right = len(test.operator(v.alpha, fields.kind)), trial.operator(u.alpha, fields.kind)
+        left = v.operator(fields.kind)
+        rows, right = len(test.operator(*left)), trial.operator(*u.operator(fields.kind))
         if rule.is_uniform(node):
             term = right[:rows] * (area * rule.mean(node))
         else:
             term = lanes.product(area * rule.gram(node, rows, len(right)), right)
         sums = paired.setdefault((v.component, u.component), {})
-        if v.alpha in sums:
-            short, term = sorted((term, sums[v.alpha]), key=len)
+        if left in sums:
+            short, term = sorted((term, sums[left]), key=len)
             term[: len(short)] += short
-        sums[v.alpha] = term
+        sums[left] = term
     return {
         block: lanes.inner(
-            np.concatenate([test.operator(a, fields.kind)[: len(s)] for a, s in sums.items()]),
+            np.concatenate([test.operator(*left)[: len(s)] for left, s in sums.items()]),
             np.concatenate(list(sums.values())),
         )
         for block, sums in paired.items()
@@ -132,7 +151,7 @@ def local_vectors(parts: Parts, test: Element, fields: Fields) -> dict[int, Floa
     """The local vectors (dofs, lanes) of linear terms, by component."""
     vectors: dict[int, Floats] = {}
     for rule, (v,), node in _each_term(parts):
-        operator = test.operator(v.alpha, fields.kind)
+        operator = test.operator(*v.operator(fields.kind))
         moments = rule.moments(node, len(operator)) * test.cells.area
         term = lanes.apply(lanes.transposed(operator[: len(moments)]), moments)
         vectors[v.component] = vectors[v.component] + term if v.component in vectors else term

@@ -12,9 +12,10 @@ from vemx.element.cells import whiten
 from vemx.element.polynomials import dimension, monomials
 from vemx.element.quadrature import triangle_rule
 from vemx.forms.assemblers import MatrixAssembler
+from vemx.forms.discretisation import read
 from vemx.forms.form import form
 from vemx.forms.tabulation import Triplets, distributed
-from vemx.forms.terms import Terms, read
+from vemx.forms.terms import Integral, Terms
 from vemx.mesh.overlay import Overlay, check_cover, triangle_areas
 from vemx.parallel import summed
 from vemx.space.functionspace import FunctionSpace
@@ -28,12 +29,17 @@ def confined(terms: Terms, cells: Bools | None) -> Terms:
         return terms
     polygons = terms.polygons
     sides = cells[polygons.corner_cells[polygons.edge_corners]] | (polygons.edge_corners < 0)
-    integrals = []
-    for integral in terms.integrals:
-        inside = cells[polygons.triangle_cells] if integral.measure == "dx" else sides.all(axis=1)
-        region = inside if integral.region is None else inside & integral.region
-        integrals.append(replace(integral, region=region))
-    return replace(terms, integrals=integrals)
+    masks = {"dx": cells[polygons.triangle_cells], "ds": sides.all(axis=1), "dS": sides.all(axis=1)}
+
+    def confine(integrals: list[Integral]) -> list[Integral]:
+        return [
+            replace(i, region=masks[i.measure] if i.region is None else masks[i.measure] & i.region)
+            for i in integrals
+        ]
+
+    return replace(
+        terms, integrals=confine(terms.integrals), stabilizing=confine(terms.stabilizing)
+    )
 
 
 def _layout(space: FunctionSpace) -> tuple[int, int]:

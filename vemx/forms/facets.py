@@ -32,7 +32,7 @@ class FacetIntegral:
         key = (id(space.dofmap), leaf._replace(kind="", component=0))
         if key not in self._tables:
             sites = self._minus if leaf.side == "-" and self._minus else self._plus
-            self._tables[key] = tabulate(space.dofmap, sites, leaf.alpha, self._fields.kind)
+            self._tables[key] = tabulate(space.dofmap, sites, leaf, self._fields.kind)
         return self._tables[key]
 
     def _weighted(self) -> list[tuple[tuple[Leaf, ...], Floats]]:

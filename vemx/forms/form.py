@@ -8,7 +8,7 @@ import ufl
 
 from vemx.forms.loads import Load
 
-STABILIZATIONS = ("scaled", "dofi", "diagonal")
+STABILIZATIONS = ("scaled", "trace", "dofi", "diagonal")
 MIXED = (
     "Mixed spaces (MixedFunctionSpace, mixed elements, lists of forms) are not supported. For "
     'fields of one degree use ("VEM", k, (n,)) with ufl.split. Otherwise assemble each block by '
@@ -23,6 +23,7 @@ class Form:
     ufl_form: Any
     stabilization: Any = "scaled"
     gradient: Literal["l2", "elliptic"] = "l2"
+    upwind: bool = False
 
     def _refuse(self, *_: Any) -> Any:
         raise ValueError(
@@ -34,19 +35,26 @@ class Form:
 
 
 def form(
-    a: Any, *, stabilization: Any = "scaled", gradient: Literal["l2", "elliptic"] = "l2"
+    a: Any,
+    *,
+    stabilization: Any = "scaled",
+    gradient: Literal["l2", "elliptic"] = "l2",
+    upwind: bool = False,
 ) -> Form:
     """Set how a UFL form is discretised. Call it after all UFL operations.
 
     Args:
         a: A UFL form.
-        stabilization: ``"scaled"`` is dofi-dofi times a factor read from the form, ``"dofi"``
-            the paper's with factor 1, and ``"diagonal"`` is scaled dof by dof from the
-            consistency matrix. A number or a UFL expression is the factor of dofi-dofi. A
-            callable of ``V.local(cell)`` returns the matrix to add, which is slow. None adds
-            nothing.
+        stabilization: The automatic stabilisation, which a term from `stabilization` replaces.
+            ``"scaled"`` has a factor that is read from the form. A number or a UFL expression is
+            the factor itself. ``"dofi"`` is the paper's dofi-dofi with the factor 1, ``"trace"``
+            is dofi-dofi times the mean eigenvalue of the coefficient, and ``"diagonal"`` is scaled
+            dof by dof from the consistency matrix. A callable of ``V.local(cell)`` returns the
+            matrix to add, which is slow. None adds nothing.
         gradient: ``"l2"`` takes the L2 projection of the gradient, as the paper's B_h does.
             ``"elliptic"`` takes the gradient of the elliptic projection, as its a_h does.
+        upwind: Whether to damp the oscillations that dominant advection causes, by a penalty on
+            the jumps of the gradient. Loads and time steps need no change.
     """
     if isinstance(a, Form):
         a = a.ufl_form
@@ -63,6 +71,8 @@ def form(
         raise ValueError(f"Expected a UFL form, but got the type {type(a).__name__}.{hint}")
     if gradient not in ("l2", "elliptic"):
         raise ValueError(f'gradient must be "l2" or "elliptic", not {gradient!r}.')
+    if not isinstance(upwind, bool | np.bool_):
+        raise ValueError(f"upwind must be True or False, not {upwind!r}.")
     if isinstance(stabilization, str):
         valid = stabilization in STABILIZATIONS
     elif isinstance(stabilization, ufl.core.expr.Expr):
@@ -76,7 +86,12 @@ def form(
             f"stabilization must be one of {STABILIZATIONS}, a finite number, a scalar UFL "
             f"expression, a callable of V.local(cell) or None, not {stabilization!r}."
         )
-    return Form(a, stabilization, gradient)
+    return Form(a, stabilization, gradient, bool(upwind))
+
+
+def is_callback(value: Any) -> bool:
+    """Whether this is a Python callable; UFL expressions can be called too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
 
 def is_zero(a: Any) -> bool:

@@ -15,8 +15,8 @@ from scipy import sparse
 from vemx.arrays import Floats, Ints, format_point, offsets_of
 from vemx.element.quadrature import interval_rule
 from vemx.forms.assemblers import VectorAssembler
-from vemx.forms.assembly import read_linear
-from vemx.forms.form import as_form
+from vemx.forms.discretisation import read_linear
+from vemx.forms.form import as_form, is_callback
 from vemx.forms.loads import Load, has_constants, present
 from vemx.forms.sampling import OutsideError, sample, warn_of_overshoot
 from vemx.forms.tabulation import Triplets
@@ -27,6 +27,7 @@ from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.nodes import Node
+from vemx.space.scalarize import as_expression
 
 
 def present_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
@@ -59,6 +60,10 @@ class FunctionalSet(ABC):
     def space(self) -> FunctionSpace | None:
         """The space that they are written for, if any."""
         return None
+
+    def expressions(self) -> list[Any]:
+        """The UFL expressions on which they depend."""
+        return []
 
     def __call__(self, uh: Function) -> Floats:
         """The values on every rank: shape (N,), or (N, 2) on a vector space."""
@@ -109,6 +114,9 @@ class _Joined(FunctionalSet):
     def space(self) -> FunctionSpace | None:
         return next((part.space for part in self.parts if part.space is not None), None)
 
+    def expressions(self) -> list[Any]:
+        return [expression for part in self.parts for expression in part.expressions()]
+
     def matrix(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         matrices, shapes = zip(*(part.matrix(space) for part in self.parts), strict=True)
         stacked = sparse.coo_array(sparse.vstack(matrices))
@@ -137,6 +145,10 @@ class ComponentwiseSet(FunctionalSet):
     @abstractmethod
     def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
         """(N, local scalar dofs). Collective."""
+
+    def expressions(self) -> list[Any]:
+        """The places that can move."""
+        return [as_expression(entry) for entry in self._moving]
 
     def _watched(self) -> Floats:
         """The present places of the points that can move."""
@@ -217,6 +229,10 @@ class Points(ComponentwiseSet):
         return as_points(self.points, "Points")
 
     _watched = coordinates
+
+    def expressions(self) -> list[Any]:
+        """The points, if they can move."""
+        return [as_expression(self.points)] if has_constants(self.points) else []
 
     def check_as_source(self, dofmap: DofMap) -> None:
         """After `matrix`, warn once if a load at these places is not to be trusted. Collective."""
@@ -315,10 +331,15 @@ class Functionals(FunctionalSet):
         given = (L.ufl_form for L in self.forms if isinstance(L.ufl_form, ufl.Form))
         return next((v.ufl_function_space() for L in given for v in L.arguments()), None)
 
+    def expressions(self) -> list[Any]:
+        """The integrands of their forms."""
+        forms = (L.ufl_form for L in self.forms if isinstance(L.ufl_form, ufl.Form))
+        return [integral.integrand() for L in forms for integral in L.integrals()]
+
     def roots(self, space: FunctionSpace) -> list[Node] | None:
         """The coefficients on which the values depend, or None if they depend on more."""
         read = [read_linear(L, space) for L in self.forms]
-        if any(terms.loads or not isinstance(terms.form.stabilization, str) for terms in read):
+        if any(terms.loads or is_callback(terms.form.stabilization) for terms in read):
             return None
         return [node for terms in read for node in terms.roots]
 

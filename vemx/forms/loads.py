@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import ufl
+from ufl.corealg.traversal import unique_pre_traversal
 
 from vemx.arrays import Floats
 from vemx.space.functionspace import FunctionSpace
@@ -18,6 +19,9 @@ class Source(Protocol):
     @property
     def space(self) -> FunctionSpace | None:
         """The space that it is written for, if any."""
+
+    def expressions(self) -> list[Any]:
+        """The UFL expressions on which the functionals themselves depend."""
 
     def add_source(self, space: FunctionSpace, weights: Any, factor: float, vector: Floats) -> None:
         """Add factor * (weighted sum of the functionals) to local dofs. Collective."""
@@ -74,6 +78,25 @@ class Load:
     def space(self) -> FunctionSpace | None:
         """The space that one of its functionals is written for, if any."""
         return next((s.space for _, s, _ in self.terms if s.space is not None), None)
+
+    def check_fixed(self, variables: list[Any]) -> None:
+        """Refuse a derivative by something on which the functionals themselves depend."""
+        held = (e for _, source, _ in self.terms for e in source.expressions())
+        for part in (part for e in held for part in unique_pre_traversal(e)):
+            if any(part is variable for variable in variables):
+                raise ValueError(
+                    f"The places or the forms of a load from as_source depend on {part}, and UFL "
+                    "cannot differentiate them. Take finite differences, or add the forms "
+                    "themselves to the load."
+                )
+
+    def diff(self, variable: Any) -> "Load":
+        """The derivative of the factors and the weights by a scalar ``ufl.variable``."""
+        terms = [(ufl.diff(factor, variable), s, weights) for factor, s, weights in self.terms]
+        for factor, source, weights in self.terms:
+            if has_constants(weights):
+                terms.append((factor, source, ufl.diff(as_expression(weights), variable)))
+        return Load(terms)
 
     def __mul__(self, factor: Any) -> "Load":
         factor = float(factor) if isinstance(factor, int | np.number) else factor

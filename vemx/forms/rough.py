@@ -20,6 +20,7 @@ from vemx.space.companion import add_transpose, apply_companion
 from vemx.space.evaluation import Fields, NonFiniteError
 from vemx.space.function import dg_function, fill_dg
 from vemx.space.nodes import Leaf, Node
+from vemx.space.scalarize import Parameter
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "add": operator.add, "mul": operator.mul, "div": operator.truediv, "if": ufl.conditional,
@@ -99,9 +100,11 @@ class RoughTerms:
 
     def _terminal(self, node: Node, measure: str) -> Any:
         leaf, mesh = node.value, self._mesh
+        if isinstance(leaf.source, Parameter):
+            return ufl.as_ufl(leaf.source.value)
         if leaf.kind in ("constant", "native"):
             return _derivative(leaf.source, leaf)
-        if leaf.kind == "virtual" and measure != "dx" and leaf.alpha == (0, 0):
+        if leaf.kind == "virtual" and measure != "dx" and leaf.is_value:
             space = leaf.source.function_space
             if space.sobolev == 1:  # On an edge J gives the exact trace.
                 return _derivative(self._trace(leaf.source), leaf)
@@ -119,13 +122,13 @@ class RoughTerms:
 
     def _polynomial(self, leaf: Leaf, degree: int) -> Any:
         key, mesh, kind = (
-            (id(leaf.source), leaf.component, leaf.alpha),
+            (id(leaf.source), leaf.component, leaf.alpha, leaf.view),
             self._mesh,
             self._fields.kind,
         )
 
         def update(copy: Any) -> None:
-            polynomials = leaf.source.polynomials(leaf.alpha, kind)
+            polynomials = leaf.source.polynomials(*leaf.operator(kind))
             fill_dg(mesh, copy, polynomials[leaf.component, None, : dimension(degree)])
 
         if key not in self._copies:

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from vemx.arrays import Floats, Ints
 from vemx.element import lanes
-from vemx.element.base import Derivatives
-from vemx.element.polynomials import MultiIndex
+from vemx.element.base import Derivatives, degree_of_derivative
 from vemx.parallel import Comm
 from vemx.space.dofmap import DofMap
+from vemx.space.nodes import Leaf
 from vemx.space.sites import EdgeSites, Sites
 
 
@@ -43,18 +43,18 @@ def distributed(comm: Comm, entries: sparse.coo_array, sizes: Any) -> PETSc.Mat:
     return matrix
 
 
-def tabulate(
-    dofmap: DofMap, sites: Sites, alpha: MultiIndex, kind: Derivatives
-) -> sparse.csr_array:
+def tabulate(dofmap: DofMap, sites: Sites, leaf: Leaf, default: Derivatives) -> sparse.csr_array:
     """(q m, local dofs): a derivative as it stands in forms, with the exact trace on edges."""
     q, m = sites.shape
     rows, triplets = np.arange(q * m).reshape(q, m), Triplets((q * m, dofmap.numbering.size))
-    if isinstance(sites, EdgeSites) and alpha == (0, 0) and dofmap.sobolev > 0:
+    if isinstance(sites, EdgeSites) and leaf.is_value and dofmap.sobolev > 0:
         dofs, weights = dofmap.trace(sites.corners, sites.s)
         triplets.add(rows, dofs[:, None], weights)
     else:
+        alpha, kind = leaf.operator(default)
+        degree = degree_of_derivative(dofmap.degree, alpha, kind)
         for group, batch in dofmap.batches_at(sites.cells):
-            values = batch.element.basis(sites.relative.take(group, 2), dofmap.degree - sum(alpha))
+            values = batch.element.basis_up_to(degree)(sites.relative.take(group, 2), degree)
             weights = lanes.inner(batch.element.operator(alpha, kind), values)
             triplets.add(rows[:, group], batch.dofs[:, None], weights)
     return triplets.matrix().tocsr()

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
 from vemx.forms.assemblers import MatrixAssembler
-from vemx.forms.assembly import constrain, read_bilinear
+from vemx.forms.assembly import constrain
 from vemx.forms.averages import as_polygon, is_tag, tagged_cells
 from vemx.forms.coupling import confined
+from vemx.forms.discretisation import read_bilinear
 from vemx.parallel import anywhere, from_root, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import multiply, solve_columns

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats
 from vemx.forms.assemblers import VectorAssembler
-from vemx.forms.assembly import read_bilinear, read_linear
 from vemx.forms.coupling import mass_between
+from vemx.forms.discretisation import read_system
 from vemx.forms.functionals import FunctionalSet, Points, parts_of
 from vemx.inverse.nonnegative import Nonnegative
 from vemx.inverse.observation import Observation, Sampler, blocks
@@ -106,14 +106,14 @@ class InverseSourceProblem:
         support: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        terms = read_bilinear(a)
+        terms, known = read_system(a, 0 if load is None else load, "load")
         check_space(F, "F")
         self.state_space = V = terms.spaces[0]
         self.source_space = F
         if F.shape != V.shape:
             raise ValueError(f"F has values of shape {F.shape}, but the state's are {V.shape}.")
         self._comm, self._bcs = V.mesh.comm, as_bcs(bcs, V)
-        self._load = VectorAssembler(read_linear(0 if load is None else load, V, "load"))
+        self._load = VectorAssembler(known)
         self._cells = support_cells(F, support)
         self._system = System.of(terms, prescribed(V, self._bcs), petsc_options)
         self._observe = Observation(self._system, sensors, mass_between(V, F, self._cells))

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from vemx.forms.assemblers import VectorAssembler, create_vector
-from vemx.forms.assembly import fill, read_bilinear, read_linear
+from vemx.forms.assembly import fill
+from vemx.forms.discretisation import read_system
 from vemx.solvers.diagnosis import warn_of_snapshots
+from vemx.solvers.options import needs_symmetry
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.function import Function
@@ -46,9 +48,9 @@ class LinearProblem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        self.bilinear = read_bilinear(a)
+        symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
+        self.bilinear, self.linear = read_system(a, L, symmetric=symmetric)
         space = self.bilinear.spaces[0]
-        self.linear = read_linear(L, space)
         self.bcs = as_bcs(bcs, space)
         if u is not None and not (isinstance(u, Function) and u.function_space == space):
             raise ValueError("u must be a vemx.Function of the trial function's space.")

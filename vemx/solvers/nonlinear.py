@@ -2,29 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 from weakref import proxy
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
 from vemx.arrays import Floats
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
-from vemx.forms.assembly import read_bilinear, read_linear
-from vemx.forms.form import Form, as_form
-from vemx.forms.loads import Load
-from vemx.forms.terms import Terms
+from vemx.forms.discretisation import read_residual
 from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
-from vemx.solvers.options import SolverOptions
+from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
-from vemx.space.scalarize import Marker
 
 _DEFAULTS = {"snes_rtol": 1e-10}
 _TOLERANCES = (1e-10, 1e-50, 1e-8)  # snes_rtol, snes_atol and snes_stol, unless a user sets them.
@@ -34,26 +27,6 @@ _ADVICE = (
     "Start from a better guess, raise the load in steps, or pass snes_monitor in petsc_options to "
     "watch the residual."
 )
-
-
-def _without_companion(form: Any) -> Any:
-    """The form with v for J(v), whose moments up to degree k are the same."""
-    if not isinstance(form, ufl.Form):
-        return form
-    markers = [c for c in form.constants() if isinstance(c, Marker)]
-    plain = {m: ufl.as_ufl(1.0) for m in markers if not isinstance(m.meaning, Load)}
-    return ufl.replace(form, plain) if plain else form
-
-
-def _jacobian(F: Form, u: Function, J: Any) -> Form:
-    """The user's Jacobian or UFL's derivative, discretised as F is unless it says otherwise."""
-    if not isinstance(F.ufl_form, ufl.Form) or u not in F.ufl_form.coefficients():
-        raise ValueError(
-            f"F does not depend on the Function {u}. Write the residual with the Function that is "
-            "passed as u, in place of a trial function."
-        )
-    given = expand_derivatives(ufl.derivative(F.ufl_form, u)) if J is None else as_form(J).ufl_form
-    return replace(J if isinstance(J, Form) else F, ufl_form=_without_companion(given))
 
 
 class NonlinearProblem:
@@ -95,23 +68,16 @@ class NonlinearProblem:
                 f"u must be a vemx.Function, not a {type(u).__name__}. Write the residual with it "
                 "in place of a trial function."
             )
-        space, F = u.function_space, as_form(F)
+        space = u.function_space
         self.u, self.bcs, self._comm = u, as_bcs(bcs, space), space.mesh.comm
-        self.residual: Terms = read_linear(F, space, "F")
+        # The change of the stabilising factor is small, but not symmetric.
+        symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
+        self.residual, self.bilinear = read_residual(F, J, u, symmetric)
         diagnosis.warn_of_snapshots(u, self.residual)
-        self._residual = VectorAssembler(self.residual, u)
-        self.bilinear = read_bilinear(_jacobian(F, u, J), "J")
-        if self.bilinear.spaces[0] != space:
-            raise ValueError("The test and the trial function of J must belong to the space of u.")
-
-        def options(symmetric: bool) -> SolverOptions:
-            prefix = petsc_options_prefix
-            return SolverOptions(self._comm, petsc_options, prefix, symmetric, _DEFAULTS)
-
-        # The change of the stabilisation is small but not symmetric.
-        complete = J is None and not options(symmetric=False).needs_symmetry
-        assembler = MatrixAssembler(self.bilinear, self._residual if complete else None)
-        self._options = options(assembler.symmetric)
+        self._residual, assembler = VectorAssembler(self.residual), MatrixAssembler(self.bilinear)
+        self._options = SolverOptions(
+            self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
+        )
         self._system = System(assembler, prescribed(space, self.bcs), self._options, nested=True)
         self.A = self._system.A
         self._x, self.b = self.A.createVecs()

@@ -8,12 +8,31 @@ from petsc4py import PETSc
 
 from vemx.parallel import Comm, warn
 
+PREFIX = "vemx_"
 #: With PETSc's own defaults the iterations grow with the mesh, and a solve takes a third longer.
 BOOMERAMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 6,
 }
+
+
+def _as_dict(given: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise ValueError('petsc_options must be a dict such as {"ksp_type": "cg"}.')
+    return {str(key).lstrip("-"): value for key, value in (given or {}).items()}
+
+
+def _chosen(key: str, given: Mapping[str, Any] | None, prefix: str | None) -> Any:
+    """A user's option, from the script or from the command line."""
+    database = PETSc.Options(PREFIX if prefix is None else prefix)
+    return _as_dict(given).get(key, database.getString(key, "") or None)
+
+
+def needs_symmetry(given: Mapping[str, Any] | None, prefix: str | None) -> bool:
+    """Whether a user has chosen a solver for symmetric matrices."""
+    methods = {_chosen(key, given, prefix) for key in ("ksp_type", "pc_type")}
+    return not methods.isdisjoint({"cg", "minres", "cholesky", "icc"})
 
 
 class SolverOptions:
@@ -35,21 +54,14 @@ class SolverOptions:
         symmetric: bool,
         defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(given, Mapping | None):
-            raise ValueError('petsc_options must be a dict such as {"ksp_type": "cg"}.')
-        self._comm, self.prefix = comm, "vemx_" if prefix is None else prefix
-        self._unchecked = given = {str(k).lstrip("-"): value for k, value in (given or {}).items()}
+        self._comm, self.prefix = comm, PREFIX if prefix is None else prefix
+        self._unchecked = given = _as_dict(given)
         database = PETSc.Options(self.prefix)
         values = {"ksp_rtol": 1e-10, **(defaults or {})}
-
-        def chosen(key: str) -> Any:
-            return given.get(key, database.getString(key, "") or None)
-
-        if chosen("ksp_type") in (None, "preonly") and chosen("pc_type") is None:
+        ksp_type, pc_type = (_chosen(key, given, prefix) for key in ("ksp_type", "pc_type"))
+        if ksp_type in (None, "preonly") and pc_type is None:
             values |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-        self.pc_type = chosen("pc_type") or values.get("pc_type")
-        methods = {chosen("ksp_type"), chosen("pc_type")}
-        self.needs_symmetry = not methods.isdisjoint({"cg", "minres", "cholesky", "icc"})
+        self.pc_type = pc_type or values.get("pc_type")
         if self.pc_type in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
             values |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40}
         if self.pc_type == "hypre":

@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from vemx.arrays import Floats, Ints, sum_by
-from vemx.element.base import Element, entity_dofs
+from vemx.element.base import Element, Enhancement, entity_dofs, stabilization_weight
 from vemx.element.companion import LocalCompanion
 from vemx.element.h1 import H1Element
 from vemx.element.hermite import Edges
@@ -59,8 +59,11 @@ class DofMap:
         vertex_scales: For ``sobolev >= 2``, the lengths that scale the vertices' derivatives.
     """
 
-    def __init__(self, polygons: Polygons, degree: int, sobolev: int) -> None:
+    def __init__(
+        self, polygons: Polygons, degree: int, sobolev: int, enhancement: Enhancement
+    ) -> None:
         self.polygons, self.degree, self.sobolev = polygons, degree, sobolev
+        self.enhancement = enhancement
         self.per_vertex, self.per_edge, self.per_cell = counts = entity_dofs(degree, sobolev)
         entities = (polygons.vertices, polygons.edges, polygons.cells)
         self.numbering, first = subdivide(list(zip(entities, counts, strict=True)))
@@ -76,18 +79,26 @@ class DofMap:
         self._worst, self._warned = (0.0, -1), False
 
     @staticmethod
-    def of(polygons: Polygons, degree: int, sobolev: int) -> "DofMap":
+    def of(
+        polygons: Polygons, degree: int, sobolev: int, enhancement: Enhancement = "orthogonal"
+    ) -> "DofMap":
         """The one dofmap that equal spaces share. Collective."""
         known = polygons.cache.setdefault("dofmaps", WeakValueDictionary())
-        dofmap = known.get((degree, sobolev))
+        dofmap = known.get(key := (degree, sobolev, enhancement))
         # The ranks' garbage collectors need not agree on whether it is still there.
         if not polygons.comm.allreduce(dofmap is not None, min):
-            dofmap = known[degree, sobolev] = DofMap(polygons, degree, sobolev)
+            dofmap = known[key] = DofMap(polygons, *key)
         return dofmap
 
     def local_size(self, num_vertices: int) -> int:
         """The number of dofs of a cell."""
         return num_vertices * (self.per_vertex + self.per_edge) + self.per_cell
+
+    def stabilization_weight(self, order: int, cells: Ints) -> Floats | float:
+        """What a unit coefficient of the derivatives of one order adds to the cells' factors."""
+        area, sizes = self.polygons.shapes.area[cells], self.polygons.sizes[cells]
+        dofs = sizes * (self.per_vertex + self.per_edge) + self.per_cell
+        return stabilization_weight(self.degree, self.sobolev, order, area, dofs)
 
     def along_edges(self, corners: Ints) -> Ints:
         """(per_edge, ...): the dofs of the edges that leave corners, as their cells see them."""
@@ -146,11 +157,16 @@ class DofMap:
         if self.sobolev == 0:
             return PiecewiseElement(geometry, self.degree)
         if self.sobolev == 1:
-            return H1Element(geometry, self.degree)
+            return H1Element(geometry, self.degree, self.enhancement)
         corners = self.polygons.offsets[cells] + np.arange(geometry.num_vertices)[:, None]
         scales = self.vertex_scales[self.polygons.corners[corners]]
         return HpElement(
-            geometry, self.degree, self.sobolev, self.polygons.flipped[corners], scales
+            geometry,
+            self.degree,
+            self.sobolev,
+            self.enhancement,
+            self.polygons.flipped[corners],
+            scales,
         )
 
     def batch(self, cells: Ints, keep: bool = True) -> Batch:

@@ -64,7 +64,8 @@ class Fields:
                 f"The function {leaf.source} lives on another mesh. Carry it over first, with "
                 "vemx.Function(V).interpolate(function)."
             )
-        if leaf.kind == "virtual" and self.kind != "broken" and 0 < space.sobolev < sum(leaf.alpha):
+        virtual = leaf.kind == "virtual" and leaf.view is None and self.kind != "broken"
+        if virtual and 0 < space.sobolev < leaf.order:
             raise ValueError(too_many_derivatives(str(leaf.source), sum(leaf.alpha), space))
 
     def refresh(self) -> "Fields":
@@ -128,6 +129,8 @@ class Evaluator:
         if node not in self._known:
             if node.op == "leaf":
                 self._known[node] = self._leaf(node.value, node.degree)
+            elif node.op == "if" and np.ndim(holds := self._visit(node.args[0])) == 0:
+                self._known[node] = self._visit(node.args[1 if holds else 2])
             else:
                 self._known[node] = OPERATIONS[node.op](*map(self._visit, node.args))
         return self._known[node]
@@ -148,6 +151,13 @@ class Evaluator:
                 if leaf.source not in self._known:
                     self._known[leaf.source] = _call(leaf.source, sites)
                 return self._known[leaf.source][leaf.component]
+            case "region":
+                inside = leaf.source[sites.triangles]
+                if inside.all() or not inside.any():
+                    return bool(inside.any())
+                return inside.repeat(sites.shape[0] // len(inside), axis=0)
+            case "weight":
+                return leaf.source.stabilization_weight(leaf.component, sites.cells)
             case "CellDiameter":
                 return shapes.diameter[sites.cells]
             case "CellVolume":
@@ -162,11 +172,13 @@ class Evaluator:
         function, kind = leaf.source, self.fields.kind
         space = function.function_space
         on_edge = isinstance(sites, EdgeSites) and kind != "broken"
-        if on_edge and space.sobolev > 0 and leaf.alpha == (0, 0):
+        if on_edge and space.sobolev > 0 and leaf.is_value:
             assert isinstance(sites, EdgeSites)
             dofs, weights = space.dofmap.trace(sites.corners, sites.s)
             return np.einsum("dqm,dm->qm", weights, function.values[dofs, leaf.component])
-        coefficients = function.polynomials(leaf.alpha, kind)[leaf.component].take(sites.cells, 1)
+        coefficients = function.polynomials(*leaf.operator(kind))[leaf.component].take(
+            sites.cells, 1
+        )
         if degree == 0:
             return coefficients[0]
         key = (id(sites), degree)

@@ -8,7 +8,7 @@ import ufl
 
 from vemx.arrays import Floats
 from vemx.element import lanes
-from vemx.element.base import Derivatives
+from vemx.element.base import Derivatives, Projection, degree_of_derivative
 from vemx.element.polynomials import MultiIndex, dimension, monomials, of_order
 from vemx.element.quadrature import barycentric
 from vemx.mesh.core import Mesh
@@ -103,17 +103,18 @@ class Function(ufl.Coefficient):
         space = self.function_space
         if space.degree == 0:
             return self.values.T[:, None]
-        kind = "l2" if alpha == (0, 0) else kind
+        kind = "l2" if alpha == (0, 0) and not isinstance(kind, Projection) else kind
         if (alpha, kind) not in self._polynomials:
             # One pass over the elements serves a whole gradient.
             count = space.mesh.polygons.cells.size
-            shape = (space.block_size, dimension(space.degree - sum(alpha)), count)
+            degree = degree_of_derivative(space.degree, alpha, kind)
+            shape = (space.block_size, dimension(degree), count)
             found = {a: np.empty(shape) for a in of_order(sum(alpha))}
             for batch in space.dofmap.batches():
                 dofs = self.values[batch.dofs].swapaxes(1, 2)
                 for a, result in found.items():
                     coefficients = lanes.product(batch.element.operator(a, kind), dofs)
-                    monomial = batch.element.basis.as_monomials(coefficients)
+                    monomial = batch.element.basis_up_to(degree).as_monomials(coefficients)
                     result[:, :, batch.cells] = monomial.swapaxes(0, 1)
             self._seen = self.x.array.copy()
             self._polynomials.update({(a, kind): result for a, result in found.items()})

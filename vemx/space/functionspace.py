@@ -1,6 +1,6 @@
 """Virtual element spaces that UFL takes as its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, NoReturn
 
@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from vemx.arrays import Ints
+from vemx.element.base import Enhancement
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.space.dofmap import DofMap
 from vemx.space.local import LocalElement
@@ -15,23 +16,17 @@ from vemx.space.local import LocalElement
 MAX_DEGREE = 12
 
 
+@dataclass(frozen=True)
 class VirtualElement(ufl.AbstractFiniteElement):
     """What UFL needs to know about a space."""
 
-    def __init__(self, degree: int, sobolev: int, shape: tuple[int, ...]) -> None:
-        self.degree, self.sobolev, self.shape = degree, sobolev, shape
-
-    def __repr__(self) -> str:
-        return f"VirtualElement({self.degree}, {self.sobolev}, {self.shape})"
+    degree: int
+    sobolev: int
+    shape: tuple[int, ...]
+    enhancement: Enhancement
 
     def __str__(self) -> str:
         return repr(self)
-
-    def __hash__(self) -> int:
-        return hash((self.degree, self.sobolev, self.shape))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, VirtualElement) and repr(self) == repr(other)
 
     @property
     def sobolev_space(self) -> Any:
@@ -66,9 +61,7 @@ class VirtualElement(ufl.AbstractFiniteElement):
     @property
     def sub_elements(self) -> list[Any]:
         """The components' scalar element, once for each, as ``ufl.split`` wants it."""
-        return (
-            [VirtualElement(self.degree, self.sobolev, ())] * prod(self.shape) if self.shape else []
-        )
+        return [replace(self, shape=())] * prod(self.shape) if self.shape else []
 
 
 class FunctionSpace(ufl.FunctionSpace):
@@ -82,10 +75,17 @@ class FunctionSpace(ufl.FunctionSpace):
         dim: The number of dofs on all ranks, boundary dofs and components included.
     """
 
-    def __init__(self, mesh: Mesh, degree: int, sobolev: int, shape: tuple[int, ...]) -> None:
-        super().__init__(mesh.ufl_domain(), VirtualElement(degree, sobolev, shape))
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int,
+        sobolev: int,
+        shape: tuple[int, ...],
+        enhancement: Enhancement = "orthogonal",
+    ) -> None:
+        super().__init__(mesh.ufl_domain(), VirtualElement(degree, sobolev, shape, enhancement))
         self.mesh, self.degree, self.sobolev, self.shape = mesh, degree, sobolev, shape
-        self.dofmap = DofMap.of(mesh.polygons, degree, sobolev)
+        self.dofmap = DofMap.of(mesh.polygons, degree, sobolev, enhancement)
         self.block_size = prod(shape)
         self.dim: int = self.dofmap.numbering.total * self.block_size
         self.num_owned = self.dofmap.numbering.num_owned * self.block_size
@@ -139,7 +139,13 @@ def _is_count(value: object) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= 0
 
 
-def functionspace(mesh: Mesh, element: tuple[Any, ...], *, sobolev: int = 1) -> FunctionSpace:
+def functionspace(
+    mesh: Mesh,
+    element: tuple[Any, ...],
+    *,
+    sobolev: int = 1,
+    enhancement: Enhancement = "orthogonal",
+) -> FunctionSpace:
     """The enhanced conforming virtual element space.
 
     Args:
@@ -147,6 +153,9 @@ def functionspace(mesh: Mesh, element: tuple[Any, ...], *, sobolev: int = 1) -> 
         element: ``("VEM", k)``, or ``("VEM", k, (2,))`` for vector values; k is at most 12.
         sobolev: The space lies in H^sobolev. Zero gives piecewise polynomials. Otherwise k must
             be at least 2 sobolev - 1.
+        enhancement: How the moments of the highest degrees, which are no dofs, are defined.
+            ``"orthogonal"`` is stable at every degree. ``"paper"`` gives the paper's space, which
+            differs from degree 3 on.
     """
     check_mesh(mesh)
     is_tuple = isinstance(element, tuple | list) and len(element) in (2, 3)
@@ -161,6 +170,8 @@ def functionspace(mesh: Mesh, element: tuple[Any, ...], *, sobolev: int = 1) -> 
         raise ValueError(f"The value shape must be a tuple such as (2,), not {shape!r}.")
     if not _is_count(sobolev):
         raise ValueError(f"sobolev must be a whole number from 0 up, not {sobolev!r}.")
+    if enhancement not in ("orthogonal", "paper"):
+        raise ValueError(f'enhancement must be "orthogonal" or "paper", not {enhancement!r}.')
     least = max(2 * sobolev - 1, 0)
     if not _is_count(degree) or degree < least:
         hint = " Piecewise constants are degree 0 with sobolev=0." if degree == 0 else ""
@@ -173,4 +184,4 @@ def functionspace(mesh: Mesh, element: tuple[Any, ...], *, sobolev: int = 1) -> 
             f"The degree {degree} is above the limit of {MAX_DEGREE}, beyond which round-off "
             "takes over. Refine the mesh instead."
         )
-    return FunctionSpace(mesh, int(degree), int(sobolev), tuple(int(n) for n in shape))
+    return FunctionSpace(mesh, int(degree), int(sobolev), tuple(int(n) for n in shape), enhancement)

@@ -27,6 +27,7 @@ class LocalElement:
         elliptic_projection: (N, n).
         l2_projection: (N, n).
         gradient_projection: (2, polynomials of degree k - 1, n), of the gradient in L2.
+        stabilization: (n, n), the default stabilisation with the factor 1.
         dofi_dofi: (n, n), the paper's stabilisation, with its monomial moments.
         to_paper_dofs: (n, n), takes dofs to the paper's, whose moments are against monomials.
     """
@@ -48,7 +49,8 @@ class LocalElement:
         self.elliptic_projection = element.elliptic_projection[..., 0]
         self.l2_projection = element.l2_projection[..., 0]
         self.gradient_projection = np.stack([element.operator(a)[..., 0] for a in of_order(1)])
-        self.dofi_dofi = element.stabilization[..., 0]
+        self.stabilization = element.stabilization[..., 0]
+        self.dofi_dofi = element.dofi_dofi[..., 0]
         self.to_paper_dofs = np.eye(element.size)
         moments = element.basis.scaled_monomials(dofmap.degree - 2 * dofmap.sobolev)[..., 0]
         self.to_paper_dofs[element.num_boundary :, element.num_boundary :] = moments

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from vemx.element.base import Derivatives, Projection
 from vemx.element.polynomials import MultiIndex
 from vemx.space import trigonometry
 
@@ -20,7 +21,10 @@ class Leaf(NamedTuple):
     """A component of a derivative of a UFL terminal, on one side of a facet.
 
     The kinds are "test", "trial", "marker", "constant", "virtual" (a vemx Function), "native"
-    (a DOLFINx Function), "callable", and the names of UFL's geometric quantities.
+    (a DOLFINx Function), "callable", "region" (a mask of triangles), "weight" (a dofmap's
+    stabilisation weight), and the names of UFL's geometric quantities. The view of an argument or
+    a vemx Function says what is taken of it before the derivative: a `Projection`, or the
+    `Remainder` that a stabilisation sees.
     """
 
     kind: str
@@ -28,6 +32,32 @@ class Leaf(NamedTuple):
     component: int = 0
     alpha: MultiIndex = (0, 0)
     side: str = ""
+    view: Any = None
+
+    @property
+    def derivative(self) -> MultiIndex:
+        """The derivative that the leaf approximates, inside and outside its projection."""
+        inner = self.view.alpha if isinstance(self.view, Projection) else (0, 0)
+        return self.alpha[0] + inner[0], self.alpha[1] + inner[1]
+
+    @property
+    def order(self) -> int:
+        """The order of that derivative."""
+        return sum(self.derivative)
+
+    @property
+    def is_value(self) -> bool:
+        """Whether it is the function itself, which has an exact trace on edges."""
+        return self.view is None and self.alpha == (0, 0)
+
+    @property
+    def is_remainder(self) -> bool:
+        """Whether it stands in a stabilisation."""
+        return self.view is not None and not isinstance(self.view, Projection)
+
+    def operator(self, default: Derivatives) -> tuple[MultiIndex, Derivatives]:
+        """The arguments of `Element.operator` that give its polynomial."""
+        return self.alpha, self.view or default
 
 
 class Node:
@@ -147,6 +177,46 @@ def total(nodes: Iterable[Node]) -> Node:
     return sum(nodes, ZERO)
 
 
+def where(comparison: str, a: Node, b: Node, yes: Node, no: Node) -> Node:
+    """One of two values, by a comparison such as "LT"."""
+    return operation("if", operation(comparison, a, b), yes, no)
+
+
+def sign(a: Node) -> Node:
+    """1, -1 or 0."""
+    return where("GT", a, ZERO, ONE, where("LT", a, ZERO, -ONE, ZERO))
+
+
+def length(*components: Node) -> Node:
+    """The Euclidean norm, whose derivative at zero is taken as zero."""
+    square = total(c * c for c in components)
+    return where("EQ", square, ZERO, ZERO, operation("Sqrt", square))
+
+
+def where_finite(a: Node) -> Node:
+    """Zero in place of NaN and infinity, as for the slope of sqrt(f) at f = 0."""
+    return where("LT", operation("Abs", a), number(float("inf")), a, ZERO)
+
+
+def transform(root: Node, change: Callable[[Node], Node]) -> Node:
+    """Rebuild a graph from the leaves up, and pass each new node through a function."""
+    done: dict[Node, Node] = {}
+
+    def visit(node: Node) -> Node:
+        if node not in done:
+            args = [visit(arg) for arg in node.args]
+            done[node] = change(apply(node.op, *args) if args else node)
+        return done[node]
+
+    return visit(root)
+
+
+def apply(op: str, *args: Node) -> Node:
+    """An operation, simplified if it adds zero or multiplies by zero or one."""
+    arithmetic = {"add": Node.__add__, "mul": Node.__mul__, "div": Node.__truediv__}
+    return arithmetic[op](*args) if op in arithmetic else operation(op, *args)
+
+
 def leaves_of(nodes: Iterable[Node]) -> list[Leaf]:
     """The leaves of some nodes, in an order that all ranks share."""
     return [found.value for found in {below: None for node in nodes for below in node.leaves}]
@@ -159,14 +229,13 @@ def _slopes(node: Node) -> list[Node]:
         lower, upper = (operation(op, a + number(step), b) for step in (-1, 1))
         mean = (lower - upper if op in ("BesselJ", "BesselY") else lower + upper) * number(0.5)
         return [ZERO, -mean if op == "BesselK" else mean]
-    first = operation("if", operation("LT" if op == "MinValue" else "GT", a, b), ONE, ZERO)
-    sign = operation("if", operation("LT", a, ZERO), -ONE, ONE)
+    first = where("LT" if op == "MinValue" else "GT", a, b, ONE, ZERO)
     rules: dict[str, Callable[[], list[Node]]] = {
         "add": lambda: [ONE, ONE],
         "mul": lambda: [b, a],
         "div": lambda: [ONE / b, -node / b],
         "pow": lambda: [b * operation("pow", a, b - ONE), node * operation("Ln", a)],
-        "Abs": lambda: [operation("if", operation("EQ", a, ZERO), ZERO, sign)],
+        "Abs": lambda: [sign(a)],
         "Sqrt": lambda: [number(0.5) / node],
         "Exp": lambda: [node],
         "Ln": lambda: [ONE / a],

@@ -2,7 +2,7 @@
 
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -11,13 +11,13 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
+from vemx.element.base import Projection
 from vemx.space import nodes
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.nodes import BY_CELL, BY_POINT, NOWHERE, Leaf, Node
 
 GEOMETRY = ("CellDiameter", "CellVolume", "MinCellEdgeLength", "FacetArea", "FacetNormal")
-_ARITHMETIC = {"Sum": Node.__add__, "Product": Node.__mul__, "Division": Node.__truediv__}
-_RENAMED = {"Power": "pow", "Conditional": "if"}
+_RENAMED = {"Sum": "add", "Product": "mul", "Division": "div", "Power": "pow", "Conditional": "if"}
 _INSTEAD = {
     "Circumradius": "CellDiameter",
     "MaxCellEdgeLength": "CellDiameter",
@@ -46,6 +46,32 @@ class Marker(ufl.Constant):
         return self._label
 
 
+class View(Marker):
+    """A factor that stands for a linear map of the one operand that it multiplies.
+
+    UFL never regroups a product, so the pair stays together through ``derivative``, ``action``,
+    ``adjoint``, ``lhs`` and ``rhs``. The meaning is the view that the operand's leaves get.
+    """
+
+
+class Parameter(ufl.Constant):
+    """A constant of vemx's own, which needs no DOLFINx object."""
+
+    def __init__(self, domain: Any, value: float) -> None:
+        super().__init__(domain)
+        self.value = value
+
+    def __str__(self) -> str:
+        return f"{self.value:g}"
+
+
+class Context(NamedTuple):
+    """The side of a facet and the view that hold for all leaves of a part of an expression."""
+
+    side: str = ""
+    view: Any = None
+
+
 def unsupported(name: str) -> ValueError:
     """The error for a UFL construct that has no meaning on polygons."""
     instead = _INSTEAD.get(name, "SpatialCoordinate, CellDiameter, CellVolume or FacetNormal")
@@ -56,23 +82,31 @@ def _flat(component: tuple[int, ...], shape: tuple[int, ...]) -> int:
     return int(np.ravel_multi_index(component, shape)) if shape else 0
 
 
-def _field(terminal: Any, flat: int, alpha: tuple[int, int], side: str) -> Node:
+def field(leaf: Leaf, space: FunctionSpace) -> Node:
+    """The node of a leaf of an argument or a Function of a vemx space."""
+    if leaf.is_remainder:
+        return nodes.leaf(leaf) if space.sobolev else nodes.ZERO
+    if space.degree == 0 and leaf.view is not None:  # It is its own projection.
+        leaf = leaf._replace(alpha=leaf.derivative, view=None)
+    degree = (leaf.view or space).degree - sum(leaf.alpha)
+    if degree >= 0:
+        return nodes.leaf(leaf, BY_POINT if degree or leaf.source is None else BY_CELL, degree)
+    if leaf.view is None and space.sobolev > 0:
+        name = f"the {leaf.kind} function" if leaf.source is None else str(leaf.source)
+        raise ValueError(too_many_derivatives(name, leaf.order, space))
+    return nodes.ZERO
+
+
+def _field(terminal: Any, flat: int, alpha: tuple[int, int], context: Context) -> Node:
     """The leaf of an argument or a function."""
-    space, order = terminal.ufl_function_space(), sum(alpha)
+    space, order, (side, view) = terminal.ufl_function_space(), sum(alpha), context
     if isinstance(space, FunctionSpace):
-        if order > space.degree and space.sobolev == 0:
-            return nodes.ZERO
-        if order > space.degree:
-            raise ValueError(too_many_derivatives(str(terminal), order, space))
         if isinstance(terminal, classes.Argument):
             kind = "trial" if terminal.number() else "test"
-            return nodes.leaf(Leaf(kind, None, flat, alpha, side), BY_POINT, space.degree - order)
+            return field(Leaf(kind, None, flat, alpha, side, view), space)
         if not hasattr(terminal, "x"):
             raise unsupported("Coefficient")
-        varies = BY_POINT if order < space.degree else BY_CELL
-        return nodes.leaf(
-            Leaf("virtual", terminal, flat, alpha, side), varies, space.degree - order
-        )
+        return field(Leaf("virtual", terminal, flat, alpha, side, view), space)
     if isinstance(terminal, classes.Argument):
         raise ValueError(
             "The test and trial functions must belong to a space from vemx.functionspace. Use "
@@ -88,12 +122,12 @@ def too_many_derivatives(name: str, order: int, space: FunctionSpace) -> str:
     """The message for a derivative that functions of a space do not have."""
     return (
         f"A derivative of order {order} of {name} has no meaning in a space with sobolev="
-        f"{space.sobolev}. Integrate by parts, use a space with sobolev={order}, or, for a known "
-        "function, differentiate its .projection() or .gradient()."
+        f"{space.sobolev}. Integrate by parts, use a space with sobolev={order}, or differentiate "
+        "its polynomial vemx.project(...)."
     )
 
 
-def _terminal(terminal: Any, component: tuple[int, ...], side: str) -> Node:
+def _terminal(terminal: Any, component: tuple[int, ...], context: Context) -> Node:
     name, flat = terminal._ufl_class_.__name__, _flat(component, terminal.ufl_shape)
     if isinstance(terminal, classes.Zero):
         return nodes.ZERO
@@ -102,16 +136,43 @@ def _terminal(terminal: Any, component: tuple[int, ...], side: str) -> Node:
     if isinstance(terminal, classes.Identity | classes.PermutationSymbol):
         return nodes.number(float(terminal[component]))
     if isinstance(terminal, classes.FormArgument):
-        return _field(terminal, flat, (0, 0), side)
+        return _field(terminal, flat, (0, 0), context)
+    if isinstance(terminal, View):
+        return viewed(nodes.ONE, terminal.meaning)
     if isinstance(terminal, Marker):
         return nodes.leaf(Leaf("marker", terminal), NOWHERE)
-    if isinstance(terminal, dolfinx.fem.Constant):
+    if isinstance(terminal, dolfinx.fem.Constant | Parameter):
         return nodes.leaf(Leaf("constant", terminal, flat), NOWHERE)
     if name == "SpatialCoordinate":
         return nodes.leaf(Leaf(name, None, flat), BY_POINT, 1)
     if name in GEOMETRY:
-        return nodes.leaf(Leaf(name, None, flat, side=side), BY_CELL)
+        return nodes.leaf(Leaf(name, None, flat, side=context.side), BY_CELL)
     raise unsupported(name)
+
+
+NOT_LINEAR = (
+    "vemx.project and vemx.stabilization take test and trial functions and vemx Functions, or "
+    "sums of them with constant factors; project also takes their first derivatives. Interpolate "
+    "any other expression into a vemx Function first."
+)
+
+
+def viewed(operand: Node, view: Any) -> Node:
+    """The view of an operand whose fields have it already. A constant part may drop out."""
+
+    def varies(leaf: Node) -> bool:
+        return leaf.value.view is not None or leaf.degree > 0 or leaf.value.kind == "marker"
+
+    def is_linear(part: Node) -> int:
+        if part.op != "leaf" or part.value.view is None:
+            raise ValueError(NOT_LINEAR)
+        return 1
+
+    parts = nodes.split(operand, varies, is_linear, int.__add__, 0, strip=False)
+    if max(parts, default=0) > 1:
+        raise ValueError(NOT_LINEAR)
+    keeps_constants = isinstance(view, Projection) and view.alpha == (0, 0)
+    return operand if keeps_constants else parts.get(1, nodes.ZERO)
 
 
 class _Scalarizer:
@@ -121,71 +182,79 @@ class _Scalarizer:
         self._done: dict[Any, Node] = {}
 
     def __call__(
-        self, expr: Any, component: tuple[int, ...], indices: dict[int, int], side: str
+        self, expr: Any, component: tuple[int, ...], indices: dict[int, int], context: Context
     ) -> Node:
         free = () if isinstance(expr, classes.Condition) else expr.ufl_free_indices
-        key = (id(expr), component, side, *(indices[i] for i in free))
+        key = (id(expr), component, context, *(indices[i] for i in free))
         if key not in self._done:
-            self._done[key] = self._visit(expr, component, indices, side)
+            self._done[key] = self._visit(expr, component, indices, context)
         return self._done[key]
 
     def _visit(
-        self, expr: Any, component: tuple[int, ...], indices: dict[int, int], side: str
+        self, expr: Any, component: tuple[int, ...], indices: dict[int, int], context: Context
     ) -> Node:
         name, operands = expr._ufl_class_.__name__, expr.ufl_operands
         if expr._ufl_is_terminal_:
-            return _terminal(expr, component, side)
+            return _terminal(expr, component, context)
         if name == "Indexed":
             fixed = classes.FixedIndex
             chosen = [int(i) if isinstance(i, fixed) else indices[i.count()] for i in operands[1]]
-            return self(operands[0], tuple(chosen), indices, side)
+            return self(operands[0], tuple(chosen), indices, context)
         if name == "ComponentTensor":
             bound = {i.count(): c for i, c in zip(operands[1], component, strict=True)}
-            return self(operands[0], (), indices | bound, side)
+            return self(operands[0], (), indices | bound, context)
         if name == "IndexSum":
             cases = ({operands[1][0].count(): i} for i in range(expr.dimension()))
-            return nodes.total(self(operands[0], component, indices | c, side) for c in cases)
+            return nodes.total(self(operands[0], component, indices | c, context) for c in cases)
         if name == "ListTensor":
-            return self(operands[component[0]], component[1:], indices, side)
+            return self(operands[component[0]], component[1:], indices, context)
         if name in ("Variable", "Conj", "Real"):
-            return self(operands[0], component, indices, side)
+            return self(operands[0], component, indices, context)
         if name == "Imag":
             return nodes.ZERO
         if isinstance(expr, classes.Restricted):
-            return self(operands[0], component, indices, expr.side())
+            return self(operands[0], component, indices, context._replace(side=expr.side()))
         if name == "Grad":
-            return self._gradient(expr, component, side)
-        if name not in _ARITHMETIC and _RENAMED.get(name, name) not in nodes.OPERATIONS:
+            return self._gradient(expr, component, context)
+        if name == "Product" and any(isinstance(o, View) for o in operands):
+            marker, operand = operands if isinstance(operands[0], View) else operands[::-1]
+            if context.view is not None:
+                raise ValueError(NOT_LINEAR)
+            inside = context._replace(view=marker.meaning)
+            return viewed(self(operand, (), indices, inside), marker.meaning)
+        if _RENAMED.get(name, name) not in nodes.OPERATIONS:
             raise unsupported(name)
         shaped = [not isinstance(o, classes.Condition) and o.ufl_shape for o in operands]
         args = [
-            self(o, component if has_shape else (), indices, side)
+            self(o, component if has_shape else (), indices, context)
             for o, has_shape in zip(operands, shaped, strict=True)
         ]
-        if name in _ARITHMETIC:
-            return _ARITHMETIC[name](*args)
-        return nodes.operation(_RENAMED.get(name, name), *args)
+        return nodes.apply(_RENAMED.get(name, name), *args)
 
-    def _gradient(self, expr: Any, component: tuple[int, ...], side: str) -> Node:
+    def _gradient(self, expr: Any, component: tuple[int, ...], context: Context) -> Node:
         order = 0
         while isinstance(expr, classes.Grad | classes.Restricted):
             if isinstance(expr, classes.Grad):
                 order += 1
             else:
-                side = expr.side()
+                context = context._replace(side=expr.side())
             expr = expr.ufl_operands[0]
         if not isinstance(expr, classes.FormArgument):
             raise unsupported(f"derivative of {expr._ufl_class_.__name__}")
         in_y = sum(component[-order:])
-        return _field(expr, _flat(component[:-order], expr.ufl_shape), (order - in_y, in_y), side)
+        return _field(
+            expr, _flat(component[:-order], expr.ufl_shape), (order - in_y, in_y), context
+        )
 
 
-def scalarize(expression: Any) -> list[Node]:
+def scalarize(expression: Any, side: str = "") -> list[Node]:
     """The components of a UFL expression, in C order."""
     if expression.ufl_free_indices:
         raise ValueError(f"The expression {expression} has free indices. Wrap it in as_tensor.")
     lowered, visit = apply_derivatives(apply_algebra_lowering(expression)), _Scalarizer()
-    return [visit(lowered, c, {}, "") for c in product(*map(range, expression.ufl_shape))]
+    return [
+        visit(lowered, c, {}, Context(side)) for c in product(*map(range, expression.ufl_shape))
+    ]
 
 
 class Callback:

@@ -1,0 +1,279 @@
+"""Taking a UFL form apart into terms."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import extract_arguments
+
+from vemx.arrays import Bools
+from vemx.forms.derivatives import Shift, Step, differentiate_loads, is_from_scalar, unwrap
+from vemx.forms.form import MIXED, Form
+from vemx.forms.loads import Load, constant_value
+from vemx.forms.terms import (
+    Integral,
+    Key,
+    Original,
+    Terms,
+    by_leaves,
+    edges_of,
+    expand,
+    is_stabilizing,
+    merged,
+    naming,
+)
+from vemx.mesh import tags
+from vemx.mesh.native import Domain
+from vemx.mesh.polygons import Polygons
+from vemx.space import nodes
+from vemx.space.evaluation import MAX_ESTIMATE, Fields, quadrature_degree
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import Leaf, Node
+from vemx.space.scalarize import scalarize, too_many_derivatives
+
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+
+
+def _label(integral: Any) -> str:
+    text, subdomain = str(integral.integrand()), integral.subdomain_id()
+    text = text.replace("v_0", "v").replace("v_1", "u").replace("(conj((", "((")
+    text = text if len(text) <= 200 else text[:200] + " ..."
+    measure = _MEASURES.get(integral.integral_type(), integral.integral_type())
+    return f"{text} * {measure}" + ("" if subdomain == "everywhere" else f"({subdomain})")
+
+
+def _check_key(key: Key, spaces: tuple[FunctionSpace, ...]) -> None:
+    if sum(leaf.is_remainder for leaf in key) not in (0, 2):
+        raise ValueError("A term from vemx.stabilization can only be scaled and added to a form.")
+    key = tuple(sorted((leaf for leaf in key if leaf.kind != "virtual"), key=lambda v: v.kind))
+    kinds, expected = [leaf.kind for leaf in key], ["test", "trial"][: len(spaces)]
+    if len(set(kinds)) < len(kinds):
+        raise ValueError(
+            "It is not linear in its test or trial function, as it multiplies one by itself. For "
+            "a nonlinear problem, write it with a vemx.Function and use NonlinearProblem."
+        )
+    if kinds != expected:
+        missing = " and ".join(kind for kind in expected if kind not in kinds)
+        raise ValueError(
+            f"It lacks the {missing} function that the rest of the form has. Split a residual "
+            "with ufl.lhs and ufl.rhs."
+        )
+    for leaf, space in zip(key, spaces, strict=True):
+        if leaf.view is None and 0 < space.sobolev < leaf.order:
+            raise ValueError(
+                too_many_derivatives(f"the {leaf.kind} function", sum(leaf.alpha), space)
+            )
+
+
+def _check_sides(root: Node, measure: str, spaces: tuple[FunctionSpace, ...]) -> None:
+    for leaf in nodes.leaves_of([root]):
+        if measure == "dx" and leaf.kind in ("FacetNormal", "FacetArea"):
+            raise ValueError(f"{leaf.kind} has no meaning inside a cell. Use it with ds or dS.")
+        if measure != "dx" and leaf.is_remainder:
+            raise ValueError("A term from vemx.stabilization has a meaning only with dx.")
+        if measure != "dS" and leaf.side:
+            raise ValueError("A restriction ('+' or '-') has a meaning only with dS.")
+        if measure == "dS" and not leaf.side and not _is_continuous(leaf, spaces):
+            name = leaf.source if leaf.source is not None else leaf.kind
+            raise ValueError(
+                f"The value of {name} differs between the two sides of an edge. Restrict it with "
+                "('+'), ('-'), avg or jump."
+            )
+
+
+def _is_continuous(leaf: Leaf, spaces: tuple[FunctionSpace, ...]) -> bool:
+    if leaf.kind in ("test", "trial", "virtual", "native"):
+        space = (
+            leaf.source.function_space if leaf.source is not None else spaces[leaf.kind == "trial"]
+        )
+        return leaf.is_value and space.ufl_element() in ufl.H1
+    return leaf.kind in ("marker", "constant", "SpatialCoordinate", "FacetArea")
+
+
+def _regions(domain: Domain, integral: Any, known: dict[Any, Any]) -> Bools | None:
+    """The mask of an integral's triangles or edges; one object for equal measures. Collective."""
+    polygons, subdomain, data = domain.polygons, integral.subdomain_id(), integral.subdomain_data()
+    if subdomain in ("everywhere", "otherwise"):
+        return None
+    kind = integral.integral_type()
+    dim = 2 if kind == "cell" else 1
+    if (dim, id(data)) not in known:
+        values = polygons.edge_tags if dim == 1 else polygons.cell_tags
+        if data is not None:
+            values = tags.from_meshtags(domain, dim, data)
+        elif dim == 2 and values is not None:
+            values = values[polygons.triangle_cells]
+        known[dim, id(data)] = values
+    if (kind, id(data), subdomain) not in known:
+        chosen = subdomain if isinstance(subdomain, tuple) else (subdomain,)
+        masks = [tags.resolve(polygons, dim, known[dim, id(data)], tag) for tag in chosen]
+        known[kind, id(data), subdomain] = mask = np.any(masks, axis=0)
+        if dim == 1 and not polygons.comm.allreduce(len(edges_of(polygons, _MEASURES[kind], mask))):
+            where, other = ("the boundary", "dS") if kind == "exterior_facet" else ("inside", "ds")
+            raise ValueError(f"No edge with the tag {subdomain} lies on {where}. Use {other}.")
+    return known[kind, id(data), subdomain]
+
+
+def _with_rule(template: Integral, polygons: Polygons, terms: Any, given: Any, k: int) -> Integral:
+    """An integral of terms {argument nodes: coefficient}, with the degree that they need."""
+    degree = max(c.degree + sum(leaf.degree for leaf in key) for key, c in terms.items())
+    exact = all(c.polynomial for c in terms.values())
+    # The error of a rule of degree 2 k + 2 is two orders below that of the method in L2.
+    rule = quadrature_degree(polygons, degree, exact, 2 * k, 2 * k + 2 if k else MAX_ESTIMATE)
+    if given is not None and given >= 0:
+        rule, exact = int(given), exact and given >= degree
+    return replace(template, degree=rule, exact=exact, terms=by_leaves(terms))
+
+
+class _Reader:
+    """Reads the integrals of one form into its terms.
+
+    Args:
+        terms: The terms, so far without integrals.
+        companion_as_v: Whether to read J(v) as v, whose moments up to degree k are the same.
+    """
+
+    def __init__(self, terms: Terms, companion_as_v: bool) -> None:
+        self._terms, self._companion_as_v = terms, companion_as_v
+        self._regions: dict[Any, Any] = {}
+        self._shifts: dict[Any, Shift] = {}
+        self._originals: dict[tuple[Step, ...], Original] = {}
+
+    def add(self, integral: Any) -> None:
+        """Read an integral, and what it was before it was differentiated. Collective."""
+        terms, template = self._terms, self._template(integral)
+        given = integral.metadata().get("quadrature_degree")
+        integrand, steps = unwrap(integral.integrand(), self._shifts, terms.domain)
+        spaces = terms.spaces[: len(extract_arguments(integrand))] if steps else terms.spaces
+        template.from_scalar = is_from_scalar(integrand)
+        found = self._read(integrand, spaces, template, given)
+        if steps not in self._originals:
+            self._originals[steps] = Original(steps, spaces)
+            terms.originals.append(self._originals[steps])
+        self._originals[steps].integrals += found.integrals
+        self._originals[steps].stabilizing += found.stabilizing
+        if steps:
+            # With the rule of the original, this is the derivative of the numbers assembled.
+            rules = found.integrals + found.stabilizing + found.rough
+            given = max((i.degree for i in rules if not i.exact), default=given)
+            loads = [] if self._companion_as_v else differentiate_loads(found.loads, steps)
+            found = self._read(integral.integrand(), terms.spaces, template, given)
+            found.loads = loads
+        terms.integrals += found.integrals
+        terms.stabilizing += found.stabilizing
+        terms.rough += found.rough
+        terms.loads += found.loads
+
+    def _template(self, integral: Any) -> Integral:
+        if integral.integral_type() not in _MEASURES:
+            raise ValueError(
+                "Only dx, ds and dS are supported. For values at points, use vemx.Points, and for "
+                "lines, vemx.LineIntegrals."
+            )
+        if integral.ufl_domain() is not self._terms.domain:
+            raise ValueError("It is integrated over another mesh than the rest of the form.")
+        if integral.metadata().get("quadrature_rule", "default") != "default":
+            raise ValueError("quadrature_rule is not supported. Set quadrature_degree instead.")
+        region = _regions(self._terms.domain, integral, self._regions)
+        return Integral(_MEASURES[integral.integral_type()], region, 0, True, {}, _label(integral))
+
+    def _read(
+        self, integrand: Any, spaces: tuple[FunctionSpace, ...], template: Integral, given: Any
+    ) -> Terms:
+        found, polygons = Terms(self._terms.form, self._terms.domain, spaces), self._terms.polygons
+        (root,) = scalarize(integrand)
+        _check_sides(root, template.measure, spaces)
+        plain: dict[tuple[Node, ...], Node] = {}
+        stabilizing: dict[tuple[Node, ...], Node] = {}
+        rough: dict[tuple[Node, ...], Node] = {}
+        for key, coefficient in expand(root).items():
+            markers = [leaf.value.source.meaning for leaf in key if leaf.value.kind == "marker"]
+            arguments = key[len(markers) :]
+            leaves = tuple(leaf.value for leaf in arguments)
+            _check_key(leaves, spaces)
+            Fields(polygons, [coefficient])
+            is_load = any(isinstance(marker, Load) for marker in markers)
+            if self._companion_as_v and len(spaces) == 2 and not is_load:
+                markers = []
+            if markers and len(spaces) != 1:
+                raise ValueError(
+                    "J(v) and loads from as_source belong in linear forms. Write bilinear forms in "
+                    "u and v; for a number, use J(uh) or call the functionals on uh."
+                )
+            if is_load:
+                constant_value(coefficient)
+                found.loads.append((coefficient, markers[0]))
+            else:
+                part = rough if markers else stabilizing if is_stabilizing(leaves) else plain
+                part[arguments] = part.get(arguments, nodes.ZERO) + coefficient
+
+        k = max((V.degree for V in spaces), default=0)
+        for part, integrals in ((plain, found.integrals), (stabilizing, found.stabilizing)):
+            if part:
+                integrals.append(_with_rule(template, polygons, part, given, k))
+        if rough:
+            raised = {(nodes.leaf(v.value, degree=v.degree + 3),): c for (v,), c in rough.items()}
+            found.rough.append(_with_rule(template, polygons, raised, given, k + 2))
+        return found
+
+
+def _spaces(arguments: Any) -> tuple[FunctionSpace, ...]:
+    spaces = tuple(v.ufl_function_space() for v in arguments)
+    if not all(isinstance(space, FunctionSpace) for space in spaces):
+        raise ValueError(
+            "The test and trial functions must belong to a space from vemx.functionspace. Use "
+            "dolfinx.fem to assemble a finite element form."
+        )
+    if any(v.part() is not None for v in arguments):
+        raise ValueError(MIXED)
+    if [v.number() for v in arguments] not in ([], [0], [0, 1]):
+        raise ValueError(
+            "A form needs one test function, and may have one trial function beside it. This one "
+            f"has the arguments numbered {[v.number() for v in arguments]}."
+        )
+    if any(space.mesh.polygons is not spaces[0].mesh.polygons for space in spaces):
+        raise ValueError("The test and the trial function must live on the same mesh.")
+    return spaces
+
+
+def take_apart(
+    form: Form, test_space: FunctionSpace | None = None, companion_as_v: bool = False
+) -> Terms:
+    """The terms that the user wrote, without the automatic stabilisation. Collective.
+
+    Args:
+        form: The form.
+        test_space: The space of a linear form that may be a bare load, or zero.
+        companion_as_v: Whether a bilinear form reads J(v) as v, as a Jacobian does.
+    """
+    given = form.ufl_form
+    if isinstance(given, Load):
+        space = test_space or given.space
+        if space is None:
+            raise ValueError(
+                "A load on its own does not know its space. Pass it as the L of LinearProblem or "
+                "assemble_system, or call assemble(load, space=V)."
+            )
+        return Terms(form, space.ufl_domain(), (space,), loads=[(nodes.ONE, given)])
+    integrals = list(given.integrals()) if isinstance(given, ufl.Form) else []
+    if isinstance(given, ufl.ZeroBaseForm):
+        spaces = _spaces(given.arguments())
+    else:
+        found = {v for i in integrals for v in extract_arguments(i.integrand())}
+        spaces = _spaces(sorted(found, key=lambda v: v.number()))
+    if not spaces and test_space is not None and all(i.integrand() == 0 for i in integrals):
+        spaces = (test_space,)
+    if not spaces and not integrals:
+        raise ValueError("The form is empty: UFL has simplified it to zero, and its mesh is lost.")
+    domain = spaces[0].ufl_domain() if spaces else integrals[0].ufl_domain()
+    if not isinstance(domain, Domain):
+        raise ValueError("The form does not live on a vemx mesh. Assemble it with dolfinx.fem.")
+    terms = Terms(form, domain, spaces)
+    reader = _Reader(terms, companion_as_v)
+    for integral in integrals:
+        with naming(_label(integral)):
+            reader.add(integral)
+    terms.integrals, terms.rough = merged(terms.integrals), merged(terms.rough)
+    terms.stabilizing = merged(terms.stabilizing)
+    return terms

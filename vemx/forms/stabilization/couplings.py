@@ -1,0 +1,140 @@
+"""Finding the fields of a form that stand where a trial function could.
+
+In a linear form these are Functions of the test space. They get the stabilisation that a trial
+function would, so that the action of a form is its matrix times the vector, and both sides of a
+time step are stabilised alike.
+"""
+
+from typing import Any, NamedTuple
+
+from vemx.forms.stabilization import reactions
+from vemx.forms.stabilization.reactions import Capacities
+from vemx.forms.terms import Integral, merged, naming
+from vemx.space import nodes
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.nodes import Leaf, Node
+
+
+class Coupling(NamedTuple):
+    """The coefficient of a field's leaf w in the factor of a test function's leaf v."""
+
+    integral: Integral
+    v: Leaf
+    w: Leaf
+    coefficient: Node
+
+    @property
+    def orders(self) -> tuple[int, int]:
+        """The orders of the two derivatives: (1, 1) for diffusion and (0, 0) for reaction."""
+        return self.v.order, self.w.order
+
+
+def of_matrix(integrals: list[Integral]) -> list[Coupling]:
+    """The couplings of the trial function in some bilinear integrals."""
+    return [Coupling(i, v, u, node) for i in integrals for (v, u), node in i.terms.items()]
+
+
+def by_field(couplings: list[Coupling]) -> list[list[Coupling]]:
+    """The couplings of each field."""
+    groups: dict[int, list[Coupling]] = {}
+    for coupling in couplings:
+        groups.setdefault(id(coupling.w.source), []).append(coupling)
+    return list(groups.values())
+
+
+def slopes(integrals: list[Integral], space: FunctionSpace, wanted: Any) -> list[Coupling]:
+    """The derivatives of linear terms by the leaves of a space's Functions.
+
+    Args:
+        integrals: The linear terms.
+        space: The space.
+        wanted: Takes the orders of the test leaf and of the Function's leaf.
+    """
+    return [
+        Coupling(integral, v, w.value, nodes.differentiate(node, w))
+        for integral in integrals
+        for (v,), node in integral.terms.items()
+        for w in reactions.own_leaves(node, space)
+        if wanted(v.order, w.value.order)
+    ]
+
+
+def _leaves_of(function: Any, node: Node) -> list[Node]:
+    return [leaf for leaf in node.leaves if leaf.value.source is function]
+
+
+def _is_drift(flux: Coupling, other: Any, fluxes: list[Coupling]) -> bool:
+    """Whether w grad(phi) may as well be an advection of w, whose own flux is linear in it."""
+    own = [f for f in fluxes if f.w.source is other]
+    if other is flux.w.source or any(_leaves_of(other, f.coefficient) for f in own):
+        return False
+    seconds = [
+        nodes.differentiate(flux.coefficient, w) for w in _leaves_of(other, flux.coefficient)
+    ]
+    return bool(seconds) and not any(
+        _leaves_of(function, second) for second in seconds for function in (other, flux.w.source)
+    )
+
+
+def _without_drift(fluxes: list[Coupling], unknown: Any) -> list[Coupling]:
+    functions = [group[0].w.source for group in by_field(fluxes)]
+    drifts = []
+    for flux in (flux for flux in fluxes if flux.w.source is not unknown):
+        for other in (other for other in functions if _is_drift(flux, other, fluxes)):
+            if other is not unknown:
+                with naming(flux.integral.label):
+                    raise ValueError(
+                        f"It multiplies {other} by a derivative of {flux.w.source}, both Functions "
+                        "of the test function's own space, so it is ambiguous which of them to "
+                        "stabilise. Write .gradient() or .projection() for the plain coefficient."
+                    )
+            drifts.append(id(flux))
+    return [flux for flux in fluxes if id(flux) not in drifts]
+
+
+def _advections(
+    integrals: list[Integral], space: FunctionSpace, diffused: list[Any]
+) -> list[Coupling]:
+    """The terms of first order. In k(u) grad(u), the change of k is no advection."""
+
+    def without_gradients(node: Node) -> Node:
+        is_field = node.op == "leaf" and any(node.value.source is f for f in diffused)
+        return nodes.ZERO if is_field and node.value.order else node
+
+    found = [
+        c._replace(coefficient=nodes.transform(c.coefficient, without_gradients))
+        if c.v.order
+        else c
+        for c in slopes(integrals, space, lambda v, w: v + w == 1)
+    ]
+    return [c for c in found if c.coefficient is not nodes.ZERO]
+
+
+def of_functions(
+    integrals: list[Integral],
+    space: FunctionSpace,
+    unknown: Any = None,
+    preferred: Any = None,
+    capacities: Capacities = frozenset(),
+) -> list[Coupling]:
+    """The couplings of a space's Functions in the cell integrals of a linear form.
+
+    Args:
+        integrals: The integrals, one for each that the user wrote.
+        space: The test space.
+        unknown: The Function of a residual, by which nonlinear reactions are linearised.
+        preferred: The Function to stabilise where a product of two leaves a choice.
+        capacities: What the reaction terms of the problem's matrix depend on.
+    """
+    whole = merged(integrals)
+    fluxes = _without_drift(slopes(whole, space, lambda v, w: v == w > 0), preferred)
+    diffused = [group[0].w.source for group in by_field(fluxes)]
+    found = fluxes + _advections(whole, space, diffused)
+    for integral in integrals if unknown is None else whole:
+        with naming(integral.label):
+            if unknown is None:
+                triples = reactions.of_load(integral, space, diffused, preferred, capacities)
+            else:
+                triples = reactions.of_residual(integral, space, unknown)
+        found += [Coupling(integral, v, w.value, node) for v, w, node in triples]
+    return found

@@ -1,0 +1,71 @@
+"""The L2 projection of a field, as an operation in forms."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+
+from vemx.element.base import Projection
+from vemx.element.polynomials import MultiIndex, of_order
+from vemx.space import nodes
+from vemx.space.functionspace import FunctionSpace
+from vemx.space.scalarize import NOT_LINEAR, View, scalarize, viewed
+
+
+def _view(space: FunctionSpace, alpha: MultiIndex, degree: int | None) -> View:
+    order = sum(alpha)
+    chosen, most = max(space.degree - order, 0) if degree is None else degree, space.degree + order
+    if chosen > most:
+        raise ValueError(
+            f"In a space of degree {space.degree}, the dofs give the projection of "
+            f"{'the gradient' if order else 'a function'} up to degree {most}, but not {chosen}."
+        )
+    label = f"project{('_x', '_y')[alpha[1]] if order else ''}({chosen})"
+    return View(space.ufl_domain(), Projection(alpha, int(chosen)), label)
+
+
+def project(e: Any, degree: int | None = None) -> Any:
+    """The L2 projection onto the polynomials of each cell, for use in a form.
+
+    It is a polynomial, so it has all derivatives: ``div(grad(project(u)))`` has a meaning. It
+    jumps from cell to cell, so in ``dS`` it needs a side.
+
+    Args:
+        e: A test function, a trial function or a Function, or its gradient. Components and sums
+            with constant factors will do too, such as ``div(u)`` and ``sym(grad(u))``.
+        degree: At most k for a function, and k + 1 for its gradient. By default it is what they
+            stand for in any form: k and k - 1.
+    """
+    is_count = isinstance(degree, int | np.integer) and not isinstance(degree, bool)
+    if degree is not None and not (is_count and degree >= 0):
+        raise ValueError(f"degree must be a whole number from 0 up, not {degree!r}.")
+    if not isinstance(e, ufl.core.expr.Expr):
+        raise ValueError(f"Expected a UFL expression, not a {type(e).__name__}. {NOT_LINEAR}")
+    e = expand_derivatives(e)
+    found = (f for f in (*extract_arguments(e), *extract_coefficients(e)))
+    fields = [f for f in found if isinstance(f.ufl_function_space(), FunctionSpace)]
+    leaves = nodes.leaves_of(scalarize(e))
+    if not fields or any(leaf.view is not None or leaf.order > 1 for leaf in leaves):
+        raise ValueError(f"{e} cannot be projected. {NOT_LINEAR}")
+    mapping = {}
+    for f in (f for f in fields if f.ufl_function_space().degree > 0):
+        space = f.ufl_function_space()
+        orders = {leaf.order for leaf in leaves if _is_leaf_of(leaf, f)}
+        if 0 in orders:
+            mapping[f] = _view(space, (0, 0), degree) * f
+        if 1 in orders:
+            slopes = [_view(space, alpha, degree) * f for alpha in of_order(1)]
+            index = ufl.indices(len(f.ufl_shape) + 1)
+            stacked = ufl.as_tensor(slopes)[(index[-1], *index[:-1])]
+            mapping[ufl.classes.Grad(f)] = ufl.as_tensor(stacked, index)
+    result = ufl.replace(e, mapping)
+    for component in scalarize(result):
+        viewed(component, None)  # Refuses what is not linear in the fields.
+    return result
+
+
+def _is_leaf_of(leaf: nodes.Leaf, field: Any) -> bool:
+    if isinstance(field, ufl.Argument):
+        return leaf.kind == ("trial" if field.number() else "test")
+    return leaf.source is field
