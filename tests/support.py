@@ -116,3 +116,23 @@ def dense(A):
 def rate(sizes, errors):
     """The fitted slope in a log-log plot."""
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def stiffness(u, v):
+    return inner(grad(u), grad(v)) * dx
+
+
+def elasticity(u, v, mu, lam):
+    return (2 * mu * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + lam * div(u) * div(v)) * dx
+
+
+def square_mesh(comm, kind, n):
+    """About n x n cells of the unit square: "voronoi", or a cell type."""
+    if kind == "voronoi":
+        return vemx.create_voronoi(comm, n * n)
+    return vemx.create_unit_square(comm, n, n, kind)
+
+
+def assert_close(found, expected, tolerance=1e-11):
+    """Two arrays agree, relative to the largest entry."""
+    assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()

@@ -47,7 +47,7 @@ def cases(listed):
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_one_cell(k):
     expected, points = LOCAL[f"k={k}"], LOCAL["points"]
-    V, u, v = arguments(one_cell(LOCAL["vertices"]), k)
+    V, u, v = arguments(one_cell(LOCAL["vertices"]), k, enhancement="paper")
     cell = V.local(0)
     assert (cell.area, cell.diameter) == close((LOCAL["area"], LOCAL["diameter"]))
     assert cell.centre == close(LOCAL["centroid_is_z0"])
@@ -68,7 +68,7 @@ def test_one_cell(k):
 
 @pytest.mark.parametrize("case", cases(FORWARD["cases"]))
 def test_smooth_load(comm, case):
-    V, _, v = arguments(reference_mesh(comm, case), case["k"])
+    V, _, v = arguments(reference_mesh(comm, case), case["k"], enhancement="paper")
     (a, operator), exact = general_operator(V), sines(V.mesh)
     assert vemx.free_dofs(V, clamped(V)).size == case["free_dofs"]
     for name, Q in (("Pi", v), ("J", vemx.Companion(V)(v))):
@@ -80,7 +80,7 @@ def test_smooth_load(comm, case):
 
 @pytest.mark.parametrize("case", cases(FORWARD["cases"]))
 def test_point_load(comm, case):
-    V, u, v = arguments(reference_mesh(comm, case), case["k"])
+    V, u, v = arguments(reference_mesh(comm, case), case["k"], enhancement="paper")
     general = vemx.form(general_operator(V)[0], stabilization="dofi")
     poisson = vemx.form(inner(grad(u), grad(v)) * dx, stabilization="dofi", gradient="elliptic")
     for load in case["point_load"]:

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# All tests on one rank, then those marked "parallel" on 2 and on 3. Arguments go to pytest.
+# The tests on one rank, then those marked "parallel" on 2 and on 3. With --long first, the long
+# studies in their place, on 1 and 3 ranks. Other arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export MPIEXEC_TIMEOUT=${MPIEXEC_TIMEOUT:-600} MPLBACKEND=Agg
@@ -11,6 +12,11 @@ on_ranks() {
     ./run mpirun -n "$1" python -m pytest -p no:cacheprovider -m "$2" "${@:3}" || (($? == 5))
 }
 
-python -m pytest --numprocesses 2 --dist worksteal "$@"
-on_ranks 2 "parallel and not long" "$@"
-on_ranks 3 parallel "$@"
+chosen="not long"
+if [[ ${1:-} == --long ]]; then
+    chosen=long
+    shift
+fi
+python -m pytest --numprocesses 2 --dist worksteal -m "$chosen" "$@" || (($? == 5))
+[[ $chosen == long ]] || on_ranks 2 "parallel and $chosen" "$@"
+on_ranks 3 "parallel and $chosen" "$@"

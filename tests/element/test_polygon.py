@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapely
+import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -15,8 +16,8 @@ from vemx.element.quadrature import triangle_rule
 from support import U_SHAPE, one_cell
 
 
-def local(vertices, k):
-    return vemx.functionspace(one_cell(vertices, MPI.COMM_SELF), ("VEM", k)).local(0)
+def local(vertices, k, **options):
+    return vemx.functionspace(one_cell(vertices, MPI.COMM_SELF), ("VEM", k), **options).local(0)
 
 
 def quadrature(cell, degree):
@@ -50,19 +51,36 @@ def test_basis_is_orthonormal_and_projections_keep_polynomials(vertices, k):
 
 
 @given(polygons(thinnest=0.3), st.integers(3, 5))
-def test_enhancement_is_against_homogeneous_monomials(vertices, k):
-    cell = local(vertices, k)
+def test_the_papers_enhancement_is_against_homogeneous_monomials(vertices, k):
+    cell = local(vertices, k, enhancement="paper")
     points, weights = quadrature(cell, 2 * k)
     x, y = ((points - cell.centroid) / cell.diameter).T
     high = np.array([x ** (d - j) * y**j for d in (k - 1, k) for j in range(d + 1)])
     difference = cell.basis(points) @ (cell.l2_projection - cell.elliptic_projection)
-    assert np.abs((high * weights) @ difference).max() < 1e-11 * np.abs(difference).max()
+    assert np.abs((high * weights) @ difference).max() < 1e-11 * np.abs(difference).max() + 1e-15
+
+
+@given(polygons(thinnest=0.3), st.integers(3, 6))
+def test_the_default_enhancement_and_stabilisation_are_as_defined(vertices, k):
+    cell, low = local(vertices, k), k * (k - 1) // 2
+    boundary = len(cell.dofs) - low
+    assert cell.l2_projection[:low] == pytest.approx(np.eye(len(cell.dofs))[boundary:])
+    assert cell.l2_projection[low:] == pytest.approx(cell.elliptic_projection[low:])
+
+    points, weights = quadrature(cell, 2 * k)
+    difference = cell.l2_projection - cell.elliptic_projection
+    slopes = np.einsum("qnd,ni->qdi", cell.basis_gradients(points), difference)
+    remainder = (np.eye(len(cell.dofs)) - cell.dof_matrix @ cell.elliptic_projection)[:boundary]
+    expected = remainder.T @ remainder + cell.area * np.einsum(
+        "q,qdi,qdj->ij", weights, slopes, slopes
+    )
+    assert cell.stabilization == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
 
 
 @given(polygons(thinnest=0.3), st.integers(1, 4))
 def test_local_stiffness_has_only_constants_in_its_kernel(vertices, k):
     cell = local(vertices, k)
-    A = cell.area * sum(G.T @ G for G in cell.gradient_projection) + cell.dofi_dofi
+    A = cell.area * sum(G.T @ G for G in cell.gradient_projection) + cell.stabilization
     eigenvalues = np.linalg.eigvalsh(A)
     assert abs(eigenvalues[0]) < 1e-12 * eigenvalues[-1] < 1e-3 * eigenvalues[1]
     assert np.abs(A @ cell.dof_matrix[:, 0]).max() < 1e-12 * eigenvalues[-1]
@@ -83,8 +101,6 @@ def test_fan_centre_is_the_centroid_or_the_largest_ball_of_the_kernel():
 def test_a_degree_that_round_off_spoils_is_warned_of():
     sliver = np.array(U_SHAPE)
     sliver[3:7] = [(0.999, 1), (0.999, 0.001), (0.001, 0.001), (0.001, 1)]
-    V = vemx.functionspace(one_cell(sliver, MPI.COMM_SELF), ("VEM", 12))
-    import ufl
-
+    V = vemx.functionspace(one_cell(sliver, MPI.COMM_SELF), ("VEM", 12), enhancement="paper")
     with pytest.warns(vemx.VemxWarning, match="round-off"):
         vemx.assemble(ufl.TestFunction(V) * ufl.dx)

@@ -71,18 +71,23 @@ def test_cell_terms_agree_with_dolfinx_on_the_projections(mesh):
 
 
 @pytest.mark.parametrize("k", [1, 3])
-def test_assembly_is_linear_in_the_form(mesh, k):
+def test_assembly_scales_and_transposes_and_with_the_trace_it_is_linear(mesh, k):
     V, u, v = arguments(mesh, k)
     a, b = general_operator(V)[0], rich_form(mesh, u, v)
-    A, B = dense(vemx.assemble(a)), dense(vemx.assemble(b))
-    assert (
-        np.abs(dense(vemx.assemble(2 * a - 3 * b)) - 2 * A + 3 * B).max() < 1e-12 * np.abs(B).max()
-    )
-    assert np.abs(dense(vemx.assemble(ufl.adjoint(b))) - B.T).max() < 1e-12 * np.abs(B).max()
+
+    def matrix(form, stabilization="scaled"):
+        return dense(vemx.assemble(vemx.form(form, stabilization=stabilization)))
+
+    A, B = matrix(a, "trace"), matrix(b, "trace")
+    tolerance = 1e-12 * np.abs(B).max()
+    assert np.abs(matrix(2 * a - 3 * b, "trace") - 2 * A + 3 * B).max() < tolerance
+    assert np.abs(matrix(-3 * b) + 3 * matrix(b)).max() < tolerance
+    assert np.abs(matrix(ufl.adjoint(b)) - matrix(b).T).max() < tolerance
 
 
 @pytest.mark.parametrize(
-    "stabilization", ["scaled", "dofi", "diagonal", 0.3, None, lambda c: c.area * c.dofi_dofi]
+    "stabilization",
+    ["scaled", "trace", "dofi", "diagonal", 0.3, None, lambda c: c.area * c.dofi_dofi],
 )
 @pytest.mark.parametrize("gradient", ["l2", "elliptic"])
 def test_action_is_the_matrix_times_the_vector(mesh, stabilization, gradient):
@@ -109,7 +114,13 @@ def test_each_stabilization_is_the_stated_matrix(comm):
 
     plain, remainder = matrix(None), np.eye(11) - cell.dof_matrix @ cell.elliptic_projection
     S, scaled = remainder.T @ remainder, (3 + cell.centroid[0]) / 2 - 5 * cell.area / 11**2
-    for choice, factor in [("scaled", scaled), ("dofi", 1), (2.5, 2.5), (x[1], cell.centroid[1])]:
+    for choice, factor in [
+        ("scaled", scaled),
+        ("trace", scaled),
+        ("dofi", 1),
+        (2.5, 2.5),
+        (x[1], cell.centroid[1]),
+    ]:
         assert matrix(choice) - plain == pytest.approx(factor * S, abs=1e-12)
     assert matrix(lambda c: np.diag(np.arange(11.0))) - plain == pytest.approx(
         np.diag(np.arange(11)), abs=1e-12
@@ -228,7 +239,10 @@ def test_forms_without_a_meaning_are_refused_by_name(mesh):
         (u("+") * v * ds, "only with dS"),
         (v * dx(9), r"No cell has the tag 9. The tags are \[1, 2\]"),
         (v * dS(1), "Use ds"),
-        (rho * w * v * dx, r"rho, w.*ambiguous.*projection\(\)"),
+        (
+            rho * w * v * dx + inner(grad(rho + w), grad(v)) * dx,
+            r"rho, w.*ambiguous.*projection\(\)",
+        ),
         (other * v * dx(domain=mesh), "far lives on another mesh"),
         (at_points * v * dx, "quadrature element"),
         (u * v, "measure"),

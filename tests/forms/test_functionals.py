@@ -12,7 +12,7 @@ from ufl import dS, ds, dx
 
 import vemx
 
-from support import arguments, clamped, dense, green, interpolated, randomised, u_mesh
+from support import arguments, dense, interpolated, randomised, u_mesh
 
 parallel = pytest.mark.parallel
 
@@ -174,18 +174,3 @@ def test_places_follow_the_constants_in_them(comm, wrap):
         assert H(w) == pytest.approx([0.2 + time, 0.9, 1.5, time, time / 2])
     with pytest.raises(ValueError, match="numbers or Constants"):
         vemx.Points([(w, 0.5)])(w)
-
-
-@parallel
-def test_a_point_load_that_overshoots_is_warned_of_and_refining_mends_it(comm):
-    place, mesh = (0.1, 0.45), u_mesh(comm)
-
-    def error(mesh):
-        V, u, v = arguments(mesh, 3)
-        a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, vemx.Points([(0.5, 1), place])
-        uh = vemx.LinearProblem(a, L.as_source([0, 1]), bcs=clamped(V)).solve()
-        return vemx.errornorm(uh, green(mesh, place), relative=True)
-
-    with pytest.warns(vemx.VemxWarning, match="point 1 lies in cell 0.*refine"):
-        assert error(mesh) > 1
-    assert error(vemx.refine(vemx.refine(mesh))) < 0.3

@@ -34,8 +34,8 @@ def scattered(count, seed=0):
     return np.random.default_rng(seed).uniform(0.05, 0.95, (count, 2))
 
 
-def poisson(mesh, k=1):
-    V, u, v = arguments(mesh, k)
+def poisson(mesh, k=1, **options):
+    V, u, v = arguments(mesh, k, **options)
     return V, inner(grad(u), grad(v)) * dx
 
 
@@ -55,7 +55,9 @@ def sensors_of(name):
 @pytest.mark.parametrize("case", REFERENCE["cases"], ids=lambda c: f"{c['mesh']}{c['n']}-k{c['k']}")
 def test_reference_values(comm, case):
     kind = {"squares": "quadrilateral", "nonconvex": "nonconvex"}[case["mesh"]]
-    V, a = poisson(vemx.create_unit_square(comm, case["n"], case["n"], kind), case["k"])
+    V, a = poisson(
+        vemx.create_unit_square(comm, case["n"], case["n"], kind), case["k"], enhancement="paper"
+    )
     a, f = vemx.form(a, stabilization="dofi", gradient="elliptic"), 2 * np.pi**2 * sines(V.mesh)
     for name in sorted(case.keys() - {"mesh", "n", "k"}):
         expected, (H, m) = dict(case[name]), sensors_of(name)

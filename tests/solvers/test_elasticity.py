@@ -1,6 +1,5 @@
 """Vector-valued problems."""
 
-import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -138,30 +137,3 @@ def test_a_free_body_needs_loads_in_balance(comm):
         solve(pull + v[1] * dx, iterative)
     with pytest.raises(RuntimeError, match=r"not in balance|singular"):
         solve(pull + v[1] * dx)
-
-
-def test_the_shear_modulus_as_the_stabilising_factor_does_not_lock(comm):
-    """A solution without divergence is the same for every lambda."""
-    mesh, errors = vemx.create_voronoi(comm, 40), []
-    exact = ufl.curl(sines(mesh) ** 2)
-    for lam in (1.0, 1e6):
-        V, a, v = elastic(mesh, 2, lam=lam)
-        L = -dot(div(stress(exact, lam=0.0)), v) * dx
-        uh = vemx.LinearProblem(vemx.form(a, stabilization=1.0), L, bcs=clamped(V)).solve()
-        errors.append(vemx.errornorm(uh, exact, relative=True))
-    assert errors[1] < 1.5 * errors[0] < 0.05
-
-
-def test_a_default_stabilisation_that_locks_is_warned_of_once(comm):
-    mesh = vemx.create_unit_square(comm, 2, 1)
-    lam = dolfinx.fem.Constant(mesh, 50.0)
-    V, a, v = elastic(
-        mesh, 2, lam=lam * ufl.conditional(ufl.SpatialCoordinate(mesh)[0] > 0.5, 1, 0)
-    )
-    problem = vemx.LinearProblem(a, v[0] * dx, bcs=clamped(V))
-    problem.solve()
-    lam.value = 1e5
-    with pytest.warns(vemx.VemxWarning, match=r"lambda / mu = 1e\+05.*stabilization=mu"):
-        problem.solve()
-    lam.value = 2e5
-    problem.solve()

@@ -7,17 +7,13 @@ import numpy as np
 import pytest
 import ufl
 from petsc4py import PETSc
-from ufl import dx, grad, inner
+from ufl import dx
 
 import vemx
 
-from support import arguments, clamped, dense, interpolated, rate, sines
+from support import arguments, clamped, dense, interpolated, rate, sines, stiffness
 
 pytestmark = pytest.mark.parallel
-
-
-def stiffness(u, v):
-    return inner(grad(u), grad(v)) * dx
 
 
 def march(V, scheme, dt, steps, start, f=0.0):

@@ -24,11 +24,9 @@ class PiecewiseElement(Element):
         return np.empty((dimension(degree), 0, self.cells.lanes))
 
     def _moments(self, alpha: MultiIndex, degree: int) -> Floats:
-        exact = (
-            self.basis.derivative(alpha)[: dimension(degree)] if self.degree >= sum(alpha) else []
-        )
         matrix = np.zeros((dimension(degree), self.size, self.cells.lanes))
-        if len(exact):
+        if self.degree >= sum(alpha):
+            exact = self.basis.derivative(alpha)[: len(matrix)]
             matrix[: len(exact)] = exact
         return matrix
 

@@ -60,18 +60,24 @@ class _CellIntegrals:
         """Local matrices, vectors or numbers, by the components of the arguments."""
         batches, highest = self.batches(cells), self._highest.batch(cells).element
         rules = Rules(self._fields, cells, highest.basis_up_to(self._degree))
-        integrals = [self._integrals[i] for i in active]
-        stabilizing = [i for i in integrals if any(map(is_stabilizing, i.terms))]
-        parts = rules.parts(i for i in integrals if i not in stabilizing)
+        both = rules.parts(self._integrals[i] for i in active)
+        parts, stabilizing = (
+            [
+                (rule, {k: c for k, c in terms.items() if is_stabilizing(k) == wanted})
+                for rule, terms in both
+            ]
+            for wanted in (False, True)
+        )
         elements = [batch.element for batch in batches.values()]
-        local: dict[Any, Any]
+        local: dict[Any, Any] = {}
         if len(elements) == 2:
-            local = consistency(parts, elements[0], elements[1], self._fields)
+            local |= consistency(parts, elements[0], elements[1], self._fields)
         elif elements:
             local = {(c,): v for c, v in local_vectors(parts, elements[0], self._fields).items()}
         else:
-            local = {(): highest.cells.area * sum(rule.mean(terms[()]) for rule, terms in parts)}
-        for block, values in local_stabilization(rules.parts(stabilizing), batches, rules):
+            means = (rule.mean(node) for rule, terms in parts for node in terms.values())
+            local[()] = highest.cells.area * sum(means)
+        for block, values in local_stabilization(stabilizing, batches, rules):
             values = values.reshape(*(element.size for element in elements), len(cells))
             local[block] = np.add(local[block], values, out=values) if block in local else values
         return local
@@ -93,7 +99,7 @@ def assemble_scalar(terms: Terms) -> float:
     polygons, fields = terms.polygons, _fields(terms).refresh()
     integrals = _CellIntegrals(terms, fields, polygons.cells.num_owned)
     with together(polygons.comm):
-        total = sum(integrals.local(cells, active)[()].sum() for cells, active in integrals.plan)
+        total = float(sum(integrals.local(*step)[()].sum() for step in integrals.plan))
         total += sum(FacetIntegral(terms, i, fields).scalar() for i in terms.over("ds", "dS"))
     return float(polygons.comm.allreduce(total))
 

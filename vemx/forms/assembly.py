@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from vemx.arrays import Ints
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler, assemble_scalar, create_vector
 from vemx.forms.discretisation import read, read_system
+from vemx.forms.stabilization.limits import Limits
 from vemx.space.bcs import DirichletBC, as_bcs, index_set, prescribed, prescribed_values
 from vemx.space.functionspace import FunctionSpace
 
@@ -59,6 +60,8 @@ def assemble(
         raise ValueError("bcs needs a form whose test and trial functions share their space.")
     conditions = as_bcs(bcs, test)
     A = MatrixAssembler(terms).assemble()
+    if not any(original.steps for original in terms.originals):  # A derivative may be no operator.
+        Limits(terms).check()
     if conditions:
         constrain(A, test, np.flatnonzero(prescribed(test, conditions)), diag)
     return A
@@ -75,6 +78,7 @@ def assemble_system(
     vector = VectorAssembler(linear)
     values = prescribed_values(space, conditions)
     A = MatrixAssembler(terms).assemble(alongside=vector.start())
+    Limits(terms).check()
     load, b, g = vector.finish(), create_vector(space), create_vector(space)
     dofs = np.flatnonzero(prescribed(space, conditions))
     A.mult(fill(g, values), b)

@@ -9,7 +9,8 @@ from vemx.forms.derivatives import variables
 from vemx.forms.form import Form, as_form
 from vemx.forms.reading import take_apart
 from vemx.forms.stabilization import couplings
-from vemx.forms.stabilization.automatic import Setting, follows_form, stabilize, written_pairs
+from vemx.forms.stabilization.automatic import follows_form, stabilize, written_pairs
+from vemx.forms.stabilization.field import Setting
 from vemx.forms.stabilization.reactions import capacities_of
 from vemx.forms.terms import Terms
 from vemx.parallel import warn

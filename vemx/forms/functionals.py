@@ -18,10 +18,10 @@ from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.discretisation import read_linear
 from vemx.forms.form import as_form, is_callback
 from vemx.forms.loads import Load, has_constants, present
-from vemx.forms.sampling import OutsideError, sample, warn_of_overshoot
+from vemx.forms.sampling import OutsideError, Samples, sample, warn_of_overshoot
 from vemx.forms.tabulation import Triplets
 from vemx.mesh.locate import cut_segments
-from vemx.parallel import Comm, from_root, on_root, summed
+from vemx.parallel import Comm, from_root, on_root, summed, warn
 from vemx.space.dofmap import DofMap
 from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
@@ -92,9 +92,11 @@ class FunctionalSet(ABC):
         if not np.isfinite(factor):
             raise NonFiniteError(f"A load is scaled by {factor}. Check its Constants.")
         for part in parts_of(self):
-            if isinstance(part, Points):
-                part.check_as_source(space.dofmap)
+            part.check_as_source(space)
         np.add.at(vector.ravel(), matrix.col, factor * matrix.data * values[matrix.row])
+
+    def check_as_source(self, space: FunctionSpace) -> None:  # noqa: B027
+        """After `matrix`, warn if a load of this kind is not to be trusted. Collective."""
 
     def __add__(self, other: "FunctionalSet") -> "FunctionalSet":
         return _Joined(self, other) if isinstance(other, FunctionalSet) else NotImplemented
@@ -203,7 +205,43 @@ def outside_hint(space: FunctionSpace) -> str:
     )
 
 
-class Points(ComponentwiseSet):
+class _Sampled(ComponentwiseSet):
+    """Functionals that are sums of point values."""
+
+    #: How a message names the load of one of them.
+    _LOAD: str
+
+    def __init__(self, entries: Iterable[Any] = ()) -> None:
+        super().__init__(entries)
+        self._unchecked: WeakKeyDictionary[DofMap, Samples] = WeakKeyDictionary()
+
+    @abstractmethod
+    def _sample(self, space: FunctionSpace) -> Samples:
+        """Their sums on one component. Collective."""
+
+    def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+        self._unchecked[space.dofmap] = samples = self._sample(space)
+        return samples.matrix
+
+    def check_as_source(self, space: FunctionSpace) -> None:
+        """Warn once of a load in a cell that is not star-shaped. Collective."""
+        if (samples := self._unchecked.pop(space.dofmap, None)) is None:
+            return
+        if samples.hollow is None:
+            self._check_star_shaped(space.dofmap, samples)
+            return
+        row, cell = samples.hollow
+        warn(
+            space.mesh.comm,
+            f"The load {self._LOAD} {row} lies in cell {cell}, which is not star-shaped. Values of "
+            "the solution inside that cell may be far too large. Split it with vemx.refine.",
+        )
+
+    def _check_star_shaped(self, dofmap: DofMap, samples: Samples) -> None:
+        """Warn of a load that is not to be trusted although its cells are star-shaped."""
+
+
+class Points(_Sampled):
     """Values at points, through J.
 
     On a space without J they are values of the L2 projection, averaged over the cells that touch
@@ -214,10 +252,11 @@ class Points(ComponentwiseSet):
             those, assign to this, or change it in place.
     """
 
+    _LOAD = "at point"
+
     def __init__(self, points: ArrayLike) -> None:
         super().__init__()
         self.points: Any = points
-        self._checked: WeakKeyDictionary[DofMap, sparse.coo_array] = WeakKeyDictionary()
         with suppress(ValueError):  # It is raised again on all ranks if these points matter.
             self.points = points if has_constants(points) else as_points(points, "Points")
 
@@ -234,13 +273,10 @@ class Points(ComponentwiseSet):
         """The points, if they can move."""
         return [as_expression(self.points)] if has_constants(self.points) else []
 
-    def check_as_source(self, dofmap: DofMap) -> None:
-        """After `matrix`, warn once if a load at these places is not to be trusted. Collective."""
-        if self._checked.get(dofmap) is not self._known[dofmap]:
-            self._checked[dofmap] = self._known[dofmap]
-            warn_of_overshoot(dofmap, self._known[dofmap])
+    def _check_star_shaped(self, dofmap: DofMap, samples: Samples) -> None:
+        warn_of_overshoot(dofmap, samples.matrix)
 
-    def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+    def _sample(self, space: FunctionSpace) -> Samples:
         comm = space.mesh.comm
         points = on_root(comm, self.coordinates)
         points = np.zeros((0, 2)) if points is None else points
@@ -277,12 +313,14 @@ def _segments(polylines: Any) -> tuple[Floats, Ints, int]:
     return segments[proper], np.arange(len(lines)).repeat(sizes - 1)[proper], len(lines)
 
 
-class LineIntegrals(ComponentwiseSet):
+class LineIntegrals(_Sampled):
     """Integrals by arc length along polylines anywhere in the domain, through J.
 
     Args:
         polylines: A list whose entries are lists of points or Shapely line strings.
     """
+
+    _LOAD = "along polyline"
 
     def __init__(self, polylines: Iterable[ArrayLike]) -> None:
         self.polylines: Any = list(polylines) if isinstance(polylines, Iterable) else polylines
@@ -295,7 +333,7 @@ class LineIntegrals(ComponentwiseSet):
         """On rank 0 the segments (n, 2, 2), the line of each, and the line count. Collective."""
         return on_root(comm, lambda: _segments(self.polylines)) or _segments([])
 
-    def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+    def _sample(self, space: FunctionSpace) -> Samples:
         comm = space.mesh.comm
         segments, lines, count = self.segments(comm)
         which, pieces = cut_segments(space.mesh.polygons, segments)
@@ -307,13 +345,13 @@ class LineIntegrals(ComponentwiseSet):
         rows = np.concatenate([lines.repeat(2), lines[which].repeat(len(s))])
         weights = np.append(np.zeros(2 * len(lines)), np.outer(np.hypot(*tangents.T), weights))
         try:
-            matrix = sample(space.dofmap, points, rows, weights, comm.bcast(count))
+            samples = sample(space.dofmap, points, rows, weights, comm.bcast(count))
         except OutsideError as error:
             raise ValueError(
                 f"Polyline {error.row} runs outside the mesh at {format_point(error.point)}. Cut "
                 f"it to the domain. {outside_hint(space)}"
             ) from None
-        return matrix.tocsr().tocoo()
+        return samples._replace(matrix=samples.matrix.tocsr().tocoo())
 
 
 class Functionals(FunctionalSet):

@@ -15,6 +15,7 @@ from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.coupling import mass_between
 from vemx.forms.discretisation import read_system
 from vemx.forms.functionals import FunctionalSet, Points, parts_of
+from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.inverse.nonnegative import Nonnegative
 from vemx.inverse.observation import Observation, Sampler, blocks
 from vemx.inverse.prior import Prior, support_cells
@@ -114,6 +115,7 @@ class InverseSourceProblem:
             raise ValueError(f"F has values of shape {F.shape}, but the state's are {V.shape}.")
         self._comm, self._bcs = V.mesh.comm, as_bcs(bcs, V)
         self._load = VectorAssembler(known)
+        self._oscillations = Oscillations(terms)
         self._cells = support_cells(F, support)
         self._system = System.of(terms, prescribed(V, self._bcs), petsc_options)
         self._observe = Observation(self._system, sensors, mass_between(V, F, self._cells))
@@ -226,9 +228,11 @@ class InverseSourceProblem:
             data = measured - self._read(self._state_of(0 * mean))
             source = Nonnegative(self._observe, self._prior, data, chosen / weights).solve(source)
         state, spectrum = self._state_of(source), self._spectrum
+        solution = _function(self.state_space, state, "state")
+        self._oscillations.check(solution)
         return InverseResult(
             source=_function(F, source, "source"),
-            state=_function(self.state_space, state, "state"),
+            state=solution,
             support=self._indicator(),
             alpha=chosen,
             predicted=self._read(state).reshape(shape),

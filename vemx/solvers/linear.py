@@ -8,6 +8,7 @@ import numpy as np
 from vemx.forms.assemblers import VectorAssembler, create_vector
 from vemx.forms.assembly import fill
 from vemx.forms.discretisation import read_system
+from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.solvers.diagnosis import warn_of_snapshots
 from vemx.solvers.options import needs_symmetry
 from vemx.solvers.system import System
@@ -56,6 +57,7 @@ class LinearProblem:
             raise ValueError("u must be a vemx.Function of the trial function's space.")
         self.u = Function(space, name="u") if u is None else u
         warn_of_snapshots(self.u, self.bilinear, self.linear)
+        self._oscillations = Oscillations(self.bilinear)
         self._load = VectorAssembler(self.linear)
         fixed = prescribed(space, self.bcs)
         self._system = System.of(self.bilinear, fixed, petsc_options, petsc_options_prefix)
@@ -76,4 +78,5 @@ class LinearProblem:
         owned = self.u.x.array[: space.num_owned]
         owned[:] = np.where(system.fixed, values, system.solve(b, owned))
         self.u.x.scatter_forward()
+        self._oscillations.check(self.u)
         return self.u

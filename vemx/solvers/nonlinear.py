@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from vemx.arrays import Floats
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
 from vemx.forms.discretisation import read_residual
+from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.options import SolverOptions, needs_symmetry
@@ -79,7 +80,7 @@ class NonlinearProblem:
             self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
         )
         self._system = System(assembler, prescribed(space, self.bcs), self._options, nested=True)
-        self.A = self._system.A
+        self.A, self._oscillations = self._system.A, Oscillations(self.bilinear, u)
         self._x, self.b = self.A.createVecs()
         self._step = self._x.duplicate()
         self._error: Exception | None = None
@@ -228,4 +229,6 @@ class NonlinearProblem:
             raise
         self._move_to(np.where(self._system.fixed, values, self._x.array_r))
         self._options.warn_of_unused()
+        self._system.limits.check()
+        self._oscillations.check(self.u)
         return self.u

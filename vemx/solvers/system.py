@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
 from vemx.forms.assemblers import MatrixAssembler, Step, VectorAssembler
+from vemx.forms.stabilization.limits import Limits
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere
 from vemx.solvers import diagnosis
@@ -69,6 +70,7 @@ class System:
     Attributes:
         A: The matrix, whose prescribed rows and columns hold only a diagonal entry.
         solver: Its KSP.
+        limits: What warns of its coefficients.
     """
 
     def __init__(
@@ -95,6 +97,7 @@ class System:
         self._x, self._b = self.A.createVecs()
         self._work = self._x.duplicate()
         self._diagonal = 1.0
+        self.limits = Limits(assembler.terms)
 
     @staticmethod
     def of(
@@ -135,6 +138,8 @@ class System:
         except BaseException:
             self._assembler.fields.forget()
             raise
+        if not self._nested:  # Newton's method asks once it has converged.
+            self.limits.check()
         return True
 
     def update_with(self, load: VectorAssembler) -> Floats:

@@ -187,6 +187,13 @@ class Evaluator:
         return np.einsum("nqm,nm->qm", self._known[key], coefficients)
 
 
+def at_cells(fields: Fields, roots: Iterable[Node]) -> Floats:
+    """(roots, local cells): a sample of each cell, at the middle of its first triangle."""
+    sites = Sites(fields.polygons, fields.polygons.sub.offsets[:-1], np.full((1, 3), 1 / 3))
+    evaluate = Evaluator(fields, sites)
+    return np.array([evaluate.spread(evaluate.unchecked(root))[0] for root in roots])
+
+
 def _call(callback: Callback, sites: Sites) -> Floats:
     """(components, q, m): the values of a user's callable."""
     x = np.zeros((3, prod(sites.shape)))

@@ -92,20 +92,24 @@ def _without_drift(fluxes: list[Coupling], unknown: Any) -> list[Coupling]:
     return [flux for flux in fluxes if id(flux) not in drifts]
 
 
-def _advections(
-    integrals: list[Integral], space: FunctionSpace, diffused: list[Any]
-) -> list[Coupling]:
-    """The terms of first order. In k(u) grad(u), the change of k is no advection."""
+def at_zero_gradient(root: Node, functions: list[Any]) -> Node:
+    """An expression with zero for the derivatives of some Functions."""
 
-    def without_gradients(node: Node) -> Node:
-        is_field = node.op == "leaf" and any(node.value.source is f for f in diffused)
+    def change(node: Node) -> Node:
+        is_field = node.op == "leaf" and node.value.kind == "virtual"
+        is_field = is_field and any(node.value.source is f for f in functions)
         return nodes.ZERO if is_field and node.value.order else node
 
+    return nodes.transform(root, change)
+
+
+def without_gradients(found: list[Coupling], functions: list[Any]) -> list[Coupling]:
+    """Couplings without the change of k in k(u) grad(u), which only looks like an advection."""
     found = [
-        c._replace(coefficient=nodes.transform(c.coefficient, without_gradients))
-        if c.v.order
+        c._replace(coefficient=at_zero_gradient(c.coefficient, functions))
+        if c.orders == (1, 0)
         else c
-        for c in slopes(integrals, space, lambda v, w: v + w == 1)
+        for c in found
     ]
     return [c for c in found if c.coefficient is not nodes.ZERO]
 
@@ -129,7 +133,7 @@ def of_functions(
     whole = merged(integrals)
     fluxes = _without_drift(slopes(whole, space, lambda v, w: v == w > 0), preferred)
     diffused = [group[0].w.source for group in by_field(fluxes)]
-    found = fluxes + _advections(whole, space, diffused)
+    found = fluxes + without_gradients(slopes(whole, space, lambda v, w: v + w == 1), diffused)
     for integral in integrals if unknown is None else whole:
         with naming(integral.label):
             if unknown is None:

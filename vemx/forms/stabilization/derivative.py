@@ -19,7 +19,7 @@ class Derivative:
 
     Args:
         step: The step.
-        frozen: Whether to keep the factors in the cells as they are, which keeps a Jacobian symmetric.
+        frozen: Whether to leave the cells' factors as they are, so that a Jacobian is symmetric.
     """
 
     def __init__(self, step: Step, frozen: bool) -> None:

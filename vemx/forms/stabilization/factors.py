@@ -39,10 +39,9 @@ class Coefficients:
 
     def __init__(self, couplings: list[Coupling]) -> None:
         regions = list({id(c.integral.region): c.integral.region for c in couplings}.values())
-        self.region: Bools | None = regions[0]
-        if len(regions) > 1:
-            everywhere = any(region is None for region in regions)
-            self.region = None if everywhere else np.any(np.array(regions), axis=0)
+        self.region: Bools | None = None
+        if regions and all(region is not None for region in regions):
+            self.region = regions[0] if len(regions) == 1 else np.any(np.array(regions), axis=0)
         self._entries: dict[tuple[int, MultiIndex, int, MultiIndex], Node] = {}
         for integral, v, w, node in couplings:
             if integral.region is not None:
@@ -72,11 +71,13 @@ class Coefficients:
         """The coefficient of u v."""
         return self._entry(component, _VALUE, component, _VALUE)
 
+    def diffusion_tensor(self, component: int) -> list[list[Node]]:
+        """The A of A grad(u) . grad(v)."""
+        return [[self._entry(component, i, component, j) for j in _AXES] for i in _AXES]
+
     def diffusion(self, component: int) -> tuple[Node, Node]:
-        """The mean of the two eigenvalues of the diffusion tensor, and half their distance."""
-        return _eigenvalues(
-            [[self._entry(component, i, component, j) for j in _AXES] for i in _AXES]
-        )
+        """The mean of the two eigenvalues of that tensor, and half their distance."""
+        return _eigenvalues(self.diffusion_tensor(component))
 
     def velocity(self, component: int) -> list[Node]:
         """The b of b . grad(u) v, to which integration by parts adds that of -u b . grad(v)."""

@@ -12,8 +12,9 @@ from vemx.space.functionspace import FunctionSpace
 from vemx.space.nodes import Leaf, Node
 from vemx.space.scalarize import field
 
-#: The penalty is this times speed times (diameter / degree)^2.
-PENALTY = 0.05
+#: The penalty is this times speed * diameter^2 / degree^2.5. With both more and less, the
+#: oscillations of an outflow layer reach further upstream.
+PENALTY = 0.04
 _WITHOUT_SIDES = ("constant", "SpatialCoordinate")
 
 
@@ -31,7 +32,7 @@ def jump_penalty(
 ) -> Node:
     """The integrand on the interior edges, for one component of the test function and a field."""
     weight = sign * coefficients.speed(v.component) * DIAMETER * DIAMETER
-    mean = nodes.number(PENALTY / (2 * space.degree**2)) * (
+    mean = nodes.number(PENALTY / (2 * space.degree**2.5)) * (
         _on_side(weight, "+") + _on_side(weight, "-")
     )
 
