@@ -26,7 +26,7 @@ html_show_copyright = False
 PLUMBING = {
     "add_transpose",
     "apply",
-    "matrix",
+    "lagrange_space",
     "polynomials",
     "synchronise",
     "ufl_cell",

@@ -82,4 +82,4 @@ def cross(a: Floats, b: Floats) -> Floats:
 
 def format_point(point: Array) -> str:
     """A point as it is shown in messages."""
-    return f"({point[0]:.12g}, {point[1]:.12g})"
+    return f"({', '.join(f'{coordinate:.12g}' for coordinate in point)})"

@@ -66,14 +66,16 @@ def _draw_tags(ax: Any, data: MeshData, triangles: Floats, triangle_tags: Any) -
 def _field(function: Any, polygons: Polygons) -> tuple[Floats, Any, Floats]:
     """Points, triangles and values on rank 0, fine enough for the eye."""
     comm, degree = polygons.comm, output.degree_of(function)
-    affordable = int(np.sqrt(1e5 / comm.allreduce(polygons.sub.offsets[polygons.cells.num_owned])))
+    affordable = int(
+        np.sqrt(1e5 / comm.allreduce(polygons.simplex_offsets[polygons.cells.num_owned]))
+    )
     points, triangles = output.lattice(int(np.clip(affordable, 1, max(2 * degree - 1, 1))))
     # For degree 1, J is the vertex values, and its bubbles would only distract.
     smooth = isinstance(function, Function) and (
         degree == 1 or len(points) == 3 or affordable > degree
     )
     values = gather(comm, output.resolved_values(function, polygons, points, smooth))
-    places = gather(comm, points @ polygons.owned_triangles())
+    places = gather(comm, points @ polygons.owned_simplices())
     connected = np.arange(len(places))[:, None, None] * len(points) + triangles
     scalars = values[..., 0] if not function.ufl_shape else np.linalg.norm(values, axis=-1)
     return places.reshape(-1, 2), connected.reshape(-1, 3), scalars.ravel()
@@ -138,9 +140,9 @@ def plot(
     if not is_mesh:
         field = _field(mesh_or_function, polygons)
     elif polygons.cell_tags is not None:
-        own = polygons.owned_triangles()
+        own = polygons.owned_simplices()
         triangles = gather(comm, own)
-        tags = gather(comm, polygons.cell_tags[polygons.triangle_cells[: len(own)]])
+        tags = gather(comm, polygons.cell_tags[polygons.simplex_cells[: len(own)]])
 
     def draw() -> Any:
         from matplotlib import pyplot

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from strategies import polygons
 
 import vemx
-from vemx.element.quadrature import triangle_rule
+from vemx.polynomials.quadrature import simplex_rule
 
 from support import U_SHAPE, one_cell
 
@@ -21,7 +21,7 @@ def local(vertices, k, **options):
 
 
 def quadrature(cell, degree):
-    points, weights = triangle_rule(degree)
+    points, weights = simplex_rule(2, degree)
     areas = shapely.area(shapely.polygons(cell.triangles))
     return (points @ cell.triangles).reshape(-1, 2), np.outer(areas / cell.area, weights).ravel()
 

@@ -10,7 +10,7 @@ from scipy import linalg
 from ufl import dx, grad, inner
 
 import vemx
-from vemx.element.quadrature import triangle_rule
+from vemx.polynomials.quadrature import simplex_rule
 
 from support import arguments, clamped, dense, green, patch_error, square_mesh, stiffness, u_mesh
 
@@ -57,7 +57,7 @@ class Samples:
     """A fine rule on each cell, on which solutions meet the best piecewise polynomial."""
 
     def __init__(self, V):
-        points, weights = triangle_rule(24)
+        points, weights = simplex_rule(2, 24)
         self.cells = [V.local(i) for i in range(V.mesh.num_cells)]
         self.points = [(points @ cell.triangles).reshape(-1, 2) for cell in self.cells]
         areas = (shapely.area(shapely.polygons(cell.triangles)) for cell in self.cells)

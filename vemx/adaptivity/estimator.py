@@ -6,15 +6,12 @@ import numpy as np
 from dolfinx.common import Timer
 
 from vemx.adaptivity.cells import CellTerms
-from vemx.adaptivity.edges import edge_norms
-from vemx.adaptivity.loads import LoadTerms
+from vemx.adaptivity.facets import facet_norms
 from vemx.adaptivity.residual import Residual, check_problem
-from vemx.arrays import EPS, Floats, format_point
-from vemx.element.quadrature import interval_rule
-from vemx.forms.functionals import Points
-from vemx.mesh.polygons import Polygons
+from vemx.arrays import EPS, Floats, format_point, rows_of
+from vemx.expression.evaluation import NonFiniteError
+from vemx.mesh.topology import Topology
 from vemx.parallel import together
-from vemx.space.evaluation import NonFiniteError
 
 NORMS = ("L2", "energy", "H1", "H1-semi")
 
@@ -25,63 +22,64 @@ def check_norm(norm: Any) -> None:
         raise ValueError(f'norm must be "L2" or "energy" (also called "H1"), not {norm!r}.')
 
 
-def _name(polygons: Polygons, cell: int) -> str:
-    return f"cell {polygons.cell_ids[cell]}, at {format_point(polygons.shapes.centroid[cell])}"
+def _name(topology: Topology, cell: int) -> str:
+    return f"cell {topology.cell_ids[cell]}, at {format_point(topology.shapes.centroid[cell])}"
 
 
-def _check_cells(polygons: Polygons, cells: CellTerms, squares: Floats) -> None:
-    with together(polygons.comm):
+def _check_cells(topology: Topology, cells: CellTerms, squares: Floats) -> None:
+    with together(topology.comm):
         for cell in np.flatnonzero(cells.diffusion[:, 0] == 0)[:1]:
             raise ValueError(
                 f"The estimator needs diffusion, a term in grad(u) and grad(v), but there is none "
-                f"in {_name(polygons, cell)}. Choose the cells yourself, and call vemx.refine."
+                f"in {_name(topology, cell)}. Choose the cells yourself, and call vemx.refine."
             )
         for cell in np.flatnonzero(~np.isfinite(squares))[:1]:
             raise NonFiniteError(
-                f"The residual is not finite (NaN or infinity) in {_name(polygons, cell)}. Look "
+                f"The residual is not finite (NaN or infinity) in {_name(topology, cell)}. Look "
                 "for a division by zero, or sqrt or ln of a negative number, in the forms."
             )
 
 
-def _edge_shares(polygons: Polygons, cells: CellTerms, norms: Floats, h: Floats) -> Floats:
-    """Each cell's share of its edges' terms. An edge is weighed by its stiffer side."""
-    sides, own = polygons.edge_corners[polygons.corner_edges], polygons.corner_cells
-    kappa = np.where(sides[..., None] < 0, 0.0, cells.diffusion[own[sides]]).max(axis=1)
-    h, (jumps, moments, gaps, robin) = h[own], norms[polygons.corner_edges].swapaxes(0, 1)
+def _facet_shares(topology: Topology, cells: CellTerms, norms: Floats, h: Floats) -> Floats:
+    """Each cell's share of its facets' terms. A facet is weighed by its stiffer side."""
+    offsets, facets = topology.incidence(topology.dim - 1)
+    sides, own = topology.facet_cells[facets], rows_of(offsets)
+    kappa = np.where(sides[..., None] < 0, 0.0, cells.diffusion[sides]).max(axis=1)
+    h, (jumps, moments, gaps, robin) = h[own], norms[facets].swapaxes(0, 1)
     terms = h / np.sqrt(kappa * (kappa + cells.reaction[own] * h**2)) * jumps
     terms /= (1 + robin * h / kappa) ** 2  # A penalty's residual then tends to the Dirichlet term.
     terms += moments / (kappa * h) + kappa / h * gaps
     terms /= (sides >= 0).sum(axis=1, keepdims=True)
-    return np.add.reduceat(terms, polygons.offsets[:-1])
+    return np.add.reduceat(terms, offsets[:-1])
 
 
 def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
     """What `estimate` returns, and the estimate that round-off alone would give."""
     residual = Residual(problem)
-    if norm != "L2" and any(isinstance(source, Points) for source, _ in residual.loads):
+    if norm != "L2" and residual.has_point_loads:
         raise ValueError(
             "A point load has no error in the energy norm: its solution grows like ln(r), whose "
             'gradient is not square-integrable. Use norm="L2".'
         )
-    polygons, k = residual.fields.polygons, residual.space.degree
-    comm, owned = polygons.comm, polygons.cells.num_owned
-    rule, loads = interval_rule(2 * k + 2), LoadTerms(residual)
+    topology, k = residual.fields.topology, residual.space.degree
+    comm, owned = topology.comm, topology.cells.num_owned
+    rough, lines = residual.loads.totals()
     with together(comm), np.errstate(all="ignore"):
-        cells = CellTerms(residual, rule[0], loads.density)
-    norms = edge_norms(residual, rule, cells.fluxes, loads.lines)
+        cells = CellTerms(residual)
+    norms = facet_norms(residual, cells, lines)
 
-    h = polygons.shapes.diameter[:, None] / k
+    h = topology.shapes.diameter[:, None] / k
     stiffness = cells.diffusion + cells.reaction * h**2
     with np.errstate(all="ignore"):
         squares = h**2 / stiffness * cells.interior + stiffness * cells.remainder
-        squares += (cells.oscillation + loads.rough) / cells.diffusion
-        squares += _edge_shares(polygons, cells, norms, h)
+        squares += (cells.oscillation + rough) / cells.diffusion
+        squares += _facet_shares(topology, cells, norms, h)
         duality = h**2 / stiffness if norm == "L2" else 1.0
         squares = (duality * squares)[:owned].sum(axis=1)
         sizes = (duality * stiffness * cells.size)[:owned].mean(axis=1)
-    _check_cells(polygons, cells, squares)
+    _check_cells(topology, cells, squares)
     floor = 1e3 * EPS * k**2 * np.sqrt(comm.allreduce(sizes.sum()))
-    return comm.bcast(polygons.gather_cell_data(np.sqrt(squares))), float(floor)
+    return comm.bcast(topology.gather_cell_data(np.sqrt(squares))), float(floor)
 
 
 def estimate(problem: Any, *, norm: str = "L2") -> Floats:

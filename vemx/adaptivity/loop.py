@@ -39,9 +39,8 @@ class AdaptiveStep:
 
 
 def _dofs_on(mesh: Mesh, like: FunctionSpace) -> int:
-    dofmap = like.dofmap
-    skeleton = dofmap.per_vertex * mesh.num_vertices + dofmap.per_edge * mesh.num_edges
-    return like.block_size * (skeleton + dofmap.per_cell * mesh.num_cells)
+    pairs = zip(like.family.entity_dofs, mesh.topology.entities, strict=True)
+    return like.block_size * sum(count * entities.total for count, entities in pairs)
 
 
 def _step(
@@ -76,10 +75,10 @@ def _steps(
     result = _step(build, mesh, norm, max_dofs)
     if isinstance(result, int):
         raise ValueError(
-            f"The first mesh already has {result} dofs, more than max_dofs = {max_dofs:.0f}. Raise "
+            f"The first mesh already has {result} dofs, more than {option('max_dofs', max_dofs)}. Raise "
             "that, or start from a coarser mesh, such as one from vemx.agglomerate."
         )
-    reason = f"the next mesh would exceed max_dofs = {max_dofs:.0f}"
+    reason = f"the next mesh would exceed {option('max_dofs', max_dofs)}"
     while not isinstance(result, int):
         step, floor = result
         yield step

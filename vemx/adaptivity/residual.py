@@ -3,20 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from vemx.arrays import Floats
-from vemx.forms.discretisation import read_linear
-from vemx.forms.functionals import Functionals, FunctionalSet, parts_of, present_weights
-from vemx.forms.loads import constant_value
-from vemx.forms.terms import Integral, Terms
+from vemx.expression import nodes
+from vemx.expression.evaluation import Fields, constant_value
+from vemx.expression.nodes import Node
+from vemx.expression.scalarize import components, scalarize
+from vemx.forms.terms import Integral, Key, Terms
+from vemx.functionals.base import FunctionalSet, current_weights
+from vemx.functionals.shares import LoadShares
 from vemx.parallel import from_root
 from vemx.solvers.linear import LinearProblem
 from vemx.solvers.nonlinear import NonlinearProblem
-from vemx.space import nodes
-from vemx.space.evaluation import Fields
-from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import components, field, scalarize
 
 
 def check_problem(problem: Any, what: str) -> None:
@@ -26,10 +22,10 @@ def check_problem(problem: Any, what: str) -> None:
             f"{what} must be a vemx.LinearProblem or NonlinearProblem, not a "
             f"{type(problem).__name__}."
         )
-    if (sobolev := problem.u.function_space.sobolev) != 1:
+    if not (family := problem.u.function_space.family).has_estimator:
         raise ValueError(
-            f"The estimator is for second-order problems in H1, but this space has sobolev="
-            f"{sobolev}. Choose the cells yourself, and call vemx.refine."
+            f'The estimator is for second-order problems in H1, that is "VEM" with sobolev=1, but '
+            f"this space is {family.name}. Choose the cells yourself, and call vemx.refine."
         )
     for integral in problem.bilinear.integrals:
         if any(v.order > 1 for v, _ in integral.terms):
@@ -50,32 +46,33 @@ class Residual:
     Attributes:
         u: The solution.
         bcs: Its Dirichlet conditions.
-        operator, edge_operator: The integrals of the bilinear form, which set the scales.
+        operator, facet_operator: The integrals of the bilinear form, which set the scales.
         integrals: The terms, each with the test function's leaf as its key.
-        loads: Functionals with their weights, (functionals, components).
+        loads: What the functionals add.
+        has_point_loads: Whether any of those are values at points.
         fields: What all these depend on.
     """
 
     def __init__(self, problem: LinearProblem | NonlinearProblem) -> None:
         self.u, self.bcs, bilinear = problem.u, problem.bcs, problem.bilinear
         self.space = problem.u.function_space
-        self.operator = [i for i in bilinear.integrals if i.measure == "dx"]
-        self.edge_operator = [i for i in bilinear.integrals if i.measure != "dx"]
+        self.operator = bilinear.in_cells
+        self.facet_operator = [i for i in bilinear.integrals if i.measure != "dx"]
         self.integrals: list[Integral] = []
-        self.loads: list[tuple[FunctionalSet, Floats]] = []
+        self.loads, self.has_point_loads = LoadShares(self.space), False
         if isinstance(problem, NonlinearProblem):
             self._add(problem.residual, -1.0)
         else:
             self._add(problem.linear, 1.0)
             self.integrals += map(self._minus_action, bilinear.integrals)
         roots = [node for i in self.integrals + bilinear.integrals for node in i.terms.values()]
-        self.fields = Fields(bilinear.polygons, roots + scalarize(self.u), bilinear.form.gradient)
+        self.fields = Fields(bilinear.topology, roots + scalarize(self.u), bilinear.form.gradient)
         self.fields.refresh()
 
     def _minus_action(self, integral: Integral) -> Integral:
-        terms: dict[tuple[Leaf, ...], Node] = {}
+        terms: dict[Key, Node] = {}
         for (v, u), coefficient in integral.terms.items():
-            w = field(u._replace(kind="virtual", source=self.u), self.space)
+            w = u.known(self.u).node
             terms[v,] = terms.get((v,), nodes.ZERO) - coefficient * w
         return replace(integral, terms=terms)
 
@@ -90,12 +87,9 @@ class Residual:
                 self._add_functionals(source, weights, scale)
 
     def _add_functionals(self, source: FunctionalSet, weights: Any, factor: float) -> None:
-        space, shape = self.space, source.matrix(self.space)[1]
-        rest = factor * from_root(space.mesh.comm, lambda: present_weights(weights, shape)).ravel()
-        for part in parts_of(source):
-            own, rest = np.split(rest, [part.matrix(space)[0].shape[0]])
-            if isinstance(part, Functionals):
-                for L, weight in zip(part.forms, own, strict=True):
-                    self._add(read_linear(L, space), weight)
-            else:
-                self.loads.append((part, own.reshape(-1, space.block_size)))
+        space, shape = self.space, source.entries(self.space)[1]
+        values = from_root(space.mesh.comm, lambda: current_weights(weights, shape))
+        source.add_to_estimate(self.loads, factor * values.ravel())
+        self.has_point_loads |= source.is_pointwise
+        while self.loads.forms:
+            self._add(*self.loads.forms.pop(0))

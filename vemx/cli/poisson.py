@@ -11,7 +11,7 @@ from vemx.cli import meshes, outputs
 from vemx.cli.console import Console
 from vemx.cli.report import Report
 from vemx.errors import about
-from vemx.forms.functionals import Points
+from vemx.functionals.points import Points
 from vemx.mesh.core import Mesh
 from vemx.parallel import Comm, warn
 from vemx.space.bcs import DirichletBC

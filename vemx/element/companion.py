@@ -12,11 +12,11 @@ import basix
 import numpy as np
 
 from vemx.arrays import Floats, Ints, sum_by
-from vemx.element import lanes
-from vemx.element.base import Element
-from vemx.element.cells import fan
-from vemx.element.polynomials import dimension
-from vemx.element.quadrature import lobatto_rule, triangle_rule
+from vemx.element.enhanced import EnhancedElement
+from vemx.element.polygons import fan
+from vemx.polynomials import lanes
+from vemx.polynomials.monomials import dimension
+from vemx.polynomials.quadrature import lobatto_rule, simplex_rule
 
 
 def bubble(points: Floats) -> Floats:
@@ -39,15 +39,17 @@ def _nodal_coefficients(degree: int) -> Floats:
     s = lobatto_rule(degree)[0][:-1, None]
     corners = np.eye(3)
     nodes = np.concatenate([(1 - s) * corners[i] + s * corners[(i + 1) % 3] for i in range(3)])
-    return np.linalg.inv(_triangle_basis(degree, nodes)[:, dimension(degree - 3) :])
+    return np.linalg.inv(_triangle_basis(degree, nodes)[:, dimension(degree - 3, 2) :])
 
 
 def nodal_functions(degree: int, points: Floats) -> Floats:
     """(q, 3k): the phi_z at barycentric points, z running around the triangle."""
-    return _triangle_basis(degree, points)[:, dimension(degree - 3) :] @ _nodal_coefficients(degree)
+    return _triangle_basis(degree, points)[:, dimension(degree - 3, 2) :] @ _nodal_coefficients(
+        degree
+    )
 
 
-def _triangle_dofs(element: Element) -> Ints:
+def _triangle_dofs(element: EnhancedElement) -> Ints:
     """(t, 3k, lanes): the dof at each node of each triangle; one past the last if interior."""
     cells, k, none = element.cells, element.degree, element.num_boundary
     n = cells.num_vertices
@@ -63,13 +65,13 @@ def _triangle_dofs(element: Element) -> Ints:
 class LocalCompanion:
     """The factors of J on a batch of H1 elements."""
 
-    def __init__(self, element: Element) -> None:
+    def __init__(self, element: EnhancedElement) -> None:
         self.element = element
         cells, k = element.cells, element.degree
         self._lanes = np.arange(cells.lanes)
         self._nodes = _triangle_dofs(element) * cells.lanes + self._lanes
 
-        rule, size = triangle_rule(2 * k + 3)[0], dimension(k)
+        rule, size = simplex_rule(2, 2 * k + 3)[0], dimension(k, 2)
         self._points, self._weights = cells.quadrature(2 * k + 3)
         self._nodal = nodal_functions(k, rule)
         weights = self._weights * np.tile(bubble(rule), len(cells.shares))[:, None]
@@ -119,7 +121,7 @@ class LocalCompanion:
         """(t, q, lanes): J v at q barycentric points of each triangle, for dofs (dofs, lanes)."""
         element, shape = self.element, (-1, len(points), len(self._lanes))
         elliptic, defects, bubbles = self._factors(dofs)
-        places = element.cells.on_triangles(points)
+        places = element.cells.on_simplices(points)
         values = self._spread(defects, nodal_functions(element.degree, points))
         values += element.basis.combination(elliptic, places)
         weight = element.basis.combination(bubbles, places).reshape(shape)
@@ -128,7 +130,7 @@ class LocalCompanion:
     def apply_transpose(self, values: Floats, points: Floats) -> Floats:
         """The transpose of `apply`."""
         element, shape = self.element, (-1, len(self._lanes))
-        places, values = element.cells.on_triangles(points), np.ascontiguousarray(values)
+        places, values = element.cells.on_simplices(points), np.ascontiguousarray(values)
         return self._pull_back(
             element.basis.moments(places, values.reshape(shape)),
             self._collect(values, nodal_functions(element.degree, points)),
@@ -143,7 +145,7 @@ class LocalCompanion:
             points: (lanes, 3), barycentric.
         """
         element = self.element
-        corners = element.cells.triangle_points[:, triangles, :, self._lanes]
+        corners = element.cells.simplices[:, triangles, :, self._lanes]
         basis = element.basis(np.einsum("ldc,lc->dl", corners, points, order="C")[:, None])[:, 0]
         nodes = self._nodes[triangles, :, self._lanes]
         defects = self._to_boundary(nodal_functions(element.degree, points), nodes)

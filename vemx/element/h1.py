@@ -1,60 +1,129 @@
-"""The enhanced H1-conforming element."""
+"""The H1-conforming virtual elements."""
 
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+from weakref import proxy
 
 import numpy as np
+import ufl
 
-from vemx.arrays import Floats
-from vemx.element import lanes
-from vemx.element.base import Element, Enhancement
-from vemx.element.cells import Cells
-from vemx.element.polynomials import MultiIndex, dimension
-from vemx.element.quadrature import interval_rule, lobatto_basis, lobatto_rule
+from vemx.arrays import Floats, Ints
+from vemx.element.companion import LocalCompanion
+from vemx.element.enhanced import EnhancedElement, Enhancement
+from vemx.element.family import Family, Sample
+from vemx.element.polygons import PolygonCells
+from vemx.polynomials import lanes
+from vemx.polynomials.monomials import MultiIndex, dimension
+from vemx.polynomials.quadrature import barycentric, interval_rule, lagrange_basis, lobatto_rule
+from vemx.polynomials.simplices import Simplices
 
 
-class H1Element(Element):
-    """Dofs: vertex values, k - 1 Gauss-Lobatto values along each edge, moments."""
+@dataclass(frozen=True)
+class Conforming(Family):
+    """Dofs: vertex values, k - 1 Gauss-Lobatto values along each edge, moments up to k - 2."""
 
-    def __init__(self, cells: Cells, degree: int, enhancement: Enhancement) -> None:
-        super().__init__(cells, degree, 1, enhancement)
+    enhancement: Enhancement = "orthogonal"
 
-    def _boundary_dofs_of_basis(self) -> Floats:
+    name = "sobolev=1"
+    sobolev_space = ufl.H1
+    has_estimator = True
+
+    @property
+    def entity_dofs(self) -> tuple[int, ...]:
+        return 1, self.degree - 1, dimension(self.degree - 2, 2)
+
+    @property
+    def companion_degree(self) -> int:
+        return self.degree + 3
+
+    @property
+    def prefers_dofi_dofi(self) -> bool:
+        return self.enhancement == "paper"
+
+    @property
+    def dofs_bound_values(self) -> bool:
+        return self.degree == 1
+
+    @property
+    def locks_on_simplices(self) -> bool:
+        return self.degree == 1
+
+    def element(self, cells: PolygonCells) -> "ConformingElement":
+        return ConformingElement(self, cells, cells.num_vertices * self.degree, self.enhancement)
+
+    def highest_projection(self, order: int) -> int:
+        return self.degree + order
+
+    def dof_orders(self, dim: int) -> Ints | None:
+        along = np.arange(self.degree - 1)
+        return np.stack([along, along[::-1]]) if dim == 1 and self.degree > 2 else None
+
+    def dofs_of(self, sample: Sample) -> Floats:
+        if sample.dim == 2:
+            return sample.moments(self.degree - 2)
+        inside = barycentric(lobatto_rule(self.degree)[0][1:-1, None])
+        return sample.values(inside if sample.dim else np.ones((1, 1)))
+
+    def has_trace(self, dim: int) -> bool:
+        return True
+
+    def trace(self, entities: Simplices, points: Floats) -> Floats:
+        if entities.dim == 0:
+            return np.ones((1, 1, 1, 1))
+        nodes = lobatto_rule(self.degree)[0][[0, -1, *range(1, self.degree)]]
+        return lagrange_basis(nodes, points[:, 1]).T[None, :, :, None]
+
+    def doubt_about_point_loads(self, convex: bool) -> str | None:
+        if self.enhancement != "paper" or self.degree <= (6 if convex else 3):
+            return None
+        return (
+            f'With enhancement="paper" at degree {self.degree}, the solution may be far too large. '
+            "Use the default enhancement, or lower the degree."
+        )
+
+
+class ConformingElement(EnhancedElement):
+    """A function is a polynomial of degree k along each edge."""
+
+    cells: PolygonCells
+
+    def boundary_dofs_of_basis(self) -> Floats:
         nodes = self.cells.vertices
         if self.degree > 1:
             inside = self.cells.on_edges(lobatto_rule(self.degree)[0][1:-1])
-            nodes = np.concatenate([nodes, inside.reshape(2, -1, self.cells.lanes)], axis=1)
+            nodes = np.concatenate([nodes, inside], axis=1)
         return lanes.transposed(self.basis(nodes))
 
     @cached_property
     def _normal_weights(self) -> Floats:
         """(2, boundary dofs, lanes): the Gauss-Lobatto rule for (g, n) on the boundary / area."""
-        weights = lobatto_rule(self.degree)[1]
-        tangents = self.cells.tangents / self.cells.area
-        normals = np.stack([tangents[1], -tangents[0]])
+        weights, normals = lobatto_rule(self.degree)[1], self.cells.normals / self.cells.volume
         at_vertices = weights[0] * (normals + np.roll(normals, 1, axis=1))
         inside = weights[1:-1, None] * normals[:, :, None]
         return np.concatenate([at_vertices, inside.reshape(2, -1, self.cells.lanes)], axis=1)
 
-    def _boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
-        size, cells = dimension(degree), self.cells
+    def boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
+        size, cells = self.size(degree), self.cells
         if degree < self.degree:  # The nodes of the dofs make an exact rule.
             values = lanes.transposed(self.dof_matrix[: self.num_boundary, :size])
             return values * self._normal_weights[axis]
         s, weights = interval_rule(self.degree + degree)
-        values = self.basis_up_to(degree)(cells.on_edges(s).reshape(2, -1, cells.lanes), degree)
+        values = self.basis_up_to(degree)(cells.on_edges(s), degree)
         values = values.reshape(size, cells.num_vertices, len(s), cells.lanes)
-        normal = (-1) ** axis * cells.tangents[1 - axis] / cells.area
-        shapes = lobatto_basis(self.degree, s) * weights[:, None]
-        moments = np.einsum("inql,qd,nl->indl", values, shapes, normal)
+        shapes = lagrange_basis(lobatto_rule(self.degree)[0], s).T * weights
+        moments = (shapes @ values) * (cells.normals[axis] / cells.volume)[:, None]
         at_vertices = moments[:, :, 0] + np.roll(moments[:, :, -1], 1, axis=1)
         inside = moments[:, :, 1:-1].reshape(size, -1, cells.lanes)
         return np.concatenate([at_vertices, inside], axis=1)
 
-    def _fix_kernel(self, projection: Floats) -> None:
-        """Keep the mean over the vertices for k = 1, and over the cell otherwise."""
-        if self.degree == 1:
-            means = self.dof_matrix[:, 1:].mean(axis=0)
-            projection[0] = 1 / self.size - means[0] * projection[1] - means[1] * projection[2]
-        else:
-            projection[0] = 0.0
-            projection[0, self.num_boundary] = 1.0
+    def kept_means(self) -> Floats:
+        """The mean over the vertices for k = 1, and over the cell otherwise."""
+        if self.degree > 1:
+            return self.moment_dofs(1)
+        return np.full((1, self.num_dofs, 1), 1 / self.num_dofs)
+
+    @cached_property
+    def companion(self) -> Any:
+        # The element holds its companion, so a reference back would keep both alive for too long.
+        return LocalCompanion(proxy(self))

@@ -9,9 +9,9 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from vemx.arrays import Bools, Floats
-from vemx.element.polynomials import MultiIndex, dimension
-from vemx.element.quadrature import interval_basis
+from vemx.arrays import Floats
+from vemx.polynomials.monomials import MultiIndex, dimension, expand_product, positions
+from vemx.polynomials.quadrature import interval_basis
 
 
 def edge_moments(degree: int, sobolev: int) -> list[tuple[int, int]]:
@@ -21,16 +21,6 @@ def edge_moments(degree: int, sobolev: int) -> list[tuple[int, int]]:
     the right of it.
     """
     return [(j, m) for j in range(sobolev) for m in range(degree - 2 * sobolev + j + 1)]
-
-
-def expand(first: Floats, second: Floats, a: int, b: int) -> list[Floats]:
-    """The coefficients of (first . D)^a (second . D)^b, by the power of D's second component."""
-    zero = np.zeros(first.shape[1:])
-    coefficients = [zero + 1]
-    for factor in [first] * a + [second] * b:
-        pairs = zip([*coefficients, zero], [zero, *coefficients], strict=True)
-        coefficients = [kept * factor[0] + raised * factor[1] for kept, raised in pairs]
-    return coefficients
 
 
 def _legendre_derivatives(degree: int, order: int, s: Floats) -> Floats:
@@ -54,42 +44,45 @@ class Edges:
 
     Args:
         tangent: (2, ...), from start to end.
-        flipped: Whether the edge's own direction is the opposite.
+        directions: 1 where that is the edge's own direction, and -1 where it is the opposite.
         scales: (2, ...), the lengths h_z of the start and the end, whose dofs are h_z^|a| D^a v.
     """
 
     def __init__(
-        self, degree: int, sobolev: int, tangent: Floats, flipped: Bools, scales: Floats
+        self, degree: int, sobolev: int, tangent: Floats, directions: Floats | float, scales: Floats
     ) -> None:
         self._degree, self._sobolev, self._scales = degree, sobolev, scales
         self.length = np.hypot(*tangent)
         self._tangent = tangent / self.length
         self.normal = np.stack([self._tangent[1], -self._tangent[0]])
         self._moments = edge_moments(degree, sobolev)
-        self._signs = np.where(flipped, -1.0, 1.0)
+        self._signs = directions * np.ones(self.length.shape)
 
     def weights(self, alpha: MultiIndex, s: Floats) -> Floats:
-        """(dofs of start, edge and end, q, ...): a derivative below order p at fractions s."""
-        per_vertex, order = dimension(self._sobolev - 1), sum(alpha)
+        """(dofs of start, end and edge, q, ...): a derivative below order p at fractions s."""
+        per_vertex, order = dimension(self._sobolev - 1, 2), len(alpha)
         result = np.zeros((2 * per_vertex + len(self._moments), len(s), *self.length.shape))
         axes = np.stack([self._tangent, self.normal], axis=1)
-        for j, share in enumerate(expand(axes[0], axes[1], *alpha)):
+        numbers = positions(self._sobolev - 1, 2)
+        for in_frame, share in expand_product([axes[axis] for axis in alpha]).items():
+            j = sum(in_frame)  # The order of the normal derivative; the rest is tangential.
             degree, ends = self._degree - j, self._sobolev - j
             shapes = (_legendre_derivatives(degree, order - j, s) @ _hermite(degree, ends)).T
             shapes = np.multiply.outer(shapes, share / self.length ** (order - j))
-            for end, first in enumerate((0, len(result) - per_vertex)):
+            for end, first in enumerate((0, per_vertex)):
                 for m in range(ends):
                     scale = self.length**m / self._scales[end] ** (m + j)
-                    for i, part in enumerate(expand(self._tangent, self.normal, m, j)):
-                        result[first + dimension(m + j - 1) + i] += shapes[end * ends + m] * (
-                            scale * part
-                        )
+                    parts = expand_product([self._tangent] * m + [self.normal] * j)
+                    for beta, part in parts.items():
+                        result[first + numbers[beta]] += shapes[end * ends + m] * (scale * part)
             for m, shape in enumerate(shapes[2 * ends :]):
-                place = per_vertex + self._moments.index((j, m))
+                place = 2 * per_vertex + self._moments.index((j, m))
                 result[place] = shape * (self._signs ** (j + m) / self.length**j)
         return result
 
-    def functionals(self, j: int, s: Floats, weights: Floats) -> tuple[Floats, list[Floats]]:
+    def functionals(
+        self, j: int, s: Floats, weights: Floats
+    ) -> tuple[Floats, dict[MultiIndex, Floats]]:
         """The dofs of order j as a quadrature rule over the derivatives of that order.
 
         Returns:
@@ -98,6 +91,6 @@ class Edges:
         degrees = np.arange(max(self._degree - 2 * self._sobolev + j + 1, 0))
         rule = (interval_basis(self._degree, s)[:, degrees] * weights[:, None]).T
         signs = self._signs ** (j + degrees).reshape(-1, 1, *[1] * self.length.ndim)
-        return np.multiply.outer(rule, self.length**j) * signs, expand(
-            self._tangent, self.normal, 0, j
-        )
+        ones = np.ones(self.length.shape)
+        shares = {alpha: ones * part for alpha, part in expand_product([self.normal] * j).items()}
+        return np.multiply.outer(rule, self.length**j) * signs, shares

@@ -9,25 +9,24 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Floats, Ints
-from vemx.element.base import Projection
+from vemx.element.element import Projection
+from vemx.expression.evaluation import Fields, constant_value
+from vemx.expression.scalarize import components
 from vemx.forms.cells import Rules, consistency, local_vectors, plan
 from vemx.forms.facets import FacetIntegral
 from vemx.forms.form import is_callback
-from vemx.forms.loads import constant_value
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
 from vemx.forms.stabilization.local import local_stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_stabilizing
 from vemx.parallel import Comm, together
-from vemx.space.dofmap import Batch, DofMap
-from vemx.space.evaluation import Fields
+from vemx.space.elements import Batch
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.scalarize import components
 
 
 def _fields(terms: Terms) -> Fields:
-    return Fields(terms.polygons, terms.roots, terms.form.gradient)
+    return Fields(terms.topology, terms.roots, terms.form.gradient)
 
 
 class _CellIntegrals:
@@ -44,20 +43,20 @@ class _CellIntegrals:
 
     def __init__(self, terms: Terms, fields: Fields, count: int) -> None:
         self._fields, self._integrals = fields, terms.over("dx")
-        self._dofmaps = {k: V.dofmap for k, V in zip(("test", "trial"), terms.spaces, strict=False)}
-        dofmaps = list(self._dofmaps.values()) or [DofMap.of(terms.polygons, 0, 0)]
-        self._highest = max(dofmaps, key=lambda dofmap: dofmap.degree)
+        self._of_arguments = [V.elements for V in terms.spaces]
+        candidates = self._of_arguments or [Elements.of(terms.topology)]
+        self._highest = max(candidates, key=lambda elements: elements.family.polynomial_degree)
         views = [leaf.view for i in self._integrals for key in i.terms for leaf in key]
         self._degree = max((v.degree for v in views if isinstance(v, Projection)), default=0)
-        largest = max(dofmaps, key=lambda dofmap: dofmap.local_size(6))
+        largest = max(candidates, key=lambda elements: sum(elements.dofmap.counts))
         self.plan = plan(largest, self._integrals, count)
 
-    def batches(self, cells: Ints) -> dict[str, Batch]:
+    def batches(self, cells: Ints) -> list[Batch]:
         """The batches of the test and the trial space, as far as the form has them."""
-        return {kind: dofmap.batch(cells) for kind, dofmap in self._dofmaps.items()}
+        return [elements.batch(cells) for elements in self._of_arguments]
 
     def local(self, cells: Ints, active: list[int]) -> dict[tuple[int, ...], Floats]:
-        """Local matrices, vectors or numbers, by the components of the arguments."""
+        """Local matrices, vectors or numbers, by the blocks of the arguments."""
         batches, highest = self.batches(cells), self._highest.batch(cells).element
         rules = Rules(self._fields, cells, highest.basis_up_to(self._degree))
         both = rules.parts(self._integrals[i] for i in active)
@@ -68,7 +67,7 @@ class _CellIntegrals:
             ]
             for wanted in (False, True)
         )
-        elements = [batch.element for batch in batches.values()]
+        elements = [batch.element for batch in batches]
         local: dict[Any, Any] = {}
         if len(elements) == 2:
             local |= consistency(parts, elements[0], elements[1], self._fields)
@@ -76,18 +75,18 @@ class _CellIntegrals:
             local = {(c,): v for c, v in local_vectors(parts, elements[0], self._fields).items()}
         else:
             means = (rule.mean(node) for rule, terms in parts for node in terms.values())
-            local[()] = highest.cells.area * sum(means)
+            local[()] = highest.cells.volume * sum(means)
         for block, values in local_stabilization(stabilizing, batches, rules):
-            values = values.reshape(*(element.size for element in elements), len(cells))
+            values = values.reshape(*(len(batch.dofs) for batch in batches), len(cells))
             local[block] = np.add(local[block], values, out=values) if block in local else values
         return local
 
 
-#: A batch of cells, the integrals that cover it, and the method that adds them.
-type Step = tuple[Ints, list[int], Callable[[Ints, list[int]], None]]
+#: One batch of cells, the integrals that cover it, and the method that adds them.
+type CellWork = tuple[Ints, list[int], Callable[[Ints, list[int]], None]]
 
 
-def _run(comm: Comm, steps: list[Step]) -> None:
+def _run(comm: Comm, steps: list[CellWork]) -> None:
     """Work through batches in mesh order, so that forms on the same batch share its element."""
     with together(comm):
         for cells, active, add in sorted(steps, key=lambda step: step[0][0]):
@@ -96,12 +95,12 @@ def _run(comm: Comm, steps: list[Step]) -> None:
 
 def assemble_scalar(terms: Terms) -> float:
     """The value of a form without arguments."""
-    polygons, fields = terms.polygons, _fields(terms).refresh()
-    integrals = _CellIntegrals(terms, fields, polygons.cells.num_owned)
-    with together(polygons.comm):
+    topology, fields = terms.topology, _fields(terms).refresh()
+    integrals = _CellIntegrals(terms, fields, topology.cells.num_owned)
+    with together(topology.comm):
         total = float(sum(integrals.local(*step)[()].sum() for step in integrals.plan))
         total += sum(FacetIntegral(terms, i, fields).scalar() for i in terms.over("ds", "dS"))
-    return float(polygons.comm.allreduce(total))
+    return float(topology.comm.allreduce(total))
 
 
 def create_vector(space: FunctionSpace) -> PETSc.Vec:
@@ -116,7 +115,7 @@ class VectorAssembler:
 
     def __init__(self, terms: Terms) -> None:
         self.terms, self.space, self.fields = terms, terms.spaces[0], _fields(terms)
-        self._integrals = _CellIntegrals(terms, self.fields, terms.polygons.cells.num_owned)
+        self._integrals = _CellIntegrals(terms, self.fields, terms.topology.cells.num_owned)
         self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
         self._rough = RoughTerms(terms, self.fields) if terms.rough else None
         self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
@@ -127,7 +126,7 @@ class VectorAssembler:
             _run(self.space.mesh.comm, self.start())
             return self.finish()
 
-    def start(self) -> list[Step]:
+    def start(self) -> list[CellWork]:
         """Clear the vector, and list the work on the cells. Collective."""
         self._local[:] = 0.0
         self.fields.refresh()
@@ -146,11 +145,11 @@ class VectorAssembler:
             for inner, source, weights in load.terms:
                 factor = constant_value(outer * components(inner, ())[0])
                 source.add_source(space, weights, factor, local)
-        space.dofmap.warn_of_round_off()
+        space.elements.warn_of_round_off()
         return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
 
     def _add_cells(self, cells: Ints, active: list[int]) -> None:
-        dofs = self.space.dofmap.batch(cells).dofs.ravel()
+        dofs = self.space.elements.batch(cells).dofs.ravel()
         for (component,), vectors in self._integrals.local(cells, active).items():
             np.add.at(self._local[:, component], dofs, vectors.ravel())
 
@@ -167,7 +166,7 @@ class MatrixAssembler:
     def __init__(self, terms: Terms) -> None:
         self.terms, self.symmetric, self.fields = terms, terms.is_symmetric(), _fields(terms)
         self._test, self._trial = test, trial = terms.spaces
-        self._integrals = _CellIntegrals(terms, self.fields, terms.polygons.cells.size)
+        self._integrals = _CellIntegrals(terms, self.fields, terms.topology.cells.size)
         self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
         with Timer("vemx: sparsity pattern"):
             self.cells = CellMatrix(test, trial)
@@ -176,35 +175,36 @@ class MatrixAssembler:
         if terms.over("dS"):
             self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
             self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._blank = True
+        self._is_empty = True
 
-    def is_stale(self) -> bool:
-        """Whether a coefficient has changed since the last call. Collective."""
-        return self.fields.changed() or is_callback(self.terms.form.stabilization)
+    def is_stale(self, snapshot: list[Floats] | None) -> bool:
+        """Whether the matrix would differ from that at a snapshot of its fields. Collective."""
+        return self.fields.differ_from(snapshot) or is_callback(self.terms.form.stabilization)
 
-    def assemble(self, alongside: Sequence[Step] = ()) -> PETSc.Mat:
+    def assemble(self, alongside: Sequence[CellWork] = ()) -> PETSc.Mat:
         """Fill the matrix, and do the work of a `VectorAssembler.start` on the way. Collective."""
         with Timer("vemx: assemble matrix"):
             self.fields.refresh()
-            if not self._blank:
+            if not self._is_empty:
                 self.cells.values[:] = 0.0
-                # Two assemblies promise more, and a solver needs several times the matrix anyway.
-                self._test.dofmap.make_room(6 * self.cells.values.nbytes)
-            self._blank = False
+                # A matrix that is assembled twice will be again, so its elements are worth keeping.
+                # They may take as much memory as a solver needs for it anyway.
+                self._test.elements.cache.make_room(6 * self.cells.values.nbytes)
+            self._is_empty = False
             triplets = Triplets((self._test.num_local, self._trial.num_local))
             steps = [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
-            _run(self.terms.polygons.comm, [*steps, *alongside])
-            with together(self.terms.polygons.comm):
+            _run(self.terms.topology.comm, [*steps, *alongside])
+            with together(self.terms.topology.comm):
                 for facets in self._facets:
                     facets.add_to_matrix(triplets)
             self.cells.finish()
             if self._facets:
                 self._add_facets(triplets)
-            self._test.dofmap.warn_of_round_off()
+            self._test.elements.warn_of_round_off()
         return self.mat
 
     def _add_cells(self, cells: Ints, active: list[int]) -> None:
-        test, trial = self._integrals.batches(cells).values()
+        test, trial = self._integrals.batches(cells)
         for (row, column), matrices in self._integrals.local(cells, active).items():
             self.cells.add(test, trial, (row, column), matrices)
 

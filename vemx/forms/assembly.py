@@ -47,7 +47,7 @@ def assemble(
         A float summed over the ranks, a ``PETSc.Vec`` or a ``PETSc.Mat``.
     """
     terms = read(form, space)
-    PETSc.garbage_cleanup(terms.polygons.comm)
+    PETSc.garbage_cleanup(terms.topology.comm)
     if bcs and len(terms.spaces) < 2:
         raise ValueError("bcs is for matrices only. For a lifted vector, use assemble_system.")
     if not terms.spaces:

@@ -6,29 +6,30 @@ from functools import cached_property
 import numpy as np
 
 from vemx.arrays import Floats, Ints
-from vemx.element import lanes
-from vemx.element.base import Derivatives, Element
-from vemx.element.cells import Cells
-from vemx.element.polynomials import Basis, MultiIndex
-from vemx.element.quadrature import triangle_rule
+from vemx.element.element import Derivatives, Element
+from vemx.expression.evaluation import Evaluator, Fields
+from vemx.expression.nodes import Node
+from vemx.expression.places import CellPoints
 from vemx.forms.terms import Integral, Key
-from vemx.mesh.polygons import Polygons
-from vemx.space.dofmap import DofMap
-from vemx.space.evaluation import Evaluator, Fields
-from vemx.space.nodes import BY_POINT, Node
-from vemx.space.sites import CellSites
+from vemx.polynomials import lanes
+from vemx.polynomials.basis import Basis
+from vemx.polynomials.cells import Cells
+from vemx.polynomials.monomials import MultiIndex
+from vemx.polynomials.quadrature import simplex_rule
 
-#: Local matrices (rows, columns, lanes), by the components of the test and the trial function.
+#: Local matrices (rows, columns, lanes), by the blocks of the test and the trial function.
 type Blocks = dict[tuple[int, int], Floats]
 
 
-def plan(dofmap: DofMap, integrals: Sequence[Integral], count: int) -> list[tuple[Ints, list[int]]]:
+def plan(
+    elements: Elements, integrals: Sequence[Integral], count: int
+) -> list[tuple[Ints, list[int]]]:
     """Batches of the first ``count`` local cells, each with the integrals that cover all of it."""
-    polygons = dofmap.polygons
+    topology = elements.topology
     covers = [
         np.ones(count, dtype=bool)
         if integral.region is None
-        else np.bincount(polygons.triangle_cells[integral.region], minlength=count)[:count] > 0
+        else np.bincount(topology.simplex_cells[integral.region], minlength=count)[:count] > 0
         for integral in integrals
     ]
     classes = [np.arange(count)] if count else []
@@ -39,7 +40,7 @@ def plan(dofmap: DofMap, integrals: Sequence[Integral], count: int) -> list[tupl
     batches = []
     for cells in classes:
         if active := [i for i, cover in enumerate(covers) if cover[cells[0]]]:
-            batches += [(cells[group], active) for group in dofmap.split(cells)]
+            batches += [(cells[group], active) for group in elements.split(cells)]
     return sorted(batches, key=lambda batch: batch[0][0])
 
 
@@ -49,10 +50,12 @@ class Quadrature:
     def __init__(self, fields: Fields, integral: Integral, cells: Ints, basis: Basis) -> None:
         self._basis, self._integral = basis, integral
         self._geometry: Cells = basis.cells
-        polygons: Polygons = fields.polygons
-        self._sites = CellSites(polygons, cells, basis.cells, triangle_rule(integral.degree)[0])
-        self._evaluate = Evaluator(fields, self._sites)
-        self._inside = None if integral.region is None else integral.region[self._sites.triangles]
+        topology = fields.topology
+        self._places = CellPoints(
+            topology, cells, basis.cells, simplex_rule(topology.dim, integral.degree)[0]
+        )
+        self._evaluate = Evaluator(fields, self._places)
+        self._inside = None if integral.region is None else integral.region[self._places.simplices]
         if self._inside is not None and self._inside.all():
             self._inside = None
         self._grams: dict[tuple[Node, int, int], Floats] = {}
@@ -62,11 +65,11 @@ class Quadrature:
         weights = self._geometry.weights(self._integral.degree)
         if self._inside is None:
             return weights
-        return weights * self._inside.repeat(len(self._sites.barycentric), axis=0)
+        return weights * self._inside.repeat(len(self._places.barycentric), axis=0)
 
     def is_uniform(self, node: Node) -> bool:
         """Whether a coefficient is constant on each cell, so that no quadrature is needed."""
-        return node.varies != BY_POINT and self._inside is None
+        return self._inside is None and np.ndim(self._evaluate.unchecked(node)) < 2
 
     def _coefficient(self, node: Node) -> Floats:
         return self._evaluate(node, f"A coefficient of {self._integral.label}")
@@ -91,7 +94,7 @@ class Quadrature:
             if rows == columns == 1:
                 result = weights.sum(axis=0)[None, None]
             else:
-                result = self._basis.gram(self._sites.relative, weights, rows, columns)
+                result = self._basis.gram(self._places.relative, weights, rows, columns)
             self._grams[node, rows, columns] = result
         return self._grams[node, rows, columns]
 
@@ -124,8 +127,8 @@ def _each_term(parts: Parts) -> Iterator[tuple[Quadrature, Key, Node]]:
 def consistency(parts: Parts, test: Element, trial: Element, fields: Fields) -> Blocks:
     """The local matrices of bilinear terms, with polynomials in place of the arguments."""
     # For each test derivative, sum what it is paired with; then one product gives the block.
-    paired: dict[tuple[int, int], dict[tuple[MultiIndex, Derivatives], Floats]] = {}
-    area = test.cells.area
+    paired: dict[tuple[int, int], dict[tuple[MultiIndex, Derivatives, int], Floats]] = {}
+    area = test.cells.volume
     for rule, (v, u), node in _each_term(parts):
         left = v.operator(fields.kind)
         rows, right = len(test.operator(*left)), trial.operator(*u.operator(fields.kind))
@@ -133,7 +136,7 @@ def consistency(parts: Parts, test: Element, trial: Element, fields: Fields) -> 
             term = right[:rows] * (area * rule.mean(node))
         else:
             term = lanes.product(area * rule.gram(node, rows, len(right)), right)
-        sums = paired.setdefault((v.component, u.component), {})
+        sums = paired.setdefault((v.block, u.block), {})
         if left in sums:
             short, term = sorted((term, sums[left]), key=len)
             term[: len(short)] += short
@@ -148,11 +151,11 @@ def consistency(parts: Parts, test: Element, trial: Element, fields: Fields) -> 
 
 
 def local_vectors(parts: Parts, test: Element, fields: Fields) -> dict[int, Floats]:
-    """The local vectors (dofs, lanes) of linear terms, by component."""
+    """The local vectors (dofs, lanes) of linear terms, by block."""
     vectors: dict[int, Floats] = {}
     for rule, (v,), node in _each_term(parts):
         operator = test.operator(*v.operator(fields.kind))
-        moments = rule.moments(node, len(operator)) * test.cells.area
+        moments = rule.moments(node, len(operator)) * test.cells.volume
         term = lanes.apply(lanes.transposed(operator[: len(moments)]), moments)
-        vectors[v.component] = vectors[v.component] + term if v.component in vectors else term
+        vectors[v.block] = vectors[v.block] + term if v.block in vectors else term
     return vectors

@@ -1,6 +1,7 @@
 """The matrix (Pi f, Pi v) between two spaces, on one mesh or on two."""
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 import ufl
@@ -8,9 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Bools, Floats
-from vemx.element.cells import whiten
-from vemx.element.polynomials import dimension, monomials
-from vemx.element.quadrature import triangle_rule
+from vemx.expression.places import SimplexPoints
 from vemx.forms.assemblers import MatrixAssembler
 from vemx.forms.discretisation import read
 from vemx.forms.form import form
@@ -18,18 +17,20 @@ from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Integral, Terms
 from vemx.mesh.overlay import Overlay, check_cover, triangle_areas
 from vemx.parallel import summed
+from vemx.polynomials.cells import whiten
+from vemx.polynomials.monomials import dimension, monomials
+from vemx.polynomials.quadrature import simplex_rule
+from vemx.space.foreign import check_same_ranks
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.guest import check_same_ranks
-from vemx.space.sites import Sites
 
 
 def confined(terms: Terms, cells: Bools | None) -> Terms:
-    """A form that runs only over some local cells, their boundary edges and the edges between."""
+    """A form that runs only over some local cells, their boundary facets and the facets between."""
     if cells is None:
         return terms
-    polygons = terms.polygons
-    sides = cells[polygons.corner_cells[polygons.edge_corners]] | (polygons.edge_corners < 0)
-    masks = {"dx": cells[polygons.triangle_cells], "ds": sides.all(axis=1), "dS": sides.all(axis=1)}
+    topology = terms.topology
+    sides = cells[topology.facet_cells] | (topology.facet_cells < 0)
+    masks = {"dx": cells[topology.simplex_cells], "ds": sides.all(axis=1), "dS": sides.all(axis=1)}
 
     def confine(integrals: list[Integral]) -> list[Integral]:
         return [
@@ -42,9 +43,13 @@ def confined(terms: Terms, cells: Bools | None) -> Terms:
     )
 
 
+def _size(space: FunctionSpace) -> int:
+    return dimension(space.family.polynomial_degree, space.family.dim)
+
+
 def _layout(space: FunctionSpace) -> tuple[int, int]:
     """The owned and the total number of the cells' monomial coefficients."""
-    size, cells = dimension(space.degree) * space.block_size, space.mesh.polygons.cells
+    size, cells = _size(space) * prod(space.shape), space.mesh.topology.cells
     return size * cells.num_owned, size * cells.total
 
 
@@ -58,41 +63,46 @@ def _by_components(matrix: sparse.coo_array, size: int) -> sparse.coo_array:
 
 def _projection(space: FunctionSpace) -> PETSc.Mat:
     """From dofs to the monomial coefficients of the L2 projection."""
-    cells, size = space.mesh.polygons.cells, dimension(space.degree)
-    triplets = Triplets((size * cells.total, space.dofmap.numbering.total))
-    for batch in space.dofmap.batches(np.arange(cells.num_owned)):
+    cells, size, parts = space.topology.cells, _size(space), space.family.value_size
+    triplets = Triplets((size * parts * cells.total, space.dofmap.numbering.total))
+    for batch in space.elements.batches(np.arange(cells.num_owned)):
         rows = (cells.start + batch.cells) * size + np.arange(size)[:, None, None]
-        values = batch.element.basis.as_monomials(batch.element.l2_projection)
-        triplets.add(rows, space.dofmap.numbering.numbers[batch.dofs], values)
+        for part in range(parts):
+            values = batch.element.basis.as_monomials(batch.element.operator((), "l2", part))
+            triplets.add(rows * parts + part, space.dofmap.numbering.numbers[batch.dofs], values)
     sizes = (_layout(space), (space.num_owned, space.dim))
     return distributed(space.mesh.comm, _by_components(triplets.matrix(), space.block_size), sizes)
 
 
 def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PETSc.Mat:
     """The integrals of V's cells' monomials times those of F's."""
-    host, guest = V.mesh.polygons, F.mesh.polygons
-    triangles = guest.owned_triangles()
-    owners = guest.triangle_cells[: len(triangles)]
+    host, other_mesh = V.mesh.topology, F.mesh.topology
+    triangles = other_mesh.owned_simplices()
+    owners = other_mesh.simplex_cells[: len(triangles)]
     if cells is not None:
         triangles, owners = triangles[cells[owners]], owners[cells[owners]]
     overlay = Overlay(host, triangles)
-    relative = (triangles - guest.shapes.centroid[owners, None]).T
-    whitened = overlay.send(whiten(guest.shapes.frame[owners].T, relative).T)
-    numbers = overlay.send(guest.cells.start + owners)
+    relative = (triangles - other_mesh.shapes.centroid[owners, None]).T
+    whitened = overlay.send(whiten(other_mesh.shapes.frame[owners].T, relative).T)
+    numbers = overlay.send(other_mesh.cells.start + owners)
 
-    rows, columns = dimension(V.degree), dimension(F.degree)
-    points, weights = triangle_rule(V.degree + F.degree)
-    triplets = Triplets((rows * host.cells.total, columns * guest.cells.total))
+    rows, columns = _size(V), _size(F)
+    points, weights = simplex_rule(
+        host.dim, V.family.polynomial_degree + F.family.polynomial_degree
+    )
+    triplets = Triplets((rows * host.cells.total, columns * other_mesh.cells.total))
     areas = np.array([0.0, triangle_areas(triangles).sum()])
     for pieces in overlay.pieces():
-        sites = Sites(host, pieces.hosts, pieces.in_host(points))
+        places = SimplexPoints(host, pieces.hosts, pieces.in_host(points))
         theirs = np.einsum("qmc,mcd->dqm", pieces.in_visitor(points), whitened[pieces.visitors])
-        left: Floats = monomials(sites.whitened, V.degree) * weights[:, None] * pieces.areas
-        blocks = left.transpose(2, 0, 1) @ monomials(theirs, F.degree).T
-        keys = (host.cells.start + sites.cells) * guest.cells.total + numbers[pieces.visitors]
+        left: Floats = (
+            places.monomials(V.family.polynomial_degree) * weights[:, None] * pieces.areas
+        )
+        blocks = left.transpose(2, 0, 1) @ monomials(theirs, F.family.polynomial_degree).T
+        keys = (host.cells.start + places.cells) * other_mesh.cells.total + numbers[pieces.visitors]
         order = np.argsort(keys, kind="stable")
         pairs, starts = np.unique(keys[order], return_index=True)
-        mine, others = np.divmod(pairs[:, None, None], guest.cells.total)
+        mine, others = np.divmod(pairs[:, None, None], other_mesh.cells.total)
         triplets.add(
             mine * rows + np.arange(rows)[:, None],
             others * columns + np.arange(columns),
@@ -101,7 +111,7 @@ def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PE
         areas[0] += pieces.areas.sum()
     covered, area = summed(host.comm, areas)
     check_cover(host, covered, area, "the source's mesh", "the state's mesh")
-    entries = _by_components(triplets.matrix(), V.block_size)
+    entries = _by_components(triplets.matrix(), prod(V.shape))
     return distributed(host.comm, entries, (_layout(V), _layout(F)))
 
 
@@ -113,10 +123,10 @@ def mass_between(V: FunctionSpace, F: FunctionSpace, cells: Bools | None = None)
         F: The trial space, on any mesh of the domain.
         cells: The local cells of F's mesh over which to integrate; all by default.
     """
-    if V.mesh.polygons is F.mesh.polygons:
+    if V.mesh.topology is F.mesh.topology:
         mass = ufl.inner(ufl.TrialFunction(F), ufl.TestFunction(V)) * ufl.dx
         return MatrixAssembler(confined(read(form(mass, stabilization=None)), cells)).assemble()
-    check_same_ranks(V.mesh.polygons, F.mesh.polygons)
+    check_same_ranks(V.mesh.topology, F.mesh.topology)
     middle, left, right = _overlay_mass(V, F, cells), _projection(V), _projection(F)
     half = middle.matMult(right)
     result = left.transposeMatMult(half)

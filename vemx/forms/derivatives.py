@@ -12,10 +12,11 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.checks import is_scalar_constant_expression
 
+from vemx.expression import nodes
+from vemx.expression.nodes import Node
+from vemx.expression.scalarize import scalarize
+from vemx.expression.views import Parameter
 from vemx.forms.loads import Load
-from vemx.space import nodes
-from vemx.space.nodes import Node
-from vemx.space.scalarize import Parameter, scalarize
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import ufl
 from vemx.forms.derivatives import variables
 from vemx.forms.form import Form, as_form
 from vemx.forms.reading import take_apart
-from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.automatic import follows_form, stabilize, written_pairs
 from vemx.forms.stabilization.field import Setting
 from vemx.forms.stabilization.reactions import capacities_of
@@ -67,8 +66,7 @@ def _choices_of_load(load: Form, matrix: Form, is_time_step: bool) -> Form:
     """A load without choices of its own is stabilised so that it balances the matrix."""
     choice = matrix.stabilization
     if not follows_form(choice):
-        # A fixed stabilisation of the matrix has no part that the old value could balance.
-        choice = None if is_time_step else "trace"
+        choice = None if choice is None and is_time_step else "trace"
     is_default = isinstance(load.stabilization, str) and load.stabilization == "scaled"
     load = replace(load, stabilization=choice) if is_default else load
     return replace(load, upwind=load.upwind or matrix.upwind)
@@ -85,7 +83,7 @@ def read_system(a: Any, L: Any, name: str = "L", symmetric: bool = False) -> tup
     """
     matrix = _bilinear(a, "a")
     space = matrix.spaces[0]
-    load, cells = _linear(L, space, name), [i for i in matrix.integrals if i.measure == "dx"]
+    load = _linear(L, space, name)
     in_matrix, in_load = written_pairs(matrix), written_pairs(load)
     if in_load - in_matrix:
         warn(
@@ -94,12 +92,11 @@ def read_system(a: Any, L: Any, name: str = "L", symmetric: bool = False) -> tup
             "stabilisation of a too. Add such a term to a.",
         )
     setting = Setting(in_matrix | in_load, _linearised_by(matrix))
-    capacities = capacities_of(cells, space)
+    capacities = capacities_of(matrix.in_cells, space)
+    beside_fixed = bool(capacities) and not follows_form(matrix.form.stabilization)
     load.form = _choices_of_load(load.form, matrix.form, bool(capacities))
-    stabilize(
-        load, replace(setting, capacities=capacities, matrix=tuple(couplings.of_matrix(cells)))
-    )
-    return stabilize(matrix, replace(setting, frozen=symmetric)), load
+    stabilize(load, replace(setting, capacities=capacities, beside_fixed=beside_fixed))
+    return stabilize(matrix, replace(setting, frozen=symmetric, load=tuple(load.in_cells))), load
 
 
 def _jacobian(F: Form, u: Any, J: Any) -> Form:

@@ -1,44 +1,50 @@
-"""Integrals over the polygons' edges. Each edge is integrated by its owner."""
+"""Integrals over the cells' facets. Each facet is integrated by its owner."""
 
 import numpy as np
 from scipy import sparse
 
 from vemx.arrays import Floats
-from vemx.element.quadrature import interval_rule
+from vemx.expression.evaluation import Evaluator, Fields
+from vemx.expression.leaves import Argument
+from vemx.expression.places import BoundaryPoints
 from vemx.forms.tabulation import Triplets, tabulate
-from vemx.forms.terms import Integral, Terms, edges_of
-from vemx.space.evaluation import Evaluator, Fields
-from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Leaf
-from vemx.space.sites import EdgeSites
+from vemx.forms.terms import Integral, Key, Terms, facets_of
+from vemx.mesh.topology import Topology
+from vemx.polynomials.quadrature import simplex_rule
+
+
+def sides_of(topology: Topology, integral: Integral, points: Floats) -> list[BoundaryPoints]:
+    """Points on the facets of a ds or dS integral, from each side. '+' is the cell of lower id."""
+    facets, count = (
+        facets_of(topology, integral.measure, integral.region),
+        1 + (integral.measure == "dS"),
+    )
+    return [
+        BoundaryPoints(topology, topology.dim - 1, facets, points, side) for side in range(count)
+    ]
 
 
 class FacetIntegral:
-    """One ds or dS integral. The '+' side of an edge is its cell of lower number."""
+    """One ds or dS integral."""
 
     def __init__(self, terms: Terms, integral: Integral, fields: Fields) -> None:
-        polygons = terms.polygons
         self._spaces, self._integral, self._fields = terms.spaces, integral, fields
-        corners = polygons.edge_corners[edges_of(polygons, integral.measure, integral.region)]
-        s, weights = interval_rule(integral.degree)
-        self._plus = EdgeSites(polygons, corners[:, 0], s)
-        self._minus = (
-            EdgeSites(polygons, corners[:, 1], 1 - s) if integral.measure == "dS" else None
-        )
-        self._weights = weights[:, None] * self._plus.length
-        self._tables: dict[tuple[int, Leaf], sparse.csr_array] = {}
+        points, weights = simplex_rule(terms.topology.dim - 1, integral.degree)
+        self._sides = sides_of(terms.topology, integral, points)
+        self._weights = weights[:, None] * self._sides[0].geometry.measure
+        self._tables: dict[Argument, sparse.csr_array] = {}
 
-    def _table(self, space: FunctionSpace, leaf: Leaf) -> sparse.csr_array:
-        key = (id(space.dofmap), leaf._replace(kind="", component=0))
+    def _table(self, leaf: Argument) -> sparse.csr_array:
+        """One table serves both arguments and all blocks."""
+        key = leaf.but(number=0, component=leaf.component - leaf.block)
         if key not in self._tables:
-            sites = self._minus if leaf.side == "-" and self._minus else self._plus
-            self._tables[key] = tabulate(space.dofmap, sites, leaf, self._fields.kind)
+            self._tables[key] = tabulate(key, self._sides[leaf.side == "-"], self._fields.kind)
         return self._tables[key]
 
-    def _weighted(self) -> list[tuple[tuple[Leaf, ...], Floats]]:
+    def _weighted(self) -> list[tuple[Key, Floats]]:
         if not self._weights.size:
             return []
-        evaluate = Evaluator(self._fields, self._plus, self._minus)
+        evaluate = Evaluator(self._fields, *self._sides)
         what = f"A coefficient of {self._integral.label}"
         terms = self._integral.terms.items()
         return [(key, (self._weights * evaluate(node, what)).ravel()) for key, node in terms]
@@ -48,17 +54,15 @@ class FacetIntegral:
         return float(sum(weights.sum() for _, weights in self._weighted()))
 
     def add_to_vector(self, vector: Floats) -> None:
-        """Add to (local dofs, components)."""
+        """Add to (local dofs, blocks)."""
         for (v,), weights in self._weighted():
-            vector[:, v.component] += weights @ self._table(self._spaces[0], v)
+            vector[:, v.block] += weights @ self._table(v)
 
     def add_to_matrix(self, triplets: Triplets) -> None:
         """Add to a matrix in local numbers."""
         test, trial = self._spaces
         for (v, u), weights in self._weighted():
-            right = sparse.diags_array(weights) @ self._table(trial, u)
-            block = (self._table(test, v).T @ right).tocoo()
-            rows = block.row.astype(np.int64) * test.block_size + v.component
-            triplets.add(
-                rows, block.col.astype(np.int64) * trial.block_size + u.component, block.data
-            )
+            right = sparse.diags_array(weights) @ self._table(u)
+            block = (self._table(v).T @ right).tocoo()
+            rows = block.row.astype(np.int64) * test.block_size + v.block
+            triplets.add(rows, block.col.astype(np.int64) * trial.block_size + u.block, block.data)

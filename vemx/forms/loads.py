@@ -8,9 +8,10 @@ import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
 from vemx.arrays import Floats
+from vemx.expression.evaluation import constant_value
+from vemx.expression.scalarize import as_expression, scalarize
+from vemx.expression.views import LoadFactor
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import OPERATIONS, Node
-from vemx.space.scalarize import Marker, as_expression, scalarize
 
 
 class Source(Protocol):
@@ -27,21 +28,6 @@ class Source(Protocol):
         """Add factor * (weighted sum of the functionals) to local dofs. Collective."""
 
 
-def constant_value(node: Node) -> float:
-    """The present value of an expression of numbers and Constants."""
-    if node.op == "number":
-        return float(node.value)
-    if node.op != "leaf":
-        with np.errstate(all="ignore"):
-            return float(OPERATIONS[node.op](*map(constant_value, node.args)))
-    if node.value.kind != "constant":
-        raise ValueError(
-            "A load from as_source can be weighted and scaled by numbers and Constants only, not "
-            f"by {node.value.source or node.value.kind}."
-        )
-    return float(np.ravel(node.value.source.value)[node.value.component])
-
-
 def has_constants(values: Any) -> bool:
     """Whether some numbers, perhaps in nested lists, are given by UFL expressions."""
     if not isinstance(values, list | tuple | np.ndarray):
@@ -52,8 +38,8 @@ def has_constants(values: Any) -> bool:
     return any(map(has_constants, values.flat if isinstance(values, np.ndarray) else values))
 
 
-def present(values: Any) -> Any:
-    """Numbers as they are, and expressions of Constants by their present values."""
+def current_values(values: Any) -> Any:
+    """Numbers as they are, and expressions of Constants by their current values."""
     if not has_constants(values):
         return values
     if isinstance(values, ufl.Constant) and hasattr(values, "value"):
@@ -139,6 +125,6 @@ class Load:
         return -self + other
 
     def as_ufl(self, v: Any) -> ufl.Form:
-        """A form in a test function, whose marker leads assembly back here."""
+        """A form in a test function, whose first factor leads assembly back here."""
         domain = v.ufl_function_space().ufl_domain()
-        return Marker(domain, self, "load") * v[(0,) * len(v.ufl_shape)] * ufl.dx(domain=domain)
+        return LoadFactor(domain, self, "load") * v[(0,) * len(v.ufl_shape)] * ufl.dx(domain=domain)

@@ -1,23 +1,22 @@
 """Norms of errors, by a quadrature that refines itself at singularities and jumps."""
 
 from collections.abc import Callable
-from math import comb
 from typing import Any
 
 import numpy as np
 import ufl
 
 from vemx.arrays import Floats, Ints
-from vemx.element.polynomials import of_order
-from vemx.element.quadrature import triangle_rule
+from vemx.expression.evaluation import Evaluator, Fields, NonFiniteError, quadrature_degree
+from vemx.expression.nodes import Node, derivative
+from vemx.expression.places import SimplexPoints
+from vemx.expression.scalarize import components, scalarize
 from vemx.mesh.overlay import check_cover, triangle_areas
 from vemx.parallel import Comm, summed, together, warn
-from vemx.space.evaluation import Evaluator, Fields, NonFiniteError, quadrature_degree
+from vemx.polynomials.monomials import multiplicity, of_order
+from vemx.polynomials.quadrature import simplex_rule
+from vemx.space.foreign import ForeignFunction
 from vemx.space.function import Function
-from vemx.space.guest import Guest
-from vemx.space.nodes import Node
-from vemx.space.scalarize import components, derivative, scalarize
-from vemx.space.sites import Sites
 
 ORDERS = {"L2": (0,), "H1": (0, 1), "H2": (0, 1, 2), "H1-semi": (1,), "H2-semi": (2,)}
 
@@ -35,7 +34,7 @@ type Integrand = Callable[[Ints, Floats], Floats]
 
 def _means(integrand: Integrand, which: Ints, parts: Floats | None, degree: int) -> Floats:
     """(2, m): the means over triangles, or over parts (m, 3, 3) of them."""
-    points, weights = triangle_rule(degree)
+    points, weights = simplex_rule(2, degree)
     result = np.empty((2, len(which)))
     for start in range(0, len(which), _CHUNK):
         chunk = slice(start, start + _CHUNK)
@@ -95,31 +94,35 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
     return totals
 
 
-def _across_meshes(fields: Fields, guest: Guest, pairs: list[tuple[int, Node, Node]]) -> Floats:
+def _across_meshes(
+    fields: Fields, foreign: ForeignFunction, pairs: list[tuple[int, Node, Node]]
+) -> Floats:
     """The squared norms on the overlay, where both functions are polynomials."""
-    polygons, overlay = fields.polygons, guest.overlay(fields.polygons)
+    topology, overlay = fields.topology, foreign.overlay(fields.topology)
     degree = 2 * max(node.degree for pair in pairs for node in pair[1:])
-    points, weights = triangle_rule(degree)
-    tables, totals = [guest.visit(overlay, true) for _, _, true in pairs], np.zeros(3)
-    with together(polygons.comm):
+    points, weights = simplex_rule(2, degree)
+    tables, totals = [foreign.on_overlay(overlay, true) for _, _, true in pairs], np.zeros(3)
+    with together(topology.comm):
         for pieces in overlay.pieces():
-            evaluate = Evaluator(fields, Sites(polygons, pieces.hosts, pieces.in_host(points)))
+            evaluate = Evaluator(
+                fields, SimplexPoints(topology, pieces.hosts, pieces.in_host(points))
+            )
             totals[2] += pieces.areas.sum()
             for (count, approximate, _), table in zip(pairs, tables, strict=True):
                 true = table(pieces, points)
                 squares = np.stack([true - evaluate(approximate, "uh"), true]) ** 2
                 totals[:2] += count * weights @ squares @ pieces.areas
-    totals = summed(polygons.comm, totals)
-    check_cover(polygons, totals[2], polygons.area, "the mesh of uh", "the mesh of exact")
+    totals = summed(topology.comm, totals)
+    check_cover(topology, totals[2], topology.volume, "the mesh of uh", "the mesh of exact")
     return totals[:2]
 
 
 def _on_one_mesh(fields: Fields, pairs: list[tuple[int, Node, Node]], degree: int) -> Floats:
-    polygons, roots = fields.polygons, [node for pair in pairs for node in pair[1:]]
+    topology, roots = fields.topology, [node for pair in pairs for node in pair[1:]]
 
     def integrand(triangles: Ints, points: Floats) -> Floats:
-        evaluate = Evaluator(fields, Sites(polygons, triangles, points))
-        squares = np.zeros((2, *evaluate.sites.shape))
+        evaluate = Evaluator(fields, SimplexPoints(topology, triangles, points))
+        squares = np.zeros((2, *evaluate.places.shape))
         for count, approximate, true in pairs:
             squares[0] += count * (evaluate.unchecked(true) - evaluate.unchecked(approximate)) ** 2
             squares[1] += count * evaluate.unchecked(true) ** 2
@@ -127,9 +130,9 @@ def _on_one_mesh(fields: Fields, pairs: list[tuple[int, Node, Node]], degree: in
 
     exact = all(node.polynomial for node in roots)
     degree = 2 * max(node.degree for node in roots) if exact else 2 * degree + 4
-    areas = triangle_areas(polygons.owned_triangles())
+    areas = triangle_areas(topology.owned_simplices())
     return integrate(
-        polygons.comm, integrand, areas, quadrature_degree(polygons, degree, True), exact
+        topology.comm, integrand, areas, quadrature_degree(topology, degree, True), exact
     )
 
 
@@ -150,21 +153,21 @@ def errornorm(uh: Function, exact: Any, *, norm: str = "L2", relative: bool = Fa
         raise ValueError(f"norm must be one of {list(ORDERS)}, not {norm!r}.")
     if isinstance(exact, ufl.Form):
         raise ValueError("exact must be an expression or a Function, not a form.")
-    space, polygons = uh.function_space, uh.function_space.mesh.polygons
+    space, topology = uh.function_space, uh.function_space.mesh.topology
     values = list(zip(scalarize(uh), components(exact, space.shape), strict=True))
     pairs = [
-        (comb(order, alpha[0]), derivative(approximate, alpha), derivative(true, alpha))
+        (multiplicity(alpha), derivative(approximate, alpha), derivative(true, alpha))
         for order in ORDERS[norm]
-        for alpha in of_order(order)
+        for alpha in of_order(order, topology.dim)
         for approximate, true in values
     ]
-    guest = Guest.of(exact, polygons)
-    roots = [pair[1] for pair in pairs] + [pair[2] for pair in pairs if guest is None]
-    fields = Fields(polygons, roots, "broken").refresh()
-    if guest is None:
-        error, size = _on_one_mesh(fields, pairs, space.degree)
+    foreign = ForeignFunction.of(exact, topology)
+    roots = [pair[1] for pair in pairs] + [pair[2] for pair in pairs if foreign is None]
+    fields = Fields(topology, roots, "broken").refresh()
+    if foreign is None:
+        error, size = _on_one_mesh(fields, pairs, space.family.polynomial_degree)
     else:
-        error, size = _across_meshes(fields, guest, pairs)
+        error, size = _across_meshes(fields, foreign, pairs)
     if relative and size == 0:
         raise ValueError(f"The {norm} norm of exact is zero, so there is no relative error.")
     return float(np.sqrt(error / size if relative else error))

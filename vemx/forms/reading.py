@@ -1,5 +1,6 @@
 """Taking a UFL form apart into terms."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -8,29 +9,32 @@ import ufl
 from ufl.algorithms import extract_arguments
 
 from vemx.arrays import Bools
+from vemx.expression import nodes
+from vemx.expression.evaluation import MAX_ESTIMATE, Fields, constant_value, quadrature_degree
+from vemx.expression.leaves import Argument, FacetMeasure, Field, LoadMark
+from vemx.expression.nodes import Node
+from vemx.expression.scalarize import scalarize
+from vemx.expression.views import ThroughCompanion
 from vemx.forms.derivatives import Shift, Step, differentiate_loads, is_from_scalar, unwrap
 from vemx.forms.form import MIXED, Form
-from vemx.forms.loads import Load, constant_value
+from vemx.forms.loads import Load
 from vemx.forms.terms import (
     Integral,
     Key,
     Original,
     Terms,
     by_leaves,
-    edges_of,
     expand,
+    facets_of,
+    is_remainder,
     is_stabilizing,
     merged,
     naming,
 )
 from vemx.mesh import tags
 from vemx.mesh.native import Domain
-from vemx.mesh.polygons import Polygons
-from vemx.space import nodes
-from vemx.space.evaluation import MAX_ESTIMATE, Fields, quadrature_degree
+from vemx.mesh.topology import Topology
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import scalarize, too_many_derivatives
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
@@ -46,8 +50,8 @@ def _label(integral: Any) -> str:
 def _check_key(key: Key, spaces: tuple[FunctionSpace, ...]) -> None:
     if sum(leaf.is_remainder for leaf in key) not in (0, 2):
         raise ValueError("A term from vemx.stabilization can only be scaled and added to a form.")
-    key = tuple(sorted((leaf for leaf in key if leaf.kind != "virtual"), key=lambda v: v.kind))
-    kinds, expected = [leaf.kind for leaf in key], ["test", "trial"][: len(spaces)]
+    numbers = sorted(leaf.number for leaf in key if isinstance(leaf, Argument))
+    kinds, expected = [("test", "trial")[n] for n in numbers], ["test", "trial"][: len(spaces)]
     if len(set(kinds)) < len(kinds):
         raise ValueError(
             "It is not linear in its test or trial function, as it multiplies one by itself. For "
@@ -59,68 +63,57 @@ def _check_key(key: Key, spaces: tuple[FunctionSpace, ...]) -> None:
             f"It lacks the {missing} function that the rest of the form has. Split a residual "
             "with ufl.lhs and ufl.rhs."
         )
-    for leaf, space in zip(key, spaces, strict=True):
-        if leaf.view is None and 0 < space.sobolev < leaf.order:
-            raise ValueError(
-                too_many_derivatives(f"the {leaf.kind} function", sum(leaf.alpha), space)
-            )
+    for leaf in key:
+        leaf.check_order()
 
 
-def _check_sides(root: Node, measure: str, spaces: tuple[FunctionSpace, ...]) -> None:
+def _check_leaves(
+    root: Node, measure: str, spaces: tuple[FunctionSpace, ...], is_jacobian: bool
+) -> None:
     for leaf in nodes.leaves_of([root]):
-        if measure == "dx" and leaf.kind in ("FacetNormal", "FacetArea"):
-            raise ValueError(f"{leaf.kind} has no meaning inside a cell. Use it with ds or dS.")
-        if measure != "dx" and leaf.is_remainder:
+        if measure == "dx" and isinstance(leaf, FacetMeasure):
+            raise ValueError(f"{leaf} has no meaning inside a cell. Use it with ds or dS.")
+        if measure != "dx" and is_remainder(leaf):
             raise ValueError("A term from vemx.stabilization has a meaning only with dx.")
         if measure != "dS" and leaf.side:
             raise ValueError("A restriction ('+' or '-') has a meaning only with dS.")
-        if measure == "dS" and not leaf.side and not _is_continuous(leaf, spaces):
-            name = leaf.source if leaf.source is not None else leaf.kind
+        if measure == "dS" and not leaf.side and not leaf.is_continuous:
             raise ValueError(
-                f"The value of {name} differs between the two sides of an edge. Restrict it with "
+                f"The value of {leaf} differs between the two sides of an edge. Restrict it with "
                 "('+'), ('-'), avg or jump."
+            )
+        in_companion = isinstance(leaf, Field) and isinstance(leaf.view, ThroughCompanion)
+        is_misplaced = in_companion and not (isinstance(leaf, Argument) and is_jacobian)
+        if (is_misplaced or isinstance(leaf, LoadMark)) and len(spaces) != 1:
+            raise ValueError(
+                "J(v) and loads from as_source belong in linear forms. Write bilinear forms in u "
+                "and v; for a number, use J(uh) or call the functionals on uh."
             )
 
 
-def _is_continuous(leaf: Leaf, spaces: tuple[FunctionSpace, ...]) -> bool:
-    if leaf.kind in ("test", "trial", "virtual", "native"):
-        space = (
-            leaf.source.function_space if leaf.source is not None else spaces[leaf.kind == "trial"]
-        )
-        return leaf.is_value and space.ufl_element() in ufl.H1
-    return leaf.kind in ("marker", "constant", "SpatialCoordinate", "FacetArea")
+def _region(domain: Domain, measure: str, subdomain: Any, data: Any) -> Bools:
+    """The mask of the simplices or facets that have some tags. Collective."""
+    topology = domain.topology
+    dim, values = topology.dim - 1, topology.facet_tags
+    if measure == "dx":
+        dim, values = topology.dim, topology.cell_tags
+        values = None if values is None else values[topology.simplex_cells]
+    if data is not None:
+        values = tags.from_meshtags(domain, dim, data)
+    chosen = subdomain if isinstance(subdomain, tuple) else (subdomain,)
+    mask = np.any([tags.resolve(topology, dim, values, tag) for tag in chosen], axis=0)
+    if measure != "dx" and not topology.comm.allreduce(len(facets_of(topology, measure, mask))):
+        where, other = ("the boundary", "dS") if measure == "ds" else ("inside", "ds")
+        raise ValueError(f"No edge with the tag {subdomain} lies on {where}. Use {other}.")
+    return mask
 
 
-def _regions(domain: Domain, integral: Any, known: dict[Any, Any]) -> Bools | None:
-    """The mask of an integral's triangles or edges; one object for equal measures. Collective."""
-    polygons, subdomain, data = domain.polygons, integral.subdomain_id(), integral.subdomain_data()
-    if subdomain in ("everywhere", "otherwise"):
-        return None
-    kind = integral.integral_type()
-    dim = 2 if kind == "cell" else 1
-    if (dim, id(data)) not in known:
-        values = polygons.edge_tags if dim == 1 else polygons.cell_tags
-        if data is not None:
-            values = tags.from_meshtags(domain, dim, data)
-        elif dim == 2 and values is not None:
-            values = values[polygons.triangle_cells]
-        known[dim, id(data)] = values
-    if (kind, id(data), subdomain) not in known:
-        chosen = subdomain if isinstance(subdomain, tuple) else (subdomain,)
-        masks = [tags.resolve(polygons, dim, known[dim, id(data)], tag) for tag in chosen]
-        known[kind, id(data), subdomain] = mask = np.any(masks, axis=0)
-        if dim == 1 and not polygons.comm.allreduce(len(edges_of(polygons, _MEASURES[kind], mask))):
-            where, other = ("the boundary", "dS") if kind == "exterior_facet" else ("inside", "ds")
-            raise ValueError(f"No edge with the tag {subdomain} lies on {where}. Use {other}.")
-    return known[kind, id(data), subdomain]
-
-
-def _with_rule(template: Integral, polygons: Polygons, terms: Any, given: Any, k: int) -> Integral:
+def _with_rule(template: Integral, topology: Topology, terms: Any, given: Any, k: int) -> Integral:
     """An integral of terms {argument nodes: coefficient}, with the degree that they need."""
     degree = max(c.degree + sum(leaf.degree for leaf in key) for key, c in terms.items())
     exact = all(c.polynomial for c in terms.values())
     # The error of a rule of degree 2 k + 2 is two orders below that of the method in L2.
-    rule = quadrature_degree(polygons, degree, exact, 2 * k, 2 * k + 2 if k else MAX_ESTIMATE)
+    rule = quadrature_degree(topology, degree, exact, 2 * k, 2 * k + 2 if k else MAX_ESTIMATE)
     if given is not None and given >= 0:
         rule, exact = int(given), exact and given >= degree
     return replace(template, degree=rule, exact=exact, terms=by_leaves(terms))
@@ -136,7 +129,8 @@ class _Reader:
 
     def __init__(self, terms: Terms, companion_as_v: bool) -> None:
         self._terms, self._companion_as_v = terms, companion_as_v
-        self._regions: dict[Any, Any] = {}
+        # Integrals with equal measures share one mask, by which they are known to be mergeable.
+        self._regions: dict[tuple[str, Any, Any], Bools] = {}
         self._shifts: dict[Any, Shift] = {}
         self._originals: dict[tuple[Step, ...], Original] = {}
 
@@ -175,46 +169,50 @@ class _Reader:
             raise ValueError("It is integrated over another mesh than the rest of the form.")
         if integral.metadata().get("quadrature_rule", "default") != "default":
             raise ValueError("quadrature_rule is not supported. Set quadrature_degree instead.")
-        region = _regions(self._terms.domain, integral, self._regions)
-        return Integral(_MEASURES[integral.integral_type()], region, 0, True, {}, _label(integral))
+        key = (
+            _MEASURES[integral.integral_type()],
+            integral.subdomain_id(),
+            integral.subdomain_data(),
+        )
+        if key[1] in ("everywhere", "otherwise"):
+            return Integral(key[0], None, 0, True, {}, _label(integral))
+        if not isinstance(key[2], Hashable):
+            _region(self._terms.domain, *key)  # Raises, since these are no MeshTags.
+        if key not in self._regions:
+            self._regions[key] = _region(self._terms.domain, *key)
+        return Integral(key[0], self._regions[key], 0, True, {}, _label(integral))
 
     def _read(
         self, integrand: Any, spaces: tuple[FunctionSpace, ...], template: Integral, given: Any
     ) -> Terms:
-        found, polygons = Terms(self._terms.form, self._terms.domain, spaces), self._terms.polygons
+        found, topology = Terms(self._terms.form, self._terms.domain, spaces), self._terms.topology
         (root,) = scalarize(integrand)
-        _check_sides(root, template.measure, spaces)
+        _check_leaves(root, template.measure, spaces, self._companion_as_v)
         plain: dict[tuple[Node, ...], Node] = {}
         stabilizing: dict[tuple[Node, ...], Node] = {}
         rough: dict[tuple[Node, ...], Node] = {}
         for key, coefficient in expand(root).items():
-            markers = [leaf.value.source.meaning for leaf in key if leaf.value.kind == "marker"]
-            arguments = key[len(markers) :]
-            leaves = tuple(leaf.value for leaf in arguments)
+            loads = [leaf.value.source for leaf in key if isinstance(leaf.value, LoadMark)]
+            leaves = tuple(leaf.value for leaf in key[len(loads) :])
             _check_key(leaves, spaces)
-            Fields(polygons, [coefficient])
-            is_load = any(isinstance(marker, Load) for marker in markers)
-            if self._companion_as_v and len(spaces) == 2 and not is_load:
-                markers = []
-            if markers and len(spaces) != 1:
-                raise ValueError(
-                    "J(v) and loads from as_source belong in linear forms. Write bilinear forms in "
-                    "u and v; for a number, use J(uh) or call the functionals on uh."
-                )
-            if is_load:
-                constant_value(coefficient)
-                found.loads.append((coefficient, markers[0]))
-            else:
-                part = rough if markers else stabilizing if is_stabilizing(leaves) else plain
-                part[arguments] = part.get(arguments, nodes.ZERO) + coefficient
+            Fields(topology, [coefficient])  # Refuses Functions that do not belong here.
+            if loads:
+                constant_value(coefficient)  # Refuses a factor that is not constant.
+                found.loads.append((coefficient, loads[0]))
+                continue
+            part = stabilizing if is_stabilizing(leaves) else plain
+            if leaves and isinstance(leaves[0].view, ThroughCompanion):
+                part = rough if len(spaces) == 1 else plain
+                key = key if len(spaces) == 1 else (leaves[0].but(view=None).node, *key[1:])
+            part[key] = part.get(key, nodes.ZERO) + coefficient
 
-        k = max((V.degree for V in spaces), default=0)
+        k = max((V.family.polynomial_degree for V in spaces), default=0)
         for part, integrals in ((plain, found.integrals), (stabilizing, found.stabilizing)):
             if part:
-                integrals.append(_with_rule(template, polygons, part, given, k))
+                integrals.append(_with_rule(template, topology, part, given, k))
         if rough:
-            raised = {(nodes.leaf(v.value, degree=v.degree + 3),): c for (v,), c in rough.items()}
-            found.rough.append(_with_rule(template, polygons, raised, given, k + 2))
+            written = replace(template, integrands=(integrand,))
+            found.rough.append(_with_rule(written, topology, rough, given, k + 2))
         return found
 
 
@@ -232,7 +230,7 @@ def _spaces(arguments: Any) -> tuple[FunctionSpace, ...]:
             "A form needs one test function, and may have one trial function beside it. This one "
             f"has the arguments numbered {[v.number() for v in arguments]}."
         )
-    if any(space.mesh.polygons is not spaces[0].mesh.polygons for space in spaces):
+    if any(space.mesh.topology is not spaces[0].mesh.topology for space in spaces):
         raise ValueError("The test and the trial function must live on the same mesh.")
     return spaces
 

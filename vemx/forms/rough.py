@@ -1,9 +1,9 @@
 """Terms in J(v): DOLFINx assembles them on the triangulation, and J^T pulls them back.
 
-The test space is the discontinuous twin of J's Lagrange space, which needs no edges numbered.
+DOLFINx gets the user's own integrands, in which whatever it does not know is substituted. The test
+space is the discontinuous twin of J's Lagrange space, which needs no edges numbered.
 """
 
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,43 +11,135 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
+from ufl import classes
 
 from vemx.arrays import Floats, Ints
-from vemx.element.polynomials import dimension
-from vemx.forms.terms import Integral, Terms, edges_of
+from vemx.element.element import Derivatives
+from vemx.expression.evaluation import Fields, NonFiniteError
+from vemx.expression.leaves import CELL_MEASURES, VirtualFunction
+from vemx.expression.nodes import ZERO
+from vemx.expression.scalarize import (
+    Context,
+    as_expression,
+    below_gradients,
+    function_node,
+    is_virtual,
+    lowered,
+)
+from vemx.expression.views import Parameter, ThroughCompanion, view_and_operand
+from vemx.forms.terms import Integral, Terms, facets_of
+from vemx.mesh.core import Mesh
 from vemx.parallel import anywhere
 from vemx.space.companion import add_transpose, apply_companion
-from vemx.space.evaluation import Fields, NonFiniteError
 from vemx.space.function import dg_function, fill_dg
-from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import Parameter
-
-_BUILDERS: dict[str, Callable[..., Any]] = {
-    "add": operator.add, "mul": operator.mul, "div": operator.truediv, "if": ufl.conditional,
-    "pow": lambda a, b: a ** (int(b) if isinstance(b, float) and b.is_integer() else b),
-    "BesselJ": ufl.bessel_J, "BesselY": ufl.bessel_Y,
-    "BesselI": ufl.bessel_I, "BesselK": ufl.bessel_K,
-}  # fmt: skip
-_CELL_MEASURES = {"CellDiameter": "diameter", "CellVolume": "area", "MinCellEdgeLength": "shortest"}
 
 
-def _derivative(field: Any, leaf: Leaf) -> Any:
-    if field.ufl_shape:
-        field = field[tuple(map(int, np.unravel_index(leaf.component, field.ufl_shape)))]
-    for axis in [0] * leaf.alpha[0] + [1] * leaf.alpha[1]:
-        field = field.dx(axis)
-    return field
+class _Substitution:
+    """Turns an integrand into its part in J(v), written for DOLFINx.
+
+    Attributes:
+        updates: What brings the stand-ins of vemx Functions up to date.
+    """
+
+    def __init__(self, test: Any, mesh: Mesh, kind: Derivatives) -> None:
+        self._test, self._mesh, self._kind = test, mesh, kind
+        self._stand_ins: dict[Any, Any] = {}
+        self.updates: list[Callable[[], None]] = []
+
+    def __call__(self, integrand: Any, measure: str) -> Any:
+        done: dict[tuple[Any, Context], Any] = {}
+
+        def visit(e: Any, context: Context) -> Any:
+            if (e, context) not in done:
+                done[e, context] = substituted(e, context)
+            return done[e, context]
+
+        def substituted(e: Any, context: Context) -> Any:
+            if parts := view_and_operand(e):
+                return visit(parts[1], context._replace(view=parts[0]))
+            if isinstance(e, classes.Restricted):
+                return visit(e.ufl_operands[0], context._replace(side=e.side()))
+            if isinstance(e, classes.Grad | classes.FormArgument):
+                return self._derivatives(*below_gradients(e, context), measure)
+            if isinstance(e, classes.GeometricQuantity):
+                return _restricted(self._geometry(e), context.side, measure)
+            if isinstance(e, Parameter):
+                return ufl.as_ufl(e.value)
+            if e._ufl_is_terminal_:
+                return e
+            return e._ufl_expr_reconstruct_(*(visit(o, context) for o in e.ufl_operands))
+
+        return visit(lowered(integrand), Context())
+
+    def _derivatives(self, function: Any, order: int, context: Context, measure: str) -> Any:
+        """The tensor of a function's derivatives of one order."""
+        shape = (*function.ufl_shape, *[self._mesh.topology.dim] * order)
+        if isinstance(function, classes.Argument) and not isinstance(
+            context.view, ThroughCompanion
+        ):
+            return ufl.zero(shape)
+        result = self._test if isinstance(function, classes.Argument) else function
+        if not is_virtual(result):
+            for _ in range(order):
+                result = ufl.grad(result)
+            return _restricted(result, context.side, measure)
+        entries = np.empty(shape, dtype=object)
+        for index in np.ndindex(shape):
+            component, axes = index[: len(index) - order], index[len(index) - order :]
+            flat = int(np.ravel_multi_index(component, function.ufl_shape)) if component else 0
+            node = function_node(function, flat, tuple(sorted(axes)), context._replace(side=""))
+            stand_in = 0.0 if node is ZERO else self._virtual(node.value, component, measure)
+            entries[index] = _restricted(ufl.as_ufl(stand_in), context.side, measure)
+        return as_expression(entries)
+
+    def _virtual(self, leaf: VirtualFunction, component: tuple[int, ...], measure: str) -> Any:
+        function, family = leaf.source, leaf.space.family
+        if measure != "dx" and leaf.is_value and family.companion_degree:
+            # On a facet J gives the exact trace.
+            fill = partial(apply_companion, function)
+            return self._stand_in(function, family.companion_degree, leaf.space.shape, fill)[
+                component
+            ]
+
+        def fill_polynomial(copy: Any) -> None:
+            polynomials = function.polynomials(*leaf.operator(self._kind)[:2])
+            fill_dg(self._mesh, copy, polynomials[leaf.component, None])
+
+        return self._stand_in(leaf, leaf.degree, (), fill_polynomial)
+
+    def _geometry(self, quantity: Any) -> Any:
+        """UFL's measures of a cell would be those of a triangle."""
+        if (name := type(quantity).__name__) not in CELL_MEASURES:
+            return quantity
+        values = getattr(self._mesh.topology.shapes, CELL_MEASURES[name])[None, None]
+        return self._stand_in(name, 0, (), lambda copy: fill_dg(self._mesh, copy, values))
+
+    def _stand_in(
+        self, key: Any, degree: int, shape: tuple[int, ...], fill: Callable[[Any], None]
+    ) -> Any:
+        if key not in self._stand_ins:
+            self._stand_ins[key] = copy = dg_function(self._mesh, degree, shape, str(key))
+            self.updates.append(partial(fill, copy))
+        return self._stand_ins[key]
+
+
+def _restricted(expression: Any, side: str, measure: str) -> Any:
+    """Without a side it is continuous, but DOLFINx sees a DG stand-in and asks for one."""
+    return expression(side or "+") if measure == "dS" else expression
 
 
 class RoughTerms:
     """The compiled terms in J(v) of a linear form."""
 
     def __init__(self, terms: Terms, fields: Fields) -> None:
-        self._space, self._fields = terms.spaces[0], fields
-        self._mesh, self._labels = terms.spaces[0].mesh, [i.label for i in terms.rough]
-        self._copies: dict[tuple[Any, ...], tuple[Any, Callable[[Any], None]]] = {}
-        self._touched = np.zeros(terms.polygons.cells.size, dtype=bool)
-        self._load = dg_function(self._mesh, self._space.degree + 3, self._space.shape, "load")
+        self._space = space = terms.spaces[0]
+        self._topology, self._labels = terms.topology, [i.label for i in terms.rough]
+        self._touched = np.zeros(terms.topology.cells.size, dtype=bool)
+        assert space.family.companion_degree is not None
+        self._load = dg_function(space.mesh, space.family.companion_degree, space.shape, "load")
+        substitute = _Substitution(
+            ufl.TestFunction(self._load.function_space), space.mesh, fields.kind
+        )
         data: dict[str, list[tuple[int, Any]]] = {"dx": [], "ds": [], "dS": []}
         form = 0
         for number, integral in enumerate(terms.rough):
@@ -59,97 +151,33 @@ class RoughTerms:
                 subdomain_data=data[integral.measure],
                 metadata={"quadrature_degree": integral.degree},
             )
-            form += self._integrand(integral) * measure
-        self._form = dolfinx.fem.form(form)
+            form += sum(substitute(e, integral.measure) for e in integral.integrands) * measure
+        self._form, self._updates = dolfinx.fem.form(form), substitute.updates
 
     def _entities(self, integral: Integral) -> Ints:
-        """Triangles, or pairs of a triangle and a facet, as DOLFINx takes them."""
-        polygons = self._mesh.polygons
+        """Simplices, or pairs of a simplex and one of its facets, as DOLFINx takes them."""
+        topology = self._topology
         if integral.measure == "dx":
-            triangles = np.arange(polygons.sub.offsets[polygons.cells.num_owned])
+            simplices = np.arange(topology.num_owned_simplices)
             if integral.region is not None:
-                triangles = triangles[integral.region[triangles]]
-            self._touched[polygons.triangle_cells[triangles]] = True
-            return triangles
-        corners = polygons.edge_corners[edges_of(polygons, integral.measure, integral.region)]
-        corners = corners[:, : 2 if integral.measure == "dS" else 1]
-        self._touched[polygons.corner_cells[corners]] = True
-        return np.stack(np.divmod(polygons.corner_facets[corners], 3), axis=-1).ravel()
-
-    def _integrand(self, integral: Integral) -> Any:
-        done: dict[Node, Any] = {}
-        test = ufl.TestFunction(self._load.function_space)
-
-        def restricted(expression: Any, leaf: Leaf) -> Any:
-            return expression(leaf.side or "+") if integral.measure == "dS" else expression
-
-        def visit(node: Node) -> Any:
-            if node.op == "number":
-                return node.value
-            if node.op == "leaf":
-                return restricted(self._terminal(node, integral.measure), node.value)
-            if node not in done:
-                build = _BUILDERS.get(node.op) or getattr(ufl.classes, node.op)
-                args = [visit(arg) for arg in node.args]
-                done[node] = build(*(args if node.op in _BUILDERS else map(ufl.as_ufl, args)))
-            return done[node]
-
-        return sum(
-            visit(c) * restricted(_derivative(test, v), v) for (v,), c in integral.terms.items()
-        )
-
-    def _terminal(self, node: Node, measure: str) -> Any:
-        leaf, mesh = node.value, self._mesh
-        if isinstance(leaf.source, Parameter):
-            return ufl.as_ufl(leaf.source.value)
-        if leaf.kind in ("constant", "native"):
-            return _derivative(leaf.source, leaf)
-        if leaf.kind == "virtual" and measure != "dx" and leaf.is_value:
-            space = leaf.source.function_space
-            if space.sobolev == 1:  # On an edge J gives the exact trace.
-                return _derivative(self._trace(leaf.source), leaf)
-        if leaf.kind == "virtual":
-            return self._polynomial(leaf, node.degree)
-        if leaf.kind in _CELL_MEASURES:
-            if (leaf.kind,) not in self._copies:
-                copy = dg_function(mesh, 0, (), leaf.kind)
-                fill_dg(
-                    mesh, copy, getattr(mesh.polygons.shapes, _CELL_MEASURES[leaf.kind])[None, None]
-                )
-                self._copies[leaf.kind,] = copy, lambda _: None
-            return self._copies[leaf.kind,][0]
-        return _derivative(getattr(ufl, leaf.kind)(mesh.triangulation), leaf)
-
-    def _polynomial(self, leaf: Leaf, degree: int) -> Any:
-        key, mesh, kind = (
-            (id(leaf.source), leaf.component, leaf.alpha, leaf.view),
-            self._mesh,
-            self._fields.kind,
-        )
-
-        def update(copy: Any) -> None:
-            polynomials = leaf.source.polynomials(*leaf.operator(kind))
-            fill_dg(mesh, copy, polynomials[leaf.component, None, : dimension(degree)])
-
-        if key not in self._copies:
-            self._copies[key] = dg_function(mesh, degree, (), str(leaf.source)), update
-        return self._copies[key][0]
-
-    def _trace(self, function: Any) -> Any:
-        if (id(function),) not in self._copies:
-            space = function.function_space
-            copy = dg_function(self._mesh, space.degree + 3, space.shape, str(function))
-            self._copies[id(function),] = copy, partial(apply_companion, function)
-        return self._copies[id(function),][0]
+                simplices = simplices[integral.region[simplices]]
+            self._touched[topology.simplex_cells[simplices]] = True
+            return simplices
+        facets, columns = facets_of(topology, integral.measure, integral.region), []
+        for side in range(2 if integral.measure == "dS" else 1):
+            pieces = topology.pieces(topology.dim - 1, facets, side)
+            self._touched[topology.simplex_cells[pieces.hosts]] = True
+            columns += [pieces.hosts, topology.opposite(pieces)]
+        return np.column_stack(columns).ravel()
 
     def add_to_vector(self, vector: Floats) -> None:
         """Add to (local dofs, components). Collective."""
-        for copy, update in self._copies.values():
-            update(copy)
+        for update in self._updates:
+            update()
         values = self._load.x.array
         values[:] = 0.0
         dolfinx.fem.assemble_vector(values, self._form)
-        if anywhere(self._mesh.comm, not np.isfinite(values).all()):
+        if anywhere(self._topology.comm, not np.isfinite(values).all()):
             raise NonFiniteError(
                 f"The load {' + '.join(self._labels)} is not finite (NaN or infinity). Look for "
                 "NaN in its Constants and Functions, a division by zero, or sqrt or ln of a "

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Array, Floats, Ints, at, kernel, offsets_of
-from vemx.element.packs import prefetch
-from vemx.space.dofmap import Batch, DofMap
+from vemx.arrays import Array, Floats, Ints, at, kernel, offsets_of, ranges
+from vemx.polynomials.packs import prefetch
+from vemx.space.dofmap import DofMap
+from vemx.space.elements import Batch
 from vemx.space.functionspace import FunctionSpace
 
 
@@ -26,26 +27,20 @@ class _Entities(NamedTuple):
 
 
 def _entities(dofmap: DofMap) -> _Entities:
-    polygons, width = dofmap.polygons, np.zeros(dofmap.numbering.size, dtype=np.int64)
-    sizes, rings = polygons.sizes, []
-    for count, first, of_corner in (
-        (dofmap.per_vertex, dofmap.vertex_dofs, polygons.corners),
-        (dofmap.per_edge, dofmap.edge_dofs, polygons.corner_edges),
-    ):
-        if count:
-            width[first] = count
-            rings.append(first[of_corner])
-    if len(rings) == 1 and not dofmap.per_cell:
-        return _Entities(polygons.offsets, rings[0], width, dofmap.numbering.num_owned)
-    offsets = offsets_of(len(rings) * sizes + bool(dofmap.per_cell))
-    listed = np.empty(offsets[-1], dtype=np.int64)
-    places = np.arange(len(polygons.corners)) + (offsets - polygons.offsets)[:-1].repeat(sizes)
-    for i, ring in enumerate(rings):
-        listed[places + i * sizes.repeat(sizes) if i else places] = ring
-    if dofmap.per_cell:
-        width[dofmap.moment_dofs] = dofmap.per_cell
-        listed[offsets[1:] - 1] = dofmap.moment_dofs
-    return _Entities(offsets, listed, width, dofmap.numbering.num_owned)
+    width, owned = np.zeros(dofmap.numbering.size, dtype=np.int64), dofmap.numbering.num_owned
+    incidences = {dim: dofmap.topology.incidence(dim) for dim in dofmap.dims}
+    for dim in dofmap.dims:
+        width[dofmap.first[dim]] = dofmap.counts[dim]
+    if len(incidences) == 1:
+        ((dim, (offsets, entities)),) = incidences.items()
+        return _Entities(offsets, dofmap.first[dim][entities], width, owned)
+    offsets = np.sum([incidence.offsets for incidence in incidences.values()], axis=0)
+    listed, starts = np.empty(offsets[-1], dtype=np.int64), offsets[:-1]
+    for dim, incidence in incidences.items():
+        sizes = np.diff(incidence.offsets)
+        listed[ranges(starts, sizes)] = dofmap.first[dim][incidence.entities]
+        starts = starts + sizes
+    return _Entities(offsets, listed, width, owned)
 
 
 @kernel
@@ -145,9 +140,12 @@ def _first_of_entity(entities: _Entities) -> Ints:
 
 
 def _entity_of_dof(dofmap: DofMap, batch: Batch) -> Ints:
-    n = batch.element.cells.num_vertices
-    widths = np.repeat([dofmap.per_vertex, dofmap.per_edge, dofmap.per_cell], [n, n, 1])
-    return np.arange(np.count_nonzero(widths)).repeat(widths[widths > 0])
+    """For each dof of a batch's cells, the number of its entity among those of the cell."""
+    cell, incidence = batch.cells[0], dofmap.topology.incidence
+    sizes = [incidence(dim).offsets[cell + 1] - incidence(dim).offsets[cell] for dim in dofmap.dims]
+    return np.arange(sum(sizes)).repeat(
+        np.repeat([dofmap.counts[dim] for dim in dofmap.dims], sizes)
+    )
 
 
 class CellMatrix:

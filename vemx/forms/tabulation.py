@@ -7,12 +7,11 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Floats, Ints
-from vemx.element import lanes
-from vemx.element.base import Derivatives, degree_of_derivative
+from vemx.element.element import Derivatives
+from vemx.expression.leaves import Field
+from vemx.expression.places import SimplexPoints
 from vemx.parallel import Comm
-from vemx.space.dofmap import DofMap
-from vemx.space.nodes import Leaf
-from vemx.space.sites import EdgeSites, Sites
+from vemx.polynomials import lanes
 
 
 class Triplets:
@@ -43,18 +42,17 @@ def distributed(comm: Comm, entries: sparse.coo_array, sizes: Any) -> PETSc.Mat:
     return matrix
 
 
-def tabulate(dofmap: DofMap, sites: Sites, leaf: Leaf, default: Derivatives) -> sparse.csr_array:
-    """(q m, local dofs): a derivative as it stands in forms, with the exact trace on edges."""
-    q, m = sites.shape
-    rows, triplets = np.arange(q * m).reshape(q, m), Triplets((q * m, dofmap.numbering.size))
-    if isinstance(sites, EdgeSites) and leaf.is_value and dofmap.sobolev > 0:
-        dofs, weights = dofmap.trace(sites.corners, sites.s)
-        triplets.add(rows, dofs[:, None], weights)
+def tabulate(leaf: Field, places: SimplexPoints, default: Derivatives) -> sparse.csr_array:
+    """(q m, local dofs of one block): a leaf as it stands in forms, with the family's trace."""
+    space, (q, m), (alpha, kind, part) = leaf.space, places.shape, leaf.operator(default)
+    rows, triplets = np.arange(q * m).reshape(q, m), Triplets((q * m, space.dofmap.numbering.size))
+    if leaf.is_value and (trace := space.trace(places)):
+        triplets.add(rows, trace[0][:, None], trace[1][part])
     else:
-        alpha, kind = leaf.operator(default)
-        degree = degree_of_derivative(dofmap.degree, alpha, kind)
-        for group, batch in dofmap.batches_at(sites.cells):
-            values = batch.element.basis_up_to(degree)(sites.relative.take(group, 2), degree)
-            weights = lanes.inner(batch.element.operator(alpha, kind), values)
+        for group, batch in space.elements.batches_at(places.cells):
+            values = batch.element.basis_up_to(leaf.degree)(
+                places.relative.take(group, 2), leaf.degree
+            )
+            weights = lanes.inner(batch.element.operator(alpha, kind, part), values)
             triplets.add(rows[:, group], batch.dofs[:, None], weights)
     return triplets.matrix().tocsr()

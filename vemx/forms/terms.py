@@ -5,24 +5,21 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from vemx.arrays import Bools
+from vemx.arrays import Bools, Ints
 from vemx.errors import about
+from vemx.expression import nodes
+from vemx.expression.leaves import Argument, Field, Leaf, LoadMark, VirtualFunction
+from vemx.expression.nodes import Node
 from vemx.forms.derivatives import Step
 from vemx.forms.form import Form, is_callback
 from vemx.forms.loads import Load
 from vemx.mesh.native import Domain
-from vemx.mesh.polygons import Polygons
-from vemx.space import nodes
+from vemx.mesh.topology import Topology
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Leaf, Node
 
 #: The test function's leaf and the trial function's, as far as the form has them. The key of a
 #: stabilising term ends with its two remainders, each of which is an argument's or a Function's.
-type Key = tuple[Leaf, ...]
-
-_ARGUMENTS = ("marker", "test", "trial")
+type Key = tuple[Any, ...]
 
 
 @dataclass(eq=False)
@@ -31,11 +28,12 @@ class Integral:
 
     Attributes:
         measure: "dx", "ds" or "dS".
-        region: A mask of the local triangles or edges, or None for all.
+        region: A mask of the local simplices or facets, or None for all.
         degree: The degree of the rule.
         exact: Whether that rule, and so any higher one, is exact.
         terms: The coefficient of each key.
         label: How messages name it.
+        integrands: For terms in J(v), the user's expressions that hold them.
         from_scalar: Whether it is the derivative of an integral without a test function.
     """
 
@@ -45,6 +43,7 @@ class Integral:
     exact: bool
     terms: dict[Key, Node]
     label: str
+    integrands: tuple[Any, ...] = ()
     from_scalar: bool = False
 
 
@@ -74,7 +73,7 @@ class Terms:
     Attributes:
         spaces: The test space and the trial space, as far as the form has them.
         integrals: The terms in the arguments themselves.
-        stabilizing: The stabilisation in the cells, and the upwind penalty on the edges.
+        stabilizing: The stabilisation in the cells, and the upwind penalty on the facets.
         rough: The terms in J(v).
         loads: Pairs of a constant factor and a load.
         originals: What the integrals were made from.
@@ -96,13 +95,18 @@ class Terms:
         found = [node for i in integrals for node in i.terms.values()]
         for leaf in (leaf for i in self.stabilizing for key in i.terms for leaf in key):
             found += list(leaf.view.roots) if leaf.is_remainder else []
-            found += [nodes.leaf(leaf)] if leaf.kind == "virtual" else []
+            found += [leaf.node] if isinstance(leaf, VirtualFunction) else []
         return found
 
     @property
-    def polygons(self) -> Polygons:
+    def topology(self) -> Topology:
         """The mesh."""
-        return self.domain.polygons
+        return self.domain.topology
+
+    @property
+    def in_cells(self) -> list[Integral]:
+        """The cell integrals that the user wrote."""
+        return [integral for integral in self.integrals if integral.measure == "dx"]
 
     def over(self, *measures: str) -> list[Integral]:
         """The integrals with some measures, the stabilising ones included."""
@@ -112,8 +116,7 @@ class Terms:
         """Whether exchanging the arguments leaves every term as it is written."""
 
         def mirrored(key: Key) -> Key:
-            other = {"test": "trial", "trial": "test"}
-            swapped = (leaf._replace(kind=other.get(leaf.kind, leaf.kind)) for leaf in key)
+            swapped = (f.but(number=1 - f.number) if isinstance(f, Argument) else f for f in key)
             return tuple(sorted(swapped, key=_place_in_key))
 
         integrals = self.integrals + self.stabilizing
@@ -134,12 +137,20 @@ def naming(label: str) -> AbstractContextManager[None]:
     return about(f"In the term {label}")
 
 
-def _place_in_key(leaf: Leaf) -> tuple[bool, str]:
-    return leaf.is_remainder, leaf.kind
+def is_remainder(leaf: Leaf) -> bool:
+    """Whether a leaf stands in a stabilising term."""
+    return isinstance(leaf, Field) and leaf.is_remainder
+
+
+def _place_in_key(leaf: Leaf) -> tuple[bool, int]:
+    """Loads come first, then the test and the trial function, and then the remainders."""
+    if isinstance(leaf, LoadMark):
+        return False, -1
+    return is_remainder(leaf), leaf.number if isinstance(leaf, Argument) else 2
 
 
 def expand(root: Node) -> dict[tuple[Node, ...], Node]:
-    """The coefficient of each product of markers, arguments and remainders."""
+    """The coefficient of each product of loads, arguments and remainders."""
 
     def key_of(node: Node) -> tuple[Node, ...]:
         if node.op != "leaf":
@@ -151,7 +162,7 @@ def expand(root: Node) -> dict[tuple[Node, ...], Node]:
 
     return nodes.split(
         root,
-        lambda leaf: leaf.value.kind in _ARGUMENTS or leaf.value.is_remainder,
+        lambda leaf: isinstance(leaf.value, Argument | LoadMark) or is_remainder(leaf.value),
         key_of,
         lambda a, b: tuple(sorted(a + b, key=lambda leaf: _place_in_key(leaf.value))),
         (),
@@ -174,6 +185,7 @@ def merged(integrals: Iterable[Integral]) -> list[Integral]:
                 for key, coefficient in new.terms.items():
                     old.terms[key] = old.terms.get(key, nodes.ZERO) + coefficient
                 old.degree, old.exact = max(old.degree, new.degree), old.exact and new.exact
+                old.integrands += new.integrands
                 old.label += "" if new.label in old.label else f" + {new.label}"
                 break
         else:
@@ -181,9 +193,7 @@ def merged(integrals: Iterable[Integral]) -> list[Integral]:
     return result
 
 
-def edges_of(polygons: Polygons, measure: str, region: Bools | None) -> Any:
-    """The owned edges over which ds or dS runs."""
-    edges = polygons.boundary_edges
-    if measure == "dS":
-        edges = np.flatnonzero(polygons.edge_corners[: polygons.edges.num_owned, 1] >= 0)
-    return edges if region is None else edges[region[edges]]
+def facets_of(topology: Topology, measure: str, region: Bools | None) -> Ints:
+    """The owned facets over which ds or dS runs."""
+    facets = topology.interior_facets if measure == "dS" else topology.boundary_facets
+    return facets if region is None else facets[region[facets]]

@@ -11,14 +11,14 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from vemx.arrays import Floats
-from vemx.forms.functionals import Functionals, FunctionalSet, parts_of
+from vemx.expression.evaluation import Fields
+from vemx.expression.nodes import Node
+from vemx.functionals.base import FunctionalSet
 from vemx.inverse.prior import Prior
 from vemx.parallel import Route, anywhere, summed, warn
 from vemx.solvers.blocks import multiply
 from vemx.solvers.system import System
-from vemx.space.evaluation import Fields
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Node
 
 #: The N x N system is dense: this many readings need 0.8 GB for it, and minutes.
 MAX_READINGS = 10_000
@@ -42,11 +42,11 @@ class Sampler:
     def __init__(self, functionals: FunctionalSet, space: FunctionSpace, name: str) -> None:
         if not isinstance(functionals, FunctionalSet):
             raise ValueError(
-                f"{name} must be Points, Averages, LineIntegrals, Functionals or a sum of them, "
-                f"not a {type(functionals).__name__}."
+                f"{name} must be Points, Averages, LineIntegrals, Functionals, another "
+                f"FunctionalSet or a sum of them, not a {type(functionals).__name__}."
             )
         self._space = space
-        local, self.shape = functionals.matrix(space)
+        local, self.shape = functionals.entries(space)
         self.count = local.shape[0]
         self._matrix = self._to_owners(local)
 
@@ -91,33 +91,32 @@ class Observation:
     def __init__(self, system: System, sensors: FunctionalSet, mass: PETSc.Mat) -> None:
         self.system, self.mass, self._given = system, mass, sensors
         self._take_sensors()
-        # Forms are dear to assemble, so their Constants are watched; other parts keep a matrix.
+        # To notice a change, each part is watched through its coefficients or else its matrix.
         roots: list[Node] = []
         self._compared: list[FunctionalSet] = []
-        for part in parts_of(sensors):
-            known = part.roots(system.space) if isinstance(part, Functionals) else None
+        for part in sensors.parts:
+            known = part.roots(system.space)
             roots += known or []
             self._compared += [part] if known is None else []
-        self._fields = Fields(system.space.mesh.polygons, roots)
-        self._fields.changed()
-        self._seen = self._entries()
+        self._fields = Fields(system.space.topology, roots)
+        self._taken_at: list[Floats] | None = self._fields.snapshot()
+        self._taken_entries = self._entries()
 
     def _entries(self) -> list[Floats]:
-        matrices = [part.matrix(self.system.space)[0] for part in self._compared]
+        matrices = [part.entries(self.system.space)[0] for part in self._compared]
         return [array for m in matrices for array in (np.array(m.shape), m.row, m.col, m.data)]
 
     def update(self) -> bool:
         """Take up sensors that have moved or changed, and say whether. Collective."""
         entries = self._entries()
-        moved = not all(map(np.array_equal, entries, self._seen))
-        if not anywhere(self.system.space.mesh.comm, self._fields.changed() or moved):
+        moved = not all(map(np.array_equal, entries, self._taken_entries))
+        if not anywhere(
+            self.system.space.mesh.comm, self._fields.differ_from(self._taken_at) or moved
+        ):
             return False
-        try:
-            self._take_sensors()
-        except BaseException:
-            self._fields.forget()
-            raise
-        self._seen = entries
+        self._taken_at = None
+        self._take_sensors()
+        self._taken_at, self._taken_entries = self._fields.snapshot(), entries
         return True
 
     def _take_sensors(self) -> None:
@@ -127,7 +126,8 @@ class Observation:
         if not 0 < self.count <= MAX_READINGS:
             raise ValueError(
                 f"The sensors give {self.count} readings, but there must be 1 to the limit of "
-                f"{MAX_READINGS}. Merge neighbouring sensors into Averages, or use fewer."
+                f"{MAX_READINGS}. Average neighbouring sensors (in Python, with Averages), or "
+"use fewer."
             )
         if len(blind := self.sensors.blind(system.fixed)):
             warn(

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from vemx.arrays import Bools, Floats
 from vemx.forms.assemblers import MatrixAssembler
 from vemx.forms.assembly import constrain
-from vemx.forms.averages import as_polygon, is_tag, tagged_cells
 from vemx.forms.coupling import confined
 from vemx.forms.discretisation import read_bilinear
+from vemx.functionals.averages import as_polygon, is_tag, tagged_cells
 from vemx.parallel import anywhere, from_root, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import multiply, solve_columns
@@ -47,16 +47,16 @@ def _as_region(support: Any) -> Any:
 
 def support_cells(F: FunctionSpace, support: Any) -> Bools | None:
     """The local cells that have some tags, or whose centroid lies in a polygon. Collective."""
-    polygons = F.mesh.polygons
-    region = from_root(polygons.comm, lambda: _as_region(support))
+    topology = F.mesh.topology
+    region = from_root(topology.comm, lambda: _as_region(support))
     if region is None:
         return None
     if is_tag(region):
-        return tagged_cells(polygons, region)
+        return tagged_cells(topology, region)
     import shapely
 
-    cells = shapely.intersects_xy(region, *polygons.shapes.centroid.T)
-    if not anywhere(polygons.comm, cells.any()):
+    cells = shapely.intersects_xy(region, *topology.shapes.centroid.T)
+    if not anywhere(topology.comm, cells.any()):
         raise ValueError(
             "The support holds no centroid of a cell of the source's mesh. Check its coordinates, "
             "enlarge it, or refine the mesh."
@@ -67,7 +67,7 @@ def support_cells(F: FunctionSpace, support: Any) -> Bools | None:
 def _outside(F: FunctionSpace, cells: Bools) -> Bools:
     """The owned dofs that none of some local cells has."""
     outside, chosen = np.ones(F.dofmap.numbering.size, dtype=bool), np.flatnonzero(cells)
-    for group in F.mesh.polygons.alike(chosen):
+    for group in F.mesh.topology.alike(chosen):
         outside[F.dofmap.cell_dofs(chosen[group])] = False
     return outside.repeat(F.block_size)[: F.num_owned]
 
@@ -92,6 +92,7 @@ class Prior:
         self._outside = np.zeros(F.num_owned, dtype=bool) if cells is None else _outside(F, cells)
         self.fixed = prescribed(F, self._bcs) | self._outside
         self._held = self.fixed
+        self._factored_at: list[Floats] | None = None
         self._factored: PETSc.Mat | None = None
         # With ICNTL(13) = 1, INFOG(12) counts the negative pivots in parallel too.
         options = {"mat_mumps_icntl_13": 1}
@@ -101,14 +102,12 @@ class Prior:
 
     def update(self) -> bool:
         """Assemble, check and factor if a coefficient has changed, and say whether."""
-        if not self._assembler.is_stale():
+        if not self._assembler.is_stale(self._factored_at):
             return False
-        try:
-            self._assembler.assemble()
-            self._check()
-        except BaseException:
-            self._assembler.fields.forget()
-            raise
+        self._factored_at = None
+        self._assembler.assemble()
+        self._check()
+        self._factored_at = self._assembler.fields.snapshot()
         return True
 
     def _check(self) -> None:

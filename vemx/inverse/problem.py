@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats
+from vemx.element.registry import MAX_DEGREE
 from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.coupling import mass_between
 from vemx.forms.discretisation import read_system
-from vemx.forms.functionals import FunctionalSet, Points, parts_of
 from vemx.forms.stabilization.oscillation import Oscillations
+from vemx.functionals.base import FunctionalSet
 from vemx.inverse.nonnegative import Nonnegative
 from vemx.inverse.observation import Observation, Sampler, blocks
 from vemx.inverse.prior import Prior, support_cells
@@ -26,7 +27,7 @@ from vemx.solvers.blocks import multiply
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.function import Function
-from vemx.space.functionspace import MAX_DEGREE, FunctionSpace, check_space, functionspace
+from vemx.space.functionspace import FunctionSpace, check_space, functionspace
 
 
 def _numbers(values: Any, shape: tuple[int, ...], name: str, broadcast: bool) -> Floats:
@@ -66,7 +67,8 @@ def _checked(
         )
     if isinstance(alpha, str) and alpha in RULES:
         if alpha == "discrepancy" and noise is None:
-            raise ValueError('The discrepancy principle needs noise. Pass it, or use alpha="gcv".')
+            raise ValueError(f"The discrepancy principle needs {option('noise')}. Pass it, or use "
+f"{option('alpha', 'gcv')}.")
         return data, alpha, deviations
     if np.ndim(alpha) or np.asarray(alpha).dtype.kind not in "iuf" or not 0 < alpha < np.inf:
         raise ValueError(f"alpha must be a positive number or one of {RULES}, not {alpha!r}.")
@@ -163,7 +165,7 @@ class InverseSourceProblem:
         V, F, mass = self.state_space, self.source_space, self._observe.mass
         if not (isinstance(f, Function) and f.function_space == F):
             degree = min(max(V.degree, F.degree) + 2, MAX_DEGREE)
-            fine = Function(functionspace(F.mesh, ("VEM", degree, F.shape), sobolev=0))
+            fine = Function(functionspace(F.mesh, ("DG", degree, F.shape)))
             fine.interpolate(f)
             f, mass = fine, mass_between(V, fine.function_space, self._cells)
         load = multiply(mass, f.x.array[: f.function_space.num_owned, None])[:, 0]
@@ -185,8 +187,8 @@ class InverseSourceProblem:
                 rule where ``noise`` is given, else the second.
             noise: The readings' standard deviation, one or one for each. A reading's weight is
                 the mean variance over its own.
-            nonnegative: Minimise among the sources that are nowhere negative, for degree 0 with
-                ``sobolev=0`` or degree 1 with ``sobolev=1``. A rule chooses alpha without this
+            nonnegative: Minimise among the sources that are nowhere negative, for ``("DG", 0)``
+                or ``("VEM", 1)``. A rule chooses alpha without this
                 constraint.
 
         Raises:
@@ -197,10 +199,10 @@ class InverseSourceProblem:
         measured, choice, deviations = from_root(
             comm, lambda: _checked(readings, alpha, noise, shape)
         )
-        if nonnegative and (F.degree, F.sobolev) not in ((0, 0), (1, 1)):
+        if nonnegative and not F.family.dofs_bound_values:
             raise ValueError(
                 'nonnegative=True needs a source space whose dofs are values: ("VEM", 1), or '
-                '("VEM", 0) with sobolev=0.'
+                '("DG", 0), which is sobolev=0.'
             )
         level, weights = None, np.ones(len(measured))
         if deviations is not None:
@@ -221,7 +223,8 @@ class InverseSourceProblem:
             warn(
                 comm,
                 f"alpha = {chosen:.1e} is lost in the round-off of L, whose largest eigenvalue is "
-                f"{curve.eigenvalues[-1]:.1e}, so the source is not reliable. Raise alpha.",
+                f"{curve.eigenvalues[-1]:.1e}, so the source is not reliable. "
+f"Raise {option('alpha')}.",
             )
         source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
         if nonnegative:
@@ -243,9 +246,7 @@ class InverseSourceProblem:
         )
 
     def _indicator(self) -> Function:
-        indicator = Function(
-            functionspace(self.source_space.mesh, ("VEM", 0), sobolev=0), "support"
-        )
+        indicator = Function(functionspace(self.source_space.mesh, ("DG", 0)), "support")
         indicator.x.array[:] = 1.0 if self._cells is None else self._cells
         return indicator
 
@@ -259,7 +260,7 @@ class InverseSourceProblem:
                 "The operators or sensors have changed since this result. Solve again for std."
             )
         sampler = Sampler(functionals, F, "functionals")
-        if F.sobolev < 2 and any(isinstance(part, Points) for part in parts_of(functionals)):
+        if functionals.is_pointwise and not F.family.bounds_point_values:
             warn(
                 self._comm,
                 f"With sobolev={F.sobolev} the standard deviation of a point value grows without "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Floats
-from vemx.forms.functionals import FunctionalSet
+from vemx.functionals.base import FunctionalSet
 from vemx.inverse.spectrum import Curve
 from vemx.parallel import on_root
 from vemx.space.function import Function

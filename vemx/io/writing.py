@@ -69,14 +69,14 @@ def resolved_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
     """Small triangles on rank 0, on which the functions are close to linear."""
     comm, owned = polygons.comm, polygons.cells.num_owned
     points, triangles = output.lattice(max(map(output.degree_of, functions), default=-1) + 2)
-    cells = rows_of(polygons.sub.offsets[: owned + 1])
+    cells = rows_of(polygons.simplex_offsets[: owned + 1])
     order = np.argsort(gather(comm, polygons.cell_ids[cells]), kind="stable")
 
     def collected(values: Array) -> Array:
         return gather(comm, values)[order].reshape(len(order) * values.shape[1], values.shape[2])
 
     corners = (np.arange(len(order))[:, None, None] * len(points) + triangles).ravel()
-    places = collected(points @ polygons.owned_triangles())
+    places = collected(points @ polygons.owned_simplices())
     grid = vtu.Grid(places, np.arange(0, len(corners) + 1, 3), corners, vtu.TRIANGLE)
     for name, function in zip(_names(functions), functions, strict=True):
         values = collected(output.resolved_values(function, polygons, points, smooth=True))

@@ -14,8 +14,9 @@ from vemx.mesh import tags
 from vemx.mesh.check import checked
 from vemx.mesh.data import Groups, MeshData, from_arrays
 from vemx.mesh.distribution import scatter
-from vemx.mesh.native import Domain, create_triangulation
+from vemx.mesh.native import Domain, broken_space, create_triangulation
 from vemx.mesh.polygons import Polygons
+from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, anywhere, check_comm, on_root, warn
 
 
@@ -39,16 +40,17 @@ class Mesh:
             self.polygons = polygons = Polygons(comm, own)
             self.triangulation = create_triangulation(polygons)
         self.comm = comm
+        self.topology: Topology = polygons
         self.num_cells: int = polygons.cells.total
         self.num_vertices: int = polygons.vertices.total
-        self.num_edges: int = polygons.edges.total
-        self.area = polygons.area
+        self.num_edges: int = polygons.facets.total
+        self.area = polygons.volume
         self.hmax = polygons.hmax
         self.parent_cells: Ints | None = None
-        self.dg_spaces: dict[Any, dolfinx.fem.FunctionSpace] = {}
+        self._lagrange_spaces: dict[tuple[int, tuple[int, ...], bool], Any] = {}
         self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
         if comm.size > 1:  # Making the facets is collective, and reading an attribute is not.
-            self._tags(1, polygons.edge_tags)
+            self._tags(1, polygons.facet_tags)
 
     def __repr__(self) -> str:
         return f"<vemx.Mesh of {self.num_cells} cells, area {self.area:g}, hmax {self.hmax:g}>"
@@ -62,6 +64,16 @@ class Mesh:
     def ufl_cell(self) -> ufl.Cell:
         """The triangulation's UFL cell."""
         return self.triangulation.ufl_cell()
+
+    def lagrange_space(self, degree: int, shape: tuple[int, ...], continuous: bool) -> Any:
+        """DOLFINx's space on the triangulation, which is made once. First use is collective."""
+        if (key := (degree, shape, continuous)) not in self._lagrange_spaces:
+            if continuous:
+                element = ("Lagrange", degree, shape) if shape else ("Lagrange", degree)
+                self._lagrange_spaces[key] = dolfinx.fem.functionspace(self.triangulation, element)
+            else:
+                self._lagrange_spaces[key] = broken_space(self.triangulation, degree, shape)
+        return self._lagrange_spaces[key]
 
     @property
     def physical_groups(self) -> Groups:
@@ -83,8 +95,8 @@ class Mesh:
         polygons, values = self.polygons, None
         if new is not None:
             of_triangles = tags.from_meshtags(self.ufl_domain(), 2, new)
-            values = of_triangles[polygons.sub.offsets[:-1]]
-            if anywhere(self.comm, (values[polygons.triangle_cells] != of_triangles).any()):
+            values = of_triangles[polygons.simplex_offsets[:-1]]
+            if anywhere(self.comm, (values[polygons.simplex_cells] != of_triangles).any()):
                 raise ValueError(
                     "These tags differ between the triangles of one polygon. Use vemx.mark_cells, "
                     "or pass them as a measure's subdomain_data."
@@ -95,12 +107,12 @@ class Mesh:
     @property
     def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
         """The edges' tags on the triangulation, or None. Assigning is collective."""
-        return self._tags(1, self.polygons.edge_tags)
+        return self._tags(1, self.polygons.facet_tags)
 
     @facet_tags.setter
     def facet_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:
         values = None if new is None else tags.from_meshtags(self.ufl_domain(), 1, new)
-        self.polygons.edge_tags = values
+        self.polygons.facet_tags = values
         self._meshtags.pop(1, None)
         self._tags(1, values)
 
@@ -197,6 +209,6 @@ def mark_facets(mesh: Mesh, markers: Mapping[int, tags.Marker]) -> dolfinx.mesh.
         lambda m: np.all(
             tags.marked(mesh.comm, m, polygons.points)[polygons.edge_vertices], axis=1
         ),
-        polygons.edges.size,
+        polygons.facets.size,
     )
     return tags.to_meshtags(mesh.ufl_domain(), 1, values)

@@ -5,34 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, cross, entries_of, kernel, ranges
-from vemx.mesh.polygons import Polygons
-from vemx.mesh.tree import BoxTree, boxes_around, hilbert_order
+from vemx.mesh.topology import Topology
+from vemx.mesh.tree import boxes_around, hilbert_order
 from vemx.parallel import Route
 
 #: In diagonals of the bounding box: a point that misses the mesh by less is on its boundary.
 TOLERANCE = 1e-8
 
 
-def reach(polygons: Polygons) -> float:
+def reach(topology: Topology) -> float:
     """How far outside the mesh a point may lie."""
-    return TOLERANCE * polygons.extent + rounding(polygons)
+    return TOLERANCE * topology.extent + rounding(topology)
 
 
-def rounding(polygons: Polygons) -> float:
+def rounding(topology: Topology) -> float:
     """The uncertainty of a coordinate."""
-    return 4 * EPS * float(np.abs(polygons.bounds).max())
+    return 4 * EPS * float(np.abs(topology.bounds).max())
 
 
-def ranks_meeting(polygons: Polygons, boxes: Floats) -> tuple[Ints, Ints]:
+def ranks_meeting(topology: Topology, boxes: Floats) -> tuple[Ints, Ints]:
     """Pairs (box, rank), by box, of the ranks whose cells may meet a box."""
-    comm = polygons.comm
+    comm = topology.comm
     if comm.size == 1:
         return np.arange(len(boxes)), np.zeros(len(boxes), dtype=np.int64)
-    if "covers" not in polygons.cache:
-        covers = comm.allgather(polygons.tree.cover())
-        ranks = np.arange(comm.size).repeat([len(cover) for cover in covers])
-        polygons.cache["covers"] = BoxTree(np.concatenate(covers)), ranks
-    tree, ranks = polygons.cache["covers"]
+    tree, ranks = topology.rank_tree
     found, cover = tree.query(boxes)
     pairs = np.unique(found * comm.size + ranks[cover])
     return pairs // comm.size, pairs % comm.size
@@ -83,11 +79,11 @@ def _nearest(
     return distances, best, coordinates
 
 
-def nearest(polygons: Polygons, cells: Ints, points: Floats) -> tuple[Floats, Ints, Floats]:
+def nearest(topology: Topology, cells: Ints, points: Floats) -> tuple[Floats, Ints, Floats]:
     """Each point's distance from its cell, with the nearest triangle and place in it."""
-    offsets = polygons.sub.offsets
+    offsets = topology.simplex_offsets
     points = np.ascontiguousarray(points)
-    return _nearest(polygons.nodes, polygons.triangles, offsets[cells], offsets[cells + 1], points)
+    return _nearest(topology.nodes, topology.simplices, offsets[cells], offsets[cells + 1], points)
 
 
 @dataclass
@@ -109,21 +105,21 @@ class Located:
     coordinates: Floats
 
 
-def locate(polygons: Polygons, points: Floats, limit: float | None = None) -> Located:
+def locate(topology: Topology, points: Floats, limit: float | None = None) -> Located:
     """Give each of this rank's finite points to exactly one cell: the nearest, then the first."""
-    comm, limit = polygons.comm, limit or reach(polygons)
-    order = hilbert_order(np.clip(points, polygons.bounds[:2], polygons.bounds[2:]))
-    asked, ranks = ranks_meeting(polygons, boxes_around(points[order, None], limit))
+    comm, limit = topology.comm, limit or reach(topology)
+    order = hilbert_order(np.clip(points, topology.bounds[:2], topology.bounds[2:]))
+    asked, ranks = ranks_meeting(topology, boxes_around(points[order, None], limit))
     asked, route = order[asked], Route(comm, ranks)
     arrived = route.send(points[asked])
 
-    which, cells = polygons.tree.query(boxes_around(arrived[:, None], limit))
-    distances, triangles, coordinates = nearest(polygons, cells, arrived[which])
+    which, cells = topology.tree.query(boxes_around(arrived[:, None], limit))
+    distances, triangles, coordinates = nearest(topology, cells, arrived[which])
     near = np.flatnonzero(distances <= limit)
-    distances[distances <= rounding(polygons)] = 0.0
-    best = near[best_of_each(which[near], distances[near], polygons.cell_ids[cells[near]])]
+    distances[distances <= rounding(topology)] = 0.0
+    best = near[best_of_each(which[near], distances[near], topology.cell_ids[cells[near]])]
     offers = np.full((len(arrived), 3), np.inf)
-    offers[which[best]] = np.column_stack([distances[best], polygons.cell_ids[cells[best]], best])
+    offers[which[best]] = np.column_stack([distances[best], topology.cell_ids[cells[best]], best])
 
     offers = route.reply(offers)
     taken = np.flatnonzero(np.isfinite(offers[:, 0]))
@@ -134,39 +130,37 @@ def locate(polygons: Polygons, points: Floats, limit: float | None = None) -> Lo
     return Located(missing, asked[taken], route, triangles[chosen], coordinates[chosen])
 
 
-def places_of(polygons: Polygons, located: Located) -> Floats:
+def places_of(topology: Topology, located: Located) -> Floats:
     """The points that arrived, moved onto the mesh if they missed it."""
-    nodes = polygons.nodes[polygons.triangles[located.triangles]]
+    nodes = topology.nodes[topology.simplices[located.triangles]]
     return np.einsum("pc,pcd->pd", located.coordinates, nodes)
 
 
-def touching(polygons: Polygons, points: Floats) -> tuple[Ints, Ints, Ints]:
+def touching(topology: Topology, points: Floats) -> tuple[Ints, Ints, Ints]:
     """All (point, local cell, triangle) for points in owned cells and the cells that touch them."""
-    if "ghosted tree" not in polygons.cache:
-        polygons.cache["ghosted tree"] = BoxTree(polygons.shapes.box)
-    slack = 1e-10 * polygons.hmax + 2 * rounding(polygons)
-    which, cells = polygons.cache["ghosted tree"].query(boxes_around(points[:, None], slack))
-    distances, triangles, _ = nearest(polygons, cells, points[which])
-    near = distances <= 1e-10 * polygons.shapes.diameter[cells] + 2 * rounding(polygons)
+    slack = 1e-10 * topology.hmax + 2 * rounding(topology)
+    which, cells = topology.ghosted_tree.query(boxes_around(points[:, None], slack))
+    distances, triangles, _ = nearest(topology, cells, points[which])
+    near = distances <= 1e-10 * topology.shapes.diameter[cells] + 2 * rounding(topology)
     return which[near], cells[near], triangles[near]
 
 
-def _crossings(polygons: Polygons, segments: Floats) -> tuple[Ints, Floats]:
+def _crossings(topology: Topology, segments: Floats) -> tuple[Ints, Floats]:
     """The fractions at which segments (n, 2, 2) cross an owned triangle's edge or pass a node."""
-    limit, owned = reach(polygons), max(polygons.cells.num_owned, 1)
+    limit, owned = reach(topology), max(topology.cells.num_owned, 1)
     start, tangent = segments[:, 0], segments[:, 1] - segments[:, 0]
     length = np.hypot(*tangent.T)
     # The box of a long slanted segment would meet most cells, so search piece by piece.
-    step = max(np.sqrt(polygons.shapes.area[:owned].sum() / owned), 1e-4 * polygons.extent)
-    counts = np.ceil(np.minimum(length, polygons.extent) / step).astype(np.int64) + 1
+    step = max(np.sqrt(topology.shapes.area[:owned].sum() / owned), 1e-4 * topology.extent)
+    counts = np.ceil(np.minimum(length, topology.extent) / step).astype(np.int64) + 1
     piece = np.arange(len(segments)).repeat(counts)
     fractions = (ranges(0 * counts, counts)[:, None] + (0, 1)) / counts[piece, None]
     ends = start[piece, None] + fractions[:, :, None] * tangent[piece, None]
-    found, cells = polygons.tree.query(boxes_around(ends, limit))
+    found, cells = topology.tree.query(boxes_around(ends, limit))
     which, cells = np.divmod(np.unique(piece[found] * owned + cells), owned)
 
-    which = which.repeat(np.diff(polygons.sub.offsets)[cells])
-    nodes = polygons.nodes[polygons.triangles[entries_of(polygons.sub.offsets, cells)]]
+    which = which.repeat(np.diff(topology.simplex_offsets)[cells])
+    nodes = topology.nodes[topology.simplices[entries_of(topology.simplex_offsets, cells)]]
     nodes, unit = nodes - start[which, None], (tangent / length[:, None])[which, None]
     side, along = cross(unit, nodes), (unit * nodes).sum(axis=2) / length[which, None]
     next_side, next_along = np.roll(side, -1, axis=1), np.roll(along, -1, axis=1)
@@ -178,17 +172,17 @@ def _crossings(polygons: Polygons, segments: Floats) -> tuple[Ints, Floats]:
     return which[inside], cuts[inside]
 
 
-def cut_segments(polygons: Polygons, segments: Floats) -> tuple[Ints, Floats]:
+def cut_segments(topology: Topology, segments: Floats) -> tuple[Ints, Floats]:
     """Cut this rank's segments (n, 2, 2) into pieces that each lie in one triangle, or in none.
 
     Returns:
         The segment of each piece, and the pieces' ends, (pieces, 2, 2).
     """
-    comm = polygons.comm
-    asked, ranks = ranks_meeting(polygons, boxes_around(segments, reach(polygons)))
+    comm = topology.comm
+    asked, ranks = ranks_meeting(topology, boxes_around(segments, reach(topology)))
     route = Route(comm, ranks)
     numbers = route.send(asked)
-    which, cuts = _crossings(polygons, route.send(segments[asked]))
+    which, cuts = _crossings(topology, route.send(segments[asked]))
     back, all_segments = Route(comm, route.sources[which]), np.arange(len(segments))
     which = np.concatenate([back.send(numbers[which]), all_segments, all_segments])
     cuts = np.concatenate([back.send(cuts), np.repeat([0.0, 1.0], len(segments))])

@@ -12,16 +12,26 @@ import numpy as np
 import ufl
 
 from vemx.arrays import Ints
-from vemx.mesh.polygons import Polygons
+from vemx.mesh.topology import Topology
 from vemx.parallel import Numbering, subdivide
 
 
 class Domain(ufl.Mesh):
-    """The UFL domain of a triangulation, through which a form finds the polygons."""
+    """The UFL domain of a triangulation, through which a form finds the cells."""
 
-    def __init__(self, polygons: Polygons) -> None:
-        super().__init__(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-        self.polygons = polygons
+    def __init__(self, topology: Topology) -> None:
+        cell = _cell_type(topology).name
+        super().__init__(basix.ufl.element("Lagrange", cell, 1, shape=(topology.dim,)))
+        self.topology = topology
+
+
+def _cell_type(topology: Topology) -> Any:
+    return (dolfinx.mesh.CellType.triangle, dolfinx.mesh.CellType.tetrahedron)[topology.dim - 2]
+
+
+def topology_of(domain: Any) -> Topology | None:
+    """The cells of a UFL domain, if it is a vemx mesh's."""
+    return domain.topology if isinstance(domain, Domain) else None
 
 
 def index_map(numbering: Numbering) -> Any:
@@ -35,36 +45,36 @@ def index_map(numbering: Numbering) -> Any:
     )
 
 
-def create_triangulation(polygons: Polygons) -> dolfinx.mesh.Mesh:
-    """The DOLFINx mesh whose local cells and nodes are the polygons' triangles and nodes."""
-    triangles = subdivide([(polygons.cells, np.diff(polygons.sub.offsets))])[0]
-    node_map = index_map(polygons.node_numbering)
+def create_triangulation(topology: Topology) -> dolfinx.mesh.Mesh:
+    """The DOLFINx mesh whose local cells and nodes are the simplices and their nodes."""
+    simplices = subdivide([(topology.cells, np.diff(topology.simplex_offsets))])[0]
+    node_map, cell_type = index_map(topology.node_numbering), _cell_type(topology)
     cpp: Any = dolfinx.cpp
-    topology = cpp.mesh.Topology(
-        dolfinx.mesh.CellType.triangle,
+    connected = cpp.mesh.Topology(
+        cell_type,
         node_map,
-        index_map(triangles),
-        cpp.graph.AdjacencyList_int32(polygons.triangles),
-        triangles.numbers,
+        index_map(simplices),
+        cpp.graph.AdjacencyList_int32(topology.simplices),
+        simplices.numbers,
     )
     geometry = dolfinx.mesh.create_geometry(
         node_map,
-        polygons.triangles,
-        dolfinx.fem.coordinate_element(dolfinx.mesh.CellType.triangle, 1),
-        polygons.nodes,
-        polygons.node_numbering.numbers,
+        topology.simplices,
+        dolfinx.fem.coordinate_element(cell_type, 1),
+        topology.nodes,
+        topology.node_numbering.numbers,
     )
-    mesh = cpp.mesh.Mesh_float64(polygons.comm, topology, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(mesh, Domain(polygons))
+    mesh = cpp.mesh.Mesh_float64(topology.comm, connected, geometry._cpp_object)
+    return dolfinx.mesh.Mesh(mesh, Domain(topology))
 
 
 def broken_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
-    """The DG space whose dofs are numbered triangle by triangle. Collective."""
-    polygons, cpp = mesh.ufl_domain().polygons, cast(Any, dolfinx.cpp)
-    symbolic = basix.ufl.element("DG", "triangle", degree, shape=shape or None)
+    """The DG space whose dofs are numbered simplex by simplex. Collective."""
+    topology, cpp = mesh.ufl_domain().topology, cast(Any, dolfinx.cpp)
+    symbolic = basix.ufl.element("DG", _cell_type(topology).name, degree, shape=shape or None)
     element = dolfinx.fem.finiteelement(mesh.topology.cell_type, symbolic, np.float64)._cpp_object
     size, block = symbolic.basix_element.dim, symbolic.block_size
-    dofs = subdivide([(polygons.cells, size * np.diff(polygons.sub.offsets))])[0]
+    dofs = subdivide([(topology.cells, size * np.diff(topology.simplex_offsets))])[0]
     listed = cpp.graph.AdjacencyList_int32(np.arange(dofs.size, dtype=np.int32).reshape(-1, size))
     layout = cpp.fem.create_element_dof_layout(element, [])
     dofmap = cpp.fem.DofMap(layout, index_map(dofs), block, listed, block)
@@ -77,13 +87,15 @@ def triangulation_of(domain: Domain) -> dolfinx.mesh.Mesh:
     return dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
 
 
-def edge_facets(domain: Domain) -> Ints:
-    """The triangulation's facet of each edge. Collective, as the facets may be missing."""
-    topology, polygons = triangulation_of(domain).topology, domain.polygons
-    topology.create_entities(1)
-    topology.create_connectivity(1, 2)
-    facets = topology.connectivity(2, 1).array
-    return facets[polygons.corner_facets[polygons.edge_corners[:, 0]]].astype(np.int64)
+def native_facets(domain: Domain) -> Ints:
+    """The triangulation's facet of each local facet. Collective, as they may be missing."""
+    native, topology = triangulation_of(domain).topology, domain.topology
+    dim = topology.dim
+    native.create_entities(dim - 1)
+    native.create_connectivity(dim - 1, dim)
+    pieces = topology.pieces(dim - 1, np.arange(topology.facets.size))
+    of_simplices = native.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    return of_simplices[pieces.hosts, topology.opposite(pieces)].astype(np.int64)
 
 
 def same_topology(tags: dolfinx.mesh.MeshTags, domain: Domain) -> bool:

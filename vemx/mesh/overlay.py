@@ -7,8 +7,8 @@ import numpy as np
 
 from vemx.arrays import Array, Floats, Ints, cross, entries_of, kernel
 from vemx.mesh.locate import ranks_meeting
-from vemx.mesh.polygons import Polygons
 from vemx.mesh.shapes import clip
+from vemx.mesh.topology import Topology
 from vemx.mesh.tree import boxes_around
 from vemx.parallel import Route, warn
 
@@ -82,7 +82,7 @@ class Overlay:
         visitors: The triangles that arrived here.
     """
 
-    def __init__(self, host: Polygons, triangles: Floats) -> None:
+    def __init__(self, host: Topology, triangles: Floats) -> None:
         self.host = host
         self._sent, ranks = ranks_meeting(host, boxes_around(triangles))
         self._route = Route(host.comm, ranks)
@@ -98,11 +98,11 @@ class Overlay:
         found, cells = host.tree.query(boxes)
         for start in range(0, len(found), _PAIRS // 4):
             some = slice(start, start + _PAIRS // 4)
-            hosts = entries_of(host.sub.offsets, cells[some])
+            hosts = entries_of(host.simplex_offsets, cells[some])
             visitors = found[some].repeat(
-                host.sub.offsets[cells[some] + 1] - host.sub.offsets[cells[some]]
+                host.simplex_offsets[cells[some] + 1] - host.simplex_offsets[cells[some]]
             )
-            corners = host.nodes.take(host.triangles.take(hosts, axis=0), axis=0)
+            corners = host.nodes.take(host.simplices.take(hosts, axis=0), axis=0)
             mine, theirs = boxes_around(corners), boxes.take(visitors, axis=0)
             meet = ((mine[:, :2] < theirs[:, 2:]) & (theirs[:, :2] < mine[:, 2:])).all(axis=1)
             pieces = self._cut(hosts[meet], visitors[meet], corners[meet])
@@ -121,11 +121,11 @@ class Overlay:
         return Pieces(hosts[pairs], visitors[pairs], next(inside), next(inside), areas[kept])
 
 
-def check_cover(polygons: Polygons, covered: float, area: float, what: str, other: str) -> None:
+def check_cover(topology: Topology, covered: float, area: float, what: str, other: str) -> None:
     """Refuse meshes of different domains, and warn where the boundaries differ a little."""
     missing = 1 - covered / area
     message = f"{100 * missing:.2g} % of {what} lies outside {other}"
     if missing > 0.2:
         raise ValueError(f"{message}. Both must be meshes of one domain, in the same units.")
     if missing > 1e-6:
-        warn(polygons.comm, f"{message}, as happens at a curved boundary. That part is left out.")
+        warn(topology.comm, f"{message}, as happens at a curved boundary. That part is left out.")

@@ -1,43 +1,52 @@
-"""A rank's part of a distributed mesh, in arrays."""
+"""A rank's part of a distributed mesh of polygons, in arrays."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from vemx.arrays import Array, Bools, Floats, Ints, rows_of, successors
-from vemx.element.cells import Cells
+from vemx.element.polygons import PolygonCells
 from vemx.mesh.data import UNTAGGED, MeshData, in_input_order, number_edges, send_cells
 from vemx.mesh.distribution import Layout
 from vemx.mesh.shapes import measure
 from vemx.mesh.subtriangulation import subtriangulate
-from vemx.mesh.tree import BoxTree
-from vemx.parallel import Comm, Route, gather, subdivide, together
+from vemx.mesh.topology import Incidence, Pieces, Topology
+from vemx.parallel import Comm, subdivide, together
 
 
-class Polygons:
-    """Counterclockwise cells with their vertices, edges and triangles; owned ones come first.
+@dataclass
+class _Batch(PolygonCells):
+    """Cells that look up what only some families need when it is asked for."""
+
+    polygons: "Polygons"
+    corners: Ints
+
+    @property
+    def directions(self) -> Floats:
+        return np.where(self.polygons.flipped[self.corners], -1.0, 1.0)
+
+    @property
+    def scales(self) -> Floats:
+        return self.polygons.vertex_scales[self.polygons.corners[self.corners]]
+
+
+class Polygons(Topology):
+    """Cells that are counterclockwise rings of corners. A corner is a vertex as one cell has it.
 
     Attributes:
-        cells, vertices, edges: The distributed numberings.
-        points, offsets, corners: As in `MeshData`.
-        cell_ids, vertex_ids: The numbers that users know.
+        offsets, corners: As in `MeshData`.
+        sizes: The number of corners of each cell.
         corner_edges: The edge that leaves each corner.
-        cell_tags, edge_tags: One per cell and one per edge, or None on all ranks.
-        shapes: The measures of the cells.
-        sub: Their triangles.
-        node_numbering, nodes: The triangles' vertices: the polygons' and the fans' centres.
-        triangles: (triangles, 3), their nodes.
-        cache: What other layers derive from this mesh and share.
     """
+
+    dim = 2
 
     def __init__(self, comm: Comm, own: MeshData) -> None:
         layout = Layout(comm, own)
         data = layout.data
-        self.comm, self.cells, self.groups = comm, layout.cells, dict(data.groups)
-        self.vertices, order = layout.number(data.corners, len(data.points))
+        self.comm, self.groups = comm, dict(data.groups)
+        vertices, order = layout.number(data.corners, len(data.points))
         if order is not None:
             data = replace(
                 data,
@@ -50,22 +59,24 @@ class Polygons:
         self.cell_ids, self.vertex_ids = data.cell_numbers(), data.vertex_numbers()
 
         self.corner_edges, count = number_edges(data)
-        self.edges, order = layout.number(self.corner_edges, count)
+        edges, order = layout.number(self.corner_edges, count)
+        self.entities = vertices, edges, layout.cells
         if order is not None:
             self.corner_edges = np.argsort(order)[self.corner_edges]
         self.cell_tags = data.cell_tags
-        self.edge_tags: Ints | None = None
+        self.facet_tags = None
         if data.edge_tags is not None:
-            self.edge_tags = np.full(count, UNTAGGED)
-            np.maximum.at(self.edge_tags, self.corner_edges, data.edge_tags)
-            self.edges.update(self.edge_tags)
+            self.facet_tags = np.full(count, UNTAGGED)
+            np.maximum.at(self.facet_tags, self.corner_edges, data.edge_tags)
+            self.facets.update(self.facet_tags)
 
         self.shapes = measure(data)
         with together(comm):
             self.sub = subtriangulate(data, self.shapes)
+        self.simplex_offsets, self.centres = self.sub.offsets, self.sub.centres
+        self.star_shaped = self.sub.fanned
         self._number_nodes()
-        self._measure_domain()
-        self.cache: dict[Any, Any] = {}
+        super().__init__()
 
     def _number_nodes(self) -> None:
         sub = self.sub
@@ -75,20 +86,9 @@ class Polygons:
         self.nodes = np.empty((self.node_numbering.size, 2))
         self.nodes[self.vertex_nodes] = self.points
         self.nodes[centre_nodes[sub.fanned]] = sub.centres[sub.fanned]
-        self.triangles = self.vertex_nodes.astype(np.int32)[self.corners][sub.corners]
+        self.simplices = self.vertex_nodes.astype(np.int32)[self.corners][sub.corners]
         last = centre_nodes.repeat(np.diff(sub.offsets))
-        np.copyto(self.triangles[:, 2], last, where=sub.corners[:, 2] < 0, casting="unsafe")
-
-    def _measure_domain(self) -> None:
-        shapes, comm = self.shapes, self.comm
-        self.area = float(comm.allreduce(shapes.area[: self.cells.num_owned].sum()))
-        x, y = self.points.T
-        extremes = np.array([v.max(initial=-np.inf) for v in (-x, -y, x, y, shapes.diameter)])
-        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        self.bounds: Floats = extremes[:4] * (-1, -1, 1, 1)
-        self.hmax = float(extremes[4])
-        #: The diagonal of the bounding box.
-        self.extent = float(np.hypot(*(self.bounds[2:] - self.bounds[:2])))
+        np.copyto(self.simplices[:, 2], last, where=sub.corners[:, 2] < 0, casting="unsafe")
 
     @cached_property
     def corner_cells(self) -> Ints:
@@ -111,7 +111,7 @@ class Polygons:
 
         The second is missing on the boundary, and on the far side of the ghost cells.
         """
-        pairs = np.full((self.edges.size, 2), -1)
+        pairs = np.full((self.facets.size, 2), -1)
         pairs[self.corner_edges, self.flipped.astype(np.int64)] = np.arange(len(self.corners))
         ids = np.append(self.cell_ids.repeat(self.sizes), np.iinfo(np.int64).max)[pairs]
         return np.where((ids[:, 0] > ids[:, 1])[:, None], pairs[:, ::-1], pairs)
@@ -124,10 +124,9 @@ class Polygons:
         return np.where(self.flipped[corners, None], pairs[:, ::-1], pairs)
 
     @cached_property
-    def boundary_edges(self) -> Ints:
-        """The owned edges on the boundary of the domain."""
-        uses = np.bincount(self.corner_edges, minlength=self.edges.size)
-        return np.flatnonzero(uses[: self.edges.num_owned] == 1)
+    def facet_cells(self) -> Ints:
+        """(edges, 2): the cells of `edge_corners`."""
+        return np.where(self.edge_corners < 0, -1, self.corner_cells[self.edge_corners])
 
     @cached_property
     def vertex_corners(self) -> Ints:
@@ -136,11 +135,6 @@ class Polygons:
         ranks = np.argsort(np.argsort(self.cell_ids)).repeat(self.sizes)
         np.minimum.at(least, self.corners, ranks * count + np.arange(count))
         return least % max(count, 1)
-
-    @cached_property
-    def triangle_cells(self) -> Ints:
-        """The cell of each triangle."""
-        return rows_of(self.sub.offsets)
 
     @cached_property
     def corner_facets(self) -> Ints:
@@ -152,37 +146,52 @@ class Polygons:
         facets[starts[along]] = 3 * triangles + (sides + 2) % 3
         return facets
 
+    def incidence(self, dim: int) -> Incidence:
+        """Each cell's vertices or edges counterclockwise, or the cell itself."""
+        if dim == 2:
+            return self._itself
+        return Incidence(self.offsets, self.corner_edges if dim else self.corners)
+
     @cached_property
-    def tree(self) -> BoxTree:
-        """The bounding boxes of the owned cells."""
-        owned = self.cells.num_owned
-        return BoxTree(self.shapes.box[:owned], np.arange(owned))
+    def _itself(self) -> Incidence:
+        numbers = np.arange(self.cells.size + 1)
+        return Incidence(numbers, numbers[:-1])
 
-    def owned_triangles(self) -> Floats:
-        """(triangles, 3, 2): the corners of the owned cells' triangles."""
-        return self.nodes.take(self.triangles[: self.sub.offsets[self.cells.num_owned]], axis=0)
+    def orientations(self, dim: int) -> Array:
+        """1 for an edge that runs clockwise around the cell."""
+        return self.flipped.view(np.uint8) if dim == 1 else 0 * self.incidence(dim).entities
 
-    def batch(self, cells: Ints) -> Cells:
+    def closure(self, dim: int, entities: Ints) -> list[Ints]:
+        """A vertex itself, or an edge's ends in its direction and the edge itself."""
+        return [self.edge_vertices[entities].T, entities[None]] if dim else [entities[None]]
+
+    def pieces(self, dim: int, entities: Ints, side: int = 0) -> Pieces:
+        """Each vertex and each edge is one piece."""
+        corners = self.edge_corners[entities, side] if dim else self.vertex_corners[entities]
+        nodes = self.vertex_nodes[self.closure(dim, entities)[0].T]
+        return Pieces(entities, nodes, self.corner_facets[corners] // 3)
+
+    def geometry(self, cells: Ints) -> PolygonCells:
         """The geometry of cells that have equal numbers of vertices and of triangles."""
-        first, shapes, sub = self.offsets[cells], self.shapes, self.sub
-        n = self.sizes[cells[0]]
-        centroid = shapes.centroid.take(cells, axis=0)
-        vertices = self.points.take(self.corners[first + np.arange(n)[:, None]], axis=0) - centroid
+        corners, shapes, sub = self.incidence(0).positions(cells), self.shapes, self.sub
+        centroid, numbers = shapes.centroid.take(cells, axis=0), self.corners[corners]
         triangles = None
         if not sub.fanned[cells[0]]:
-            corners = sub.corners[sub.offsets[cells] + np.arange(n - 2)[:, None]]
-            triangles = corners.transpose(0, 2, 1) - first
-        return Cells(
-            np.ascontiguousarray(vertices.transpose(2, 0, 1)),
-            (sub.centres.take(cells, axis=0) - centroid).T,
-            triangles,
+            of_triangles = sub.corners[sub.offsets[cells] + np.arange(len(corners) - 2)[:, None]]
+            triangles = of_triangles.transpose(0, 2, 1) - corners[0]
+        return _Batch(
             shapes.area[cells],
             shapes.diameter[cells],
             np.ascontiguousarray(shapes.frame.take(cells, axis=0).T),
+            np.ascontiguousarray((self.points.take(numbers, axis=0) - centroid).transpose(2, 0, 1)),
+            (sub.centres.take(cells, axis=0) - centroid).T,
+            triangles,
+            self,
+            corners,
         )
 
     def alike(self, cells: Ints) -> list[Ints]:
-        """Split positions in ``cells`` into groups that `batch` takes."""
+        """Split positions in ``cells`` into groups that `geometry` takes."""
         kinds = (2 * self.sizes[cells] + self.sub.fanned[cells]).astype(np.uint16)
         order = np.argsort(kinds, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(cells) else []
@@ -194,7 +203,7 @@ class Polygons:
             self.offsets,
             self.corners,
             self.cell_tags,
-            None if self.edge_tags is None else self.edge_tags[self.corner_edges],
+            None if self.facet_tags is None else self.facet_tags[self.corner_edges],
             self.groups,
             self.cell_ids,
             self.vertex_ids,
@@ -206,22 +215,3 @@ class Polygons:
         if self.comm.size > 1:
             data = send_cells(self.comm, data, owned, np.zeros_like(owned))
         return in_input_order(data)
-
-    def gather_cell_data(self, values: Array) -> Array:
-        """The rows of the owned cells in input order on rank 0, and no rows elsewhere."""
-        owned = self.cells.num_owned
-        order = np.argsort(gather(self.comm, self.cell_ids[:owned]))
-        return gather(self.comm, values[:owned])[order]
-
-    def gather_vertex_data(self, values: Array) -> Array:
-        """The same for vertices."""
-        owned = self.vertices.num_owned
-        order = np.argsort(gather(self.comm, self.vertex_ids[:owned]))
-        return gather(self.comm, values[:owned])[order]
-
-    def scatter_cell_data(self, values: Array | None) -> Array:
-        """The rows of the local cells, from rank 0's rows in input order."""
-        empty = self.comm.bcast(None if values is None else values[:0])
-        rows = values if values is not None and self.comm.rank == 0 else empty
-        route = Route(self.comm, np.zeros(self.cells.size, dtype=np.int64))
-        return route.reply(rows[route.send(self.cell_ids)])

@@ -19,7 +19,7 @@ class Shapes(NamedTuple):
         clearance: How far the centroid lies inside every edge's line. It is negative if the
             cell is not star-shaped about the centroid.
         convex: Up to the rounding of the coordinates.
-        frame: (cells, 3), the numbers of `vemx.element.cells.whiten`.
+        frame: (cells, 3), the numbers of `vemx.polynomials.cells.whiten`.
         box: (cells, 4), the least x and y and the largest x and y.
     """
 
@@ -31,6 +31,11 @@ class Shapes(NamedTuple):
     convex: Bools
     frame: Floats
     box: Floats
+
+    @property
+    def volume(self) -> Floats:
+        """The area, under the name that it has in any dimension."""
+        return self.area
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Between the tags of polygons and edges, DOLFINx's MeshTags and users' markers."""
+"""Between the tags of cells and facets, DOLFINx's MeshTags and users' markers."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,17 +8,17 @@ import numpy as np
 
 from vemx.arrays import Bools, Floats, Ints
 from vemx.mesh.data import UNTAGGED, as_tags
-from vemx.mesh.native import Domain, edge_facets, same_topology, triangulation_of
-from vemx.mesh.polygons import Polygons
+from vemx.mesh.native import Domain, native_facets, same_topology, triangulation_of
+from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, anywhere, together
 
 type Marker = Callable[[Floats], Any]
 
 
 def padded(points: Floats) -> Floats:
-    """Points (n, 2) as the (3, n) array that DOLFINx hands to callables."""
+    """Points (n, dim) as the (3, n) array that DOLFINx hands to callables."""
     x = np.zeros((3, len(points)))
-    x[:2] = points.T
+    x[: points.shape[1]] = points.T
     return x
 
 
@@ -49,10 +49,10 @@ def from_markers(
 
 
 def to_meshtags(domain: Domain, dim: int, values: Ints) -> dolfinx.mesh.MeshTags:
-    """The tags of cells (dim 2) or edges (dim 1) on the triangulation."""
-    if dim == 2:
-        values = values[domain.polygons.triangle_cells]
-    entities = np.arange(len(values)) if dim == 2 else edge_facets(domain)
+    """The tags of the cells or the facets on the triangulation."""
+    if is_cell := dim == domain.topology.dim:
+        values = values[domain.topology.simplex_cells]
+    entities = np.arange(len(values)) if is_cell else native_facets(domain)
     tagged = np.flatnonzero(values != UNTAGGED)
     tagged = tagged[np.argsort(entities[tagged], kind="stable")]
     return dolfinx.mesh.meshtags(
@@ -64,9 +64,9 @@ def to_meshtags(domain: Domain, dim: int, values: Ints) -> dolfinx.mesh.MeshTags
 
 
 def from_meshtags(domain: Domain, dim: int, tags: Any) -> Ints:
-    """The tag of each local triangle (dim 2) or edge (dim 1), as its owner has it."""
-    polygons, kind = domain.polygons, "cell" if dim == 2 else "facet"
-    with together(polygons.comm):
+    """The tag of each local simplex or facet, as its owner has it."""
+    topology, kind = domain.topology, "cell" if dim == domain.topology.dim else "facet"
+    with together(topology.comm):
         if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dim:
             raise ValueError(
                 f"Expected MeshTags of dimension {dim}, such as mesh.{kind}_tags or the result of "
@@ -88,19 +88,19 @@ def from_meshtags(domain: Domain, dim: int, tags: Any) -> Ints:
     missing = ~tagged & (counts > 0)
     values.array[missing] = sums[missing] // counts[missing]
     values.scatter_forward()
-    return np.array(values.array if dim == 2 else values.array[edge_facets(domain)])
+    return np.array(values.array if kind == "cell" else values.array[native_facets(domain)])
 
 
-def resolve(polygons: Polygons, dim: int, values: Ints | None, key: Any) -> Bools:
+def resolve(topology: Topology, dim: int, values: Ints | None, key: Any) -> Bools:
     """Which of ``values`` equal a tag or a group's name. One that occurs nowhere is an error."""
-    comm, kind = polygons.comm, "cell" if dim == 2 else "facet"
+    comm, kind = topology.comm, "cell" if dim == topology.dim else "facet"
     if isinstance(key, str):
-        names = sorted(name for name, group in polygons.groups.items() if group[0] == dim)
+        names = sorted(name for name, group in topology.groups.items() if group[0] == dim)
         if key not in names:
             raise ValueError(
                 f"The mesh has no {kind} group named {key!r}. It has {names or 'none'}."
             )
-        key = polygons.groups[key][1]
+        key = topology.groups[key][1]
     if not isinstance(key, int | np.integer):
         raise ValueError(f"Expected a {kind} tag or a group's name, not {key!r}.")
     if values is None:
@@ -110,6 +110,8 @@ def resolve(polygons: Polygons, dim: int, values: Ints | None, key: Any) -> Bool
             "subdomain_data."
         )
     if not anywhere(comm, (values == key).any()):
-        present = comm.allreduce(set(np.unique(values).tolist()), set.union) - {UNTAGGED}
-        raise ValueError(f"No {kind} has the tag {key}. The tags are {sorted(present)[:30]}.")
+        current_values = comm.allreduce(set(np.unique(values).tolist()), set.union) - {UNTAGGED}
+        raise ValueError(
+            f"No {kind} has the tag {key}. The tags are {sorted(current_values)[:30]}."
+        )
     return values == key

@@ -21,8 +21,8 @@ class Condensed:
     """
 
     def __init__(self, A: PETSc.Mat, space: FunctionSpace) -> None:
-        self._block = space.dofmap.per_cell * space.block_size
-        self.size = space.num_owned - self._block * space.mesh.polygons.cells.num_owned
+        self._block = space.family.condensable_dofs * space.block_size
+        self.size = space.num_owned - self._block * space.mesh.topology.cells.num_owned
         skeleton = index_set(space, np.arange(self.size))
         skeleton.setBlockSize(space.block_size)
         moments = index_set(space, np.arange(self.size, space.num_owned))

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import prod
 
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Bools, Floats, format_point
+from vemx.arrays import Bools, format_point
+from vemx.expression.nodes import leaves_of
 from vemx.forms.terms import Terms
 from vemx.parallel import summed, warn
-from vemx.space.function import Function
+from vemx.space.function import FrozenCopy, Function
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import leaves_of
 
 #: The norm of the diagonally scaled inverse from which a matrix counts as singular.
 SINGULAR = 2e13
@@ -71,28 +72,14 @@ def check_converged(solver: PETSc.KSP) -> None:
     )
 
 
-def constant_dofs(space: FunctionSpace) -> Floats:
-    """The owned dofs of the scalar function 1."""
-    dofmap = space.dofmap
-    ones = np.zeros(dofmap.numbering.size)
-    if dofmap.per_vertex:
-        ones[dofmap.vertex_dofs] = 1.0
-    if dofmap.per_cell:
-        ones[dofmap.moment_dofs] = 1.0
-    values = dofmap.per_edge if dofmap.sobolev == 1 else dofmap.degree >= 2 * dofmap.sobolev > 0
-    ones[dofmap.edge_dofs[:, None] + np.arange(int(values))] = 1.0
-    return ones[: dofmap.numbering.num_owned]
-
-
 def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> None:
     """Raise if a constant is in the kernel, which is what a forgotten condition leaves."""
-    comm, size = space.mesh.comm, space.block_size
+    comm, size = space.mesh.comm, prod(space.shape)
     x, y = A.createVecs()
     for component in range(size):
-        if comm.allreduce(bool(prescribed[component::size].any())):
+        if comm.allreduce(bool(prescribed[component % space.block_size :: space.block_size].any())):
             continue
-        x.array_w[:] = 0.0
-        x.array_w[component::size] = constant_dofs(space)
+        x.array_w[:] = space.constant(component)
         A.getDiagonal(y)
         scale = y.norm(PETSc.NormType.NORM_1)
         A.mult(x, y)
@@ -117,9 +104,13 @@ def check_rows(A: PETSc.Mat, space: FunctionSpace) -> None:
     x.destroy()
     y.destroy()
     if count := comm.allreduce(int(empty.sum())):
-        points = np.zeros((0, 2))
-        if space.sobolev:
-            points = space.mesh.polygons.points[empty[space.dofmap.vertex_dofs]]
+        topology, dim = space.topology, space.dofmap.dims[0]
+        entities = np.arange(topology.entities[dim].size)[empty[space.dofmap.first[dim]]]
+        points = (
+            topology.shapes.centroid[entities]
+            if dim == topology.dim
+            else topology.points[topology.closure(dim, entities)[0]].mean(axis=0)
+        )
         firsts = comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
         place = f", as at {format_point(min(firsts))}" if firsts else ""
         raise singular_error(f"the form vanishes on {count} dofs{place}")
@@ -196,10 +187,10 @@ def check_solution(
         )
 
 
-def warn_of_snapshots(unknown: Function, *forms: Terms) -> None:
+def warn_of_frozen_copies(unknown: Function, *forms: Terms) -> None:
     """Warn if a form holds a copy that was probably meant to follow the solution."""
     roots = [node for terms in forms for node in terms.roots]
-    if any(getattr(f.source, "vemx_snapshot_of", -1) == unknown.count() for f in leaves_of(roots)):
+    if any(isinstance(f.source, FrozenCopy) and f.source.shows(unknown) for f in leaves_of(roots)):
         warn(
             unknown.function_space.mesh.comm,
             f"A form holds J({unknown}), {unknown}.projection() or {unknown}.gradient(). These are "

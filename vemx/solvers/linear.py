@@ -9,7 +9,7 @@ from vemx.forms.assemblers import VectorAssembler, create_vector
 from vemx.forms.assembly import fill
 from vemx.forms.discretisation import read_system
 from vemx.forms.stabilization.oscillation import Oscillations
-from vemx.solvers.diagnosis import warn_of_snapshots
+from vemx.solvers.diagnosis import warn_of_frozen_copies
 from vemx.solvers.options import needs_symmetry
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
@@ -56,7 +56,7 @@ class LinearProblem:
         if u is not None and not (isinstance(u, Function) and u.function_space == space):
             raise ValueError("u must be a vemx.Function of the trial function's space.")
         self.u = Function(space, name="u") if u is None else u
-        warn_of_snapshots(self.u, self.bilinear, self.linear)
+        warn_of_frozen_copies(self.u, self.bilinear, self.linear)
         self._oscillations = Oscillations(self.bilinear)
         self._load = VectorAssembler(self.linear)
         fixed = prescribed(space, self.bcs)

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import ufl
 from petsc4py import PETSc
 
 from vemx.arrays import Floats
 from vemx.forms.assemblers import create_vector
 from vemx.space.functionspace import FunctionSpace, check_space
-from vemx.space.interpolation import Interpolant
 
 
 def span(
@@ -30,14 +28,10 @@ def span(
 def rigid_motions(V: FunctionSpace) -> PETSc.NullSpace:
     """The two translations and the rotation of a space of plane vectors, orthonormalised.
 
-    Solvers get them as their near-null space unasked. For a free body, pass them to
+    The solver of an elastic form gets them as its near-null space unasked. For a free body, pass them to
     ``problem.A.setNullSpace``.
     """
     check_space(V)
     if V.shape != (2,):
         raise ValueError(f'Rigid motions need a space ("VEM", k, (2,)), not shape {V.shape}.')
-    x0, y0, x1, y1 = V.mesh.polygons.bounds
-    x, y = ufl.SpatialCoordinate(V.mesh)
-    motions = [(1.0, 0.0), (0.0, 1.0), ((y0 + y1) / 2 - y, x - (x0 + x1) / 2)]
-    dofs = [Interpolant(V.dofmap, motion, V.shape, "A rigid motion")() for motion in motions]
-    return span(lambda: create_vector(V), [values.ravel()[: V.num_owned] for values in dofs])
+    return span(lambda: create_vector(V), V.near_null_space([(0, 1)]))

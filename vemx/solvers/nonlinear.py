@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Floats
+from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
 from vemx.forms.discretisation import read_residual
 from vemx.forms.stabilization.oscillation import Oscillations
@@ -17,7 +18,6 @@ from vemx.solvers import diagnosis
 from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
-from vemx.space.evaluation import NonFiniteError
 from vemx.space.function import Function
 
 _DEFAULTS = {"snes_rtol": 1e-10}
@@ -74,7 +74,7 @@ class NonlinearProblem:
         # The change of the stabilising factor is small, but not symmetric.
         symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
         self.residual, self.bilinear = read_residual(F, J, u, symmetric)
-        diagnosis.warn_of_snapshots(u, self.residual)
+        diagnosis.warn_of_frozen_copies(u, self.residual)
         self._residual, assembler = VectorAssembler(self.residual), MatrixAssembler(self.bilinear)
         self._options = SolverOptions(
             self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS

@@ -8,17 +8,17 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
-from vemx.forms.assemblers import MatrixAssembler, Step, VectorAssembler
+from vemx.expression.evaluation import NonFiniteError
+from vemx.forms.assemblers import CellWork, MatrixAssembler, VectorAssembler, create_vector
 from vemx.forms.stabilization.limits import Limits
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import solve_columns
 from vemx.solvers.condensation import Condensed, Elimination
-from vemx.solvers.modes import rigid_motions
+from vemx.solvers.modes import span
 from vemx.solvers.options import SolverOptions
 from vemx.space.bcs import index_set
-from vemx.space.evaluation import NonFiniteError
 from vemx.space.functionspace import FunctionSpace
 
 MULTIGRID = ("hypre", "gamg", "ml")
@@ -82,22 +82,23 @@ class System:
         self._assembler, self.fixed, self._options = assembler, fixed, options
         self.A, self._nested = assembler.mat, nested
         self.A.setOptionsPrefix(options.prefix)
-        if space.shape == (2,) and space.sobolev > 0:
-            self.A.setNearNullSpace(rigid_motions(space))
+        self.limits = Limits(assembler.terms)
+        if space.shape or options.pc_type in ("gamg", "ml"):  # No other solver of a scalar asks.
+            modes = space.near_null_space(self.limits.displacements())
+            self.A.setNearNullSpace(span(lambda: create_vector(space), modes))
         self.solver = PETSc.KSP().create(comm)
         self.solver.setOptionsPrefix(options.prefix)
         self.solver.setOperators(self.A)
         with options.active(), diagnosis.petsc_errors():
             self.solver.setFromOptions()
-        has_moments = space.sobolev > 0 and space.dofmap.per_cell > 0
-        self._separable = has_moments and not assembler.terms.over("dS")
+        self._separable = space.family.condensable_dofs > 0 and not assembler.terms.over("dS")
         self._condensed: Condensed | None = None
         self._inner = self._nest() if nested and self._condenses() else None
         self._columns: PrescribedColumns | None = None
         self._x, self._b = self.A.createVecs()
         self._work = self._x.duplicate()
         self._diagonal = 1.0
-        self.limits = Limits(assembler.terms)
+        self._factored_at: list[Floats] | None = None
 
     @staticmethod
     def of(
@@ -105,7 +106,7 @@ class System:
     ) -> "System":
         """The system of a form, with a user's options."""
         assembler = MatrixAssembler(terms)
-        chosen = SolverOptions(terms.polygons.comm, options, prefix, assembler.symmetric)
+        chosen = SolverOptions(terms.topology.comm, options, prefix, assembler.symmetric)
         return System(assembler, fixed, chosen)
 
     def _condenses(self) -> bool:
@@ -124,20 +125,17 @@ class System:
     def prescribe(self, fixed: Bools) -> None:
         """Take up another choice of prescribed dofs. Collective."""
         if anywhere(self._comm, not np.array_equal(fixed, self.fixed)):
-            self.fixed, self._columns = fixed, None
-            self._assembler.fields.forget()
+            self.fixed, self._columns, self._factored_at = fixed, None, None
 
-    def update(self, alongside: Callable[[], list[Step]] = list) -> bool:
+    def update(self, alongside: Callable[[], list[CellWork]] = list) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
-        if not self._assembler.is_stale():
+        if not self._assembler.is_stale(self._factored_at):
             return False
-        try:
-            self._constrain(self._assembler.assemble(alongside()))
-            with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
-                self._set_up()
-        except BaseException:
-            self._assembler.fields.forget()
-            raise
+        self._factored_at = None
+        self._constrain(self._assembler.assemble(alongside()))
+        with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
+            self._set_up()
+        self._factored_at = self._assembler.fields.snapshot()
         if not self._nested:  # Newton's method asks once it has converged.
             self.limits.check()
         return True

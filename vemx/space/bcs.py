@@ -1,6 +1,5 @@
 """Dirichlet boundary conditions."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +8,37 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats, Ints
+from vemx.expression.places import BoundaryPoints
 from vemx.mesh import tags as tagging
 from vemx.parallel import anywhere, together
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
-from vemx.space.sites import EdgeSites
 
-#: By id, the mesh, the element and the component for which each array of dofs was found.
-_origins: dict[int, tuple[int, Any, int | None]] = {}
+
+class Dofs(np.ndarray):
+    """An array of dofs that knows the spaces for which it was found.
+
+    Copies, slices and joins of it know them too. Arithmetic on it gives a plain array.
+    """
+
+    #: The mesh's UFL id, the element and the component of each.
+    origins: frozenset[tuple[int, Any, int | None]] = frozenset()
+
+    def __array_finalize__(self, parent: Any) -> None:
+        self.origins = getattr(parent, "origins", frozenset())
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        if isinstance(array, Dofs):  # It was changed in place.
+            array.origins = frozenset()
+        return array[()] if return_scalar else array
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        result = super().__array_function__(function, types, args, kwargs)
+        if function is np.concatenate:  # hstack, append and union1d call it too.
+            result = result.view(Dofs)
+            result.origins = frozenset().union(*(getattr(part, "origins", ()) for part in args[0]))
+        return result
 
 
 def _component(V: FunctionSpace | Component) -> int | None:
@@ -30,26 +51,33 @@ def _whole(V: FunctionSpace | Component) -> FunctionSpace:
     return space
 
 
-def _select(space: FunctionSpace, where: Any, edge_tags: Ints | None) -> tuple[Ints, Ints]:
-    """The local vertices and edges that ``where`` names."""
-    polygons = space.mesh.polygons
-    edges = polygons.boundary_edges
+def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
+    """The local dofs that ``where`` names, of which some may repeat."""
+    topology, dofmap = space.topology, space.dofmap
+    facets, dim = topology.boundary_facets, topology.dim - 1
     if isinstance(where, list | tuple | set | np.ndarray) and len(where):
-        parts = [_select(space, part, edge_tags) for part in where]
-        return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+        return np.concatenate([_select(space, part, facet_tags) for part in where])
+    vertices = np.zeros(0, dtype=np.int64)
     if callable(where):
-        ends = polygons.edge_vertices[edges]
-        holds = tagging.marked(polygons.comm, where, polygons.points[ends.ravel()]).reshape(-1, 2)
-        if not anywhere(polygons.comm, holds.any()):
-            x0, y0, x1, y1 = polygons.bounds
+        corners = topology.closure(dim, facets)[0]
+        holds = tagging.marked(topology.comm, where, topology.points[corners.ravel()]).reshape(
+            corners.shape
+        )
+        if not anywhere(topology.comm, holds.any()):
             raise ValueError(
-                f"The marker holds at no vertex of the boundary, which spans [{x0:.12g}, {x1:.12g}]"
-                f" x [{y0:.12g}, {y1:.12g}]. Compare coordinates with numpy.isclose."
+                "The marker holds at no vertex of the boundary, which spans "
+                f"{topology.describe_bounds()}. Compare coordinates with numpy.isclose."
             )
-        return ends[holds], edges[holds.all(axis=1)]
-    if where is not None:
-        edges = np.flatnonzero(tagging.resolve(polygons, 1, edge_tags, where))
-    return polygons.edge_vertices[edges].ravel(), edges
+        vertices, facets = corners[holds], facets[holds.all(axis=0)]
+    elif where is not None:
+        facets = np.flatnonzero(tagging.resolve(topology, dim, facet_tags, where))
+    dofs = np.append(dofmap.entity_dofs(0, vertices), dofmap.closure_dofs(dim, facets))
+    if not anywhere(topology.comm, len(dofs)):
+        raise ValueError(
+            f"The marker holds at single vertices only, where {space.family.name} has no dofs. "
+            "Mark both ends of an edge."
+        )
+    return dofs
 
 
 def boundary_dofs(
@@ -68,32 +96,30 @@ def boundary_dofs(
     """
     space = _whole(V)
     dofmap, mesh = space.dofmap, space.mesh
-    if space.sobolev == 0:
+    if not any(dofmap.counts[:-1]):
         raise ValueError(
-            "Piecewise polynomials (sobolev=0) have no boundary dofs. Use sobolev=1, or impose the "
-            "condition weakly with ds terms."
+            'Piecewise polynomials ("DG", or sobolev=0) have no boundary dofs. Use "VEM" with '
+            "sobolev=1, or impose the condition weakly with ds terms."
         )
-    edge_tags = mesh.polygons.edge_tags
+    facet_tags = space.topology.facet_tags
     if tags is not None:
-        edge_tags = tagging.from_meshtags(mesh.ufl_domain(), 1, tags)
-    vertices, edges = _select(space, where, edge_tags)
+        facet_tags = tagging.from_meshtags(mesh.ufl_domain(), space.topology.dim - 1, tags)
     chosen = np.zeros(dofmap.numbering.size, dtype=bool)
-    chosen[dofmap.vertex_dofs[vertices, None] + np.arange(dofmap.per_vertex)] = True
-    chosen[dofmap.edge_dofs[edges, None] + np.arange(dofmap.per_edge)] = True
+    chosen[_select(space, where, facet_tags)] = True
     dofs = np.flatnonzero(dofmap.numbering.update(dofmap.numbering.reduce(chosen, np.logical_or)))
     places = dofs * space.block_size + V.index if isinstance(V, Component) else space.unrolled(dofs)
-    result = places.astype(np.int32)
-    _origins[id(result)] = space.ufl_domain().ufl_id(), space.ufl_element(), _component(V)
-    weakref.finalize(result, _origins.pop, id(result))
+    result = places.astype(np.int32).view(Dofs)
+    result.origins = frozenset([(space.ufl_domain().ufl_id(), space.ufl_element(), _component(V))])
     return result
 
 
 def _check_origin(dofs: ArrayLike, V: FunctionSpace | Component) -> None:
-    if id(dofs) not in _origins:
+    if not (isinstance(dofs, Dofs) and dofs.origins):
         return
-    (mesh, element, component), space = _origins[id(dofs)], _whole(V)
-    other_component = None not in (component, _component(V)) and component != _component(V)
-    if (mesh, element) != (space.ufl_domain().ufl_id(), space.ufl_element()) or other_component:
+    space, components = _whole(V), {origin[2] for origin in dofs.origins}
+    other_component = _component(V) is not None and components.isdisjoint({None, _component(V)})
+    own = space.ufl_domain().ufl_id(), space.ufl_element()
+    if other_component or any(origin[:2] != own for origin in dofs.origins):
         raise ValueError(
             "These dofs were found for another space, mesh or component. Take them from "
             "vemx.boundary_dofs(V) with the same V."
@@ -130,7 +156,7 @@ class DirichletBC:
         self._value, self._interpolant = value, None
         if not (isinstance(value, Function) and value.function_space == V):
             shape = () if isinstance(V, Component) else space.shape
-            self._interpolant = Interpolant(space.dofmap, value, shape, "The Dirichlet value")
+            self._interpolant = Interpolant(space.elements, value, shape, "The Dirichlet value")
 
     def values(self) -> Floats:
         """The present values of the `dofs`. Collective."""
@@ -140,9 +166,9 @@ class DirichletBC:
         rows, columns = np.divmod(self.dofs, self.function_space.block_size)
         return found[rows, columns % found.shape[1]]
 
-    def on_edges(self, sites: EdgeSites) -> Floats | None:
+    def values_at(self, places: BoundaryPoints) -> Floats | None:
         """(q, m, components): the value as of the last `values`, unless it is in the space."""
-        return None if self._interpolant is None else self._interpolant.on_edges(sites)
+        return None if self._interpolant is None else self._interpolant.values(places)
 
 
 def dirichletbc(value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> DirichletBC:

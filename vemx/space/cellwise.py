@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from vemx.arrays import Floats
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.parallel import on_root
-from vemx.space.dofmap import DofMap
 from vemx.space.function import Function
 from vemx.space.functionspace import functionspace
 from vemx.space.interpolation import Interpolant
@@ -31,10 +30,10 @@ def _per_cell(values: ArrayLike, count: int) -> Floats:
 def cell_function(mesh: Mesh, values: ArrayLike, name: str | None = None) -> Function:
     """A coefficient from rank 0's number, vector or matrix for each cell, in input order."""
     check_mesh(mesh)
-    local = mesh.polygons.scatter_cell_data(
+    local = mesh.topology.scatter_cell_data(
         on_root(mesh.comm, lambda: _per_cell(values, mesh.num_cells))
     )
-    function = Function(functionspace(mesh, ("VEM", 0, local.shape[1:]), sobolev=0), name)
+    function = Function(functionspace(mesh, ("DG", 0, local.shape[1:])), name)
     function.x.array[:] = local.ravel()
     return function
 
@@ -42,11 +41,11 @@ def cell_function(mesh: Mesh, values: ArrayLike, name: str | None = None) -> Fun
 def local_means(expression: Any, mesh: Mesh) -> Floats:
     """The means over the owned cells, in rows that go on for the ghosts."""
     shape = getattr(expression, "ufl_shape", ())
-    means = Interpolant(DofMap.of(mesh.polygons, 0, 0), expression, shape, "The expression")()
+    means = Interpolant(Elements.of(mesh.topology), expression, shape, "The expression")()
     return means.reshape(len(means), *shape)
 
 
 def cell_values(expression: Any, mesh: Mesh) -> Floats:
     """The mean of an expression over each cell, in input order, on every rank."""
     check_mesh(mesh)
-    return mesh.comm.bcast(mesh.polygons.gather_cell_data(local_means(expression, mesh)))
+    return mesh.comm.bcast(mesh.topology.gather_cell_data(local_means(expression, mesh)))

@@ -10,11 +10,11 @@ import ufl
 from petsc4py import PETSc
 
 from vemx.arrays import Floats, Ints
-from vemx.element.quadrature import barycentric
-from vemx.space.dofmap import Batch
-from vemx.space.function import Function, dg_function
+from vemx.expression.views import ThroughCompanion, View
+from vemx.polynomials.quadrature import barycentric
+from vemx.space.elements import Batch
+from vemx.space.function import FrozenCopy, Function, dg_function
 from vemx.space.functionspace import FunctionSpace, check_space
-from vemx.space.scalarize import Marker
 
 
 class Companion:
@@ -29,11 +29,12 @@ class Companion:
 
     def __init__(self, V: FunctionSpace) -> None:
         check_space(V)
-        if V.sobolev != 1:
+        if (degree := V.family.companion_degree) is None:
             raise ValueError(
-                f"The companion is defined for sobolev=1, not for sobolev={V.sobolev}. On this "
-                "space, write loads with v itself; Points and LineIntegrals use the projection."
+                f'The companion is defined for "VEM" with sobolev=1, not for {V.family.name}. On '
+                "this space, write loads with v itself; Points and LineIntegrals use the projection."
             )
+        self._degree = degree
         self.function_space = V
         if V.mesh.comm.size > 1:  # Making the space is collective, and reading an attribute is not.
             _ = self.space
@@ -42,11 +43,7 @@ class Companion:
     def space(self) -> dolfinx.fem.FunctionSpace:
         """DOLFINx's Lagrange space of degree k + 3 on the triangulation."""
         V = self.function_space
-        if ("companion", V.shape) not in V.dofmap.cache:
-            element = ("Lagrange", V.degree + 3, V.shape) if V.shape else ("Lagrange", V.degree + 3)
-            space = dolfinx.fem.functionspace(V.mesh.triangulation, element)
-            V.dofmap.cache["companion", V.shape] = space
-        return V.dofmap.cache["companion", V.shape]
+        return V.mesh.lagrange_space(self._degree, V.shape, continuous=True)
 
     def __call__(self, v: Any) -> Any:
         """J of a Function, as a DOLFINx Function, or of the test function, as a UFL expression."""
@@ -62,12 +59,12 @@ class Companion:
                     "J of a trial function is not supported: J serves loads. Write bilinear forms "
                     "in u and v, and take the matrix of J from J.mat."
                 )
-            return Marker(V.ufl_domain(), self, "J") * v
-        result = dolfinx.fem.Function(self.space, name=v.name)
+            return View(V.ufl_domain(), ThroughCompanion(self._degree), "J") * v
+        result = FrozenCopy(self.space, v, v.name)
         v.synchronise()
         apply_companion(v, result)
         result.x.scatter_forward()
-        return v.as_snapshot(result)
+        return result
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -80,23 +77,23 @@ class Companion:
 
 def _batches(V: FunctionSpace, cells: Ints | None = None) -> Iterator[tuple[Batch, Ints]]:
     """Batches with their triangles (t, lanes)."""
-    for batch in V.dofmap.batches(cells):
+    for batch in V.elements.batches(cells):
         count = len(batch.element.cells.shares)
-        yield batch, V.mesh.polygons.sub.offsets[batch.cells] + np.arange(count)[:, None]
+        yield batch, V.mesh.topology.simplex_offsets[batch.cells] + np.arange(count)[:, None]
 
 
 def apply_companion(v: Function, target: Any) -> None:
-    """Write J v, on all local cells, into a Lagrange or DG Function of degree k + 3."""
+    """Write J v, on all local cells, into a Lagrange or DG Function of the degree of J."""
     V, points = v.function_space, barycentric(target.function_space.element.interpolation_points)
     values = target.x.array.reshape(-1, V.block_size)
     for batch, triangles in _batches(V):
         nodes = target.function_space.dofmap.list.take(triangles, axis=0).swapaxes(1, 2)
         for c in range(V.block_size):
-            values[nodes, c] = batch.companion.apply(v.values[batch.dofs, c], points)
+            values[nodes, c] = batch.element.companion.apply(v.values[batch.dofs, c], points)
 
 
 def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints | None = None) -> None:
-    """Add J^T b to (local dofs, components), for the vector b of a DG Function of degree k + 3.
+    """Add J^T b to (local dofs, components), for the vector b of a DG Function of the degree of J.
 
     It must be zero outside the given local cells. Ghosts count too, so nothing is communicated.
     """
@@ -104,7 +101,9 @@ def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints | Non
     values = load.x.array.reshape(-1, len(points), V.block_size)
     for batch, triangles in _batches(V, cells):
         for c in range(V.block_size):
-            local = batch.companion.apply_transpose(values[triangles, :, c].swapaxes(1, 2), points)
+            local = batch.element.companion.apply_transpose(
+                values[triangles, :, c].swapaxes(1, 2), points
+            )
             np.add.at(vector[:, c], batch.dofs.ravel(), local.ravel())
 
 
@@ -113,10 +112,11 @@ class _Operator:
 
     def __init__(self, V: FunctionSpace, space: dolfinx.fem.FunctionSpace) -> None:
         self._virtual, self._lagrange = Function(V), dolfinx.fem.Function(space)
-        self._broken = dg_function(V.mesh, V.degree + 3, V.shape, "b")
+        self._broken = dg_function(V.mesh, space.ufl_element().embedded_superdegree, V.shape, "b")
         listed = space.dofmap.list.ravel()
+        # For each Lagrange dof, one of the DG dofs at the same node.
         self._places = np.empty(len(self._lagrange.x.array) // V.block_size, dtype=np.int64)
-        self._places[listed] = np.arange(len(listed))  # One DG dof stands in for each node.
+        self._places[listed] = np.arange(len(listed))
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._virtual.x.array[: x.local_size] = x.array_r

@@ -1,5 +1,7 @@
 """Functions of a virtual element space."""
 
+from itertools import product
+from math import prod
 from typing import Any, NoReturn
 
 import dolfinx
@@ -7,15 +9,14 @@ import numpy as np
 import ufl
 
 from vemx.arrays import Floats
-from vemx.element import lanes
-from vemx.element.base import Derivatives, Projection, degree_of_derivative
-from vemx.element.polynomials import MultiIndex, dimension, monomials, of_order
-from vemx.element.quadrature import barycentric
+from vemx.element.element import Derivatives, Projection, degree_of_derivative
+from vemx.expression.places import SimplexPoints
 from vemx.mesh.core import Mesh
-from vemx.mesh.native import broken_space
+from vemx.polynomials import lanes
+from vemx.polynomials.monomials import MultiIndex, dimension, of_order
+from vemx.polynomials.quadrature import barycentric
 from vemx.space.functionspace import FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
-from vemx.space.sites import Sites
 
 
 class Function(ufl.Coefficient):
@@ -34,7 +35,7 @@ class Function(ufl.Coefficient):
         self.function_space = V
         self.x = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
         self.name = "f" if name is None else name
-        self._seen = np.zeros(0)
+        self._projected_dofs = np.zeros(0)
         self._polynomials: dict[tuple[MultiIndex, Derivatives], Floats] = {}
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "Function":
@@ -46,7 +47,7 @@ class Function(ufl.Coefficient):
 
     @property
     def values(self) -> Floats:
-        """``x.array`` as (local dofs, components)."""
+        """``x.array`` as (local dofs, copies)."""
         return self.x.array.reshape(-1, self.function_space.block_size)
 
     def copy(self) -> "Function":
@@ -85,72 +86,84 @@ class Function(ufl.Coefficient):
             self.x.array[:] = g.x.array
         else:
             self.values[:] = Interpolant(
-                space.dofmap, g, space.shape, "The function to interpolate"
+                space.elements, g, space.shape, "The function to interpolate"
             )()
         self.x.scatter_forward()
 
     def synchronise(self) -> None:
-        """Give the ghosts their owners' dofs, and drop what old dofs gave. Collective."""
+        """Give the ghosts their owners' dofs, and forget the polynomials of old dofs. Collective."""
         self.x.scatter_forward()
-        if self._polynomials and not np.array_equal(self._seen, self.x.array):
+        if self._polynomials and not np.array_equal(self._projected_dofs, self.x.array):
             self._polynomials.clear()
 
-    def polynomials(self, alpha: MultiIndex = (0, 0), kind: Derivatives = "l2") -> Floats:
+    def polynomials(self, alpha: MultiIndex = (), kind: Derivatives = "l2") -> Floats:
         """(components, monomials, local cells): a derivative in the cells' whitened monomials.
 
         The result is kept until `synchronise` finds other dofs.
         """
-        space = self.function_space
-        if space.degree == 0:
+        space, family = self.function_space, self.function_space.family
+        if family.polynomial_degree == 0 and not family.is_virtual:
             return self.values.T[:, None]
-        kind = "l2" if alpha == (0, 0) and not isinstance(kind, Projection) else kind
+        kind = kind if alpha or isinstance(kind, Projection) else "l2"
         if (alpha, kind) not in self._polynomials:
-            # One pass over the elements serves a whole gradient.
-            count = space.mesh.polygons.cells.size
-            degree = degree_of_derivative(space.degree, alpha, kind)
-            shape = (space.block_size, dimension(degree), count)
-            found = {a: np.empty(shape) for a in of_order(sum(alpha))}
-            for batch in space.dofmap.batches():
-                dofs = self.values[batch.dofs].swapaxes(1, 2)
-                for a, result in found.items():
-                    coefficients = lanes.product(batch.element.operator(a, kind), dofs)
-                    monomial = batch.element.basis_up_to(degree).as_monomials(coefficients)
-                    result[:, :, batch.cells] = monomial.swapaxes(0, 1)
-            self._seen = self.x.array.copy()
-            self._polynomials.update({(a, kind): result for a, result in found.items()})
+            degree = degree_of_derivative(family.polynomial_degree, alpha, kind)
+            shape = (space.block_size, dimension(degree, family.dim), space.topology.cells.size)
+            # One pass over the elements serves all derivatives of this order.
+            found = {
+                a: np.empty((family.value_size, *shape)) for a in of_order(len(alpha), family.dim)
+            }
+            for batch in space.elements.batches():
+                dofs, basis = (
+                    self.values[batch.dofs].swapaxes(1, 2),
+                    batch.element.basis_up_to(degree),
+                )
+                for a, part in product(found, range(family.value_size)):
+                    coefficients = lanes.product(batch.element.operator(a, kind, part), dofs)
+                    found[a][part][:, :, batch.cells] = basis.as_monomials(coefficients).swapaxes(
+                        0, 1
+                    )
+            self._projected_dofs = self.x.array.copy()
+            for a, result in found.items():
+                self._polynomials[a, kind] = result.reshape(prod(space.shape), *shape[1:])
         return self._polynomials[alpha, kind]
 
     def projection(self) -> dolfinx.fem.Function:
         """The L2 projection onto degree k, as a DG Function on the triangulation."""
         self.synchronise()
         space = self.function_space
-        result = dg_function(space.mesh, space.degree, space.shape, self.name)
+        broken = space.mesh.lagrange_space(space.family.polynomial_degree, space.shape, False)
+        result = FrozenCopy(broken, self, self.name)
         fill_dg(space.mesh, result, self.polynomials())
-        return self.as_snapshot(result)
+        return result
 
     def gradient(self) -> dolfinx.fem.Function:
         """The L2 projection of the gradient onto degree k - 1, as a DG Function."""
         self.synchronise()
         space = self.function_space
-        degree = max(space.degree - 1, 0)
-        result = dg_function(space.mesh, degree, (*space.shape, 2), f"grad_{self.name}")
-        if space.degree > 0:
-            both = np.stack([self.polynomials(alpha) for alpha in of_order(1)], axis=1)
-            fill_dg(space.mesh, result, both.reshape(2 * space.block_size, *both.shape[2:]))
-        return self.as_snapshot(result)
+        degree, dim = space.family.polynomial_degree, space.family.dim
+        broken = space.mesh.lagrange_space(max(degree - 1, 0), (*space.shape, dim), False)
+        result = FrozenCopy(broken, self, f"grad_{self.name}")
+        if degree > 0:
+            parts = np.stack([self.polynomials(alpha) for alpha in of_order(1, dim)], axis=1)
+            fill_dg(space.mesh, result, parts.reshape(dim * len(parts), *parts.shape[2:]))
+        return result
 
-    def as_snapshot(self, copy: Any) -> Any:
-        """Note on a DOLFINx Function that it shows this one as it is now."""
-        copy.vemx_snapshot_of = self.count()
-        return copy
+
+class FrozenCopy(dolfinx.fem.Function):
+    """A DOLFINx Function that shows a vemx Function as it was when the copy was made."""
+
+    def __init__(self, V: Any, original: Function, name: str) -> None:
+        super().__init__(V, name=name)
+        self._original = original.count()
+
+    def shows(self, function: Function) -> bool:
+        """Whether it was made from a Function."""
+        return self._original == function.count()
 
 
 def dg_function(mesh: Mesh, degree: int, shape: tuple[int, ...], name: str) -> Any:
     """A discontinuous Lagrange Function on the triangulation. Collective."""
-    spaces = mesh.dg_spaces
-    if (degree, shape) not in spaces:
-        spaces[degree, shape] = broken_space(mesh.triangulation, degree, shape)
-    return dolfinx.fem.Function(spaces[degree, shape], name=name)
+    return dolfinx.fem.Function(mesh.lagrange_space(degree, shape, False), name=name)
 
 
 def fill_dg(mesh: Mesh, function: Any, polynomials: Floats) -> None:
@@ -160,6 +173,6 @@ def fill_dg(mesh: Mesh, function: Any, polynomials: Floats) -> None:
     values, dofs = function.x.array.reshape(-1, len(polynomials)), space.dofmap.list
     for start in range(0, len(dofs), 4096):
         triangles = np.arange(start, min(start + 4096, len(dofs)))
-        sites = Sites(mesh.polygons, triangles, points)
-        basis = monomials(sites.whitened, space.ufl_element().embedded_superdegree)
-        values[dofs[triangles]] = np.einsum("nqm,cnm->mqc", basis, polynomials[:, :, sites.cells])
+        places = SimplexPoints(mesh.topology, triangles, points)
+        basis = places.monomials(space.ufl_element().embedded_superdegree)
+        values[dofs[triangles]] = np.einsum("nqm,cnm->mqc", basis, polynomials[:, :, places.cells])

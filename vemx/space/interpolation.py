@@ -1,20 +1,23 @@
 """The dofs of a given function."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from vemx.arrays import Bools, Floats, Ints, format_point
-from vemx.element import lanes
-from vemx.element.polynomials import MultiIndex, dimension, exponents, monomials, of_order
-from vemx.element.quadrature import interval_rule, lobatto_rule, triangle_rule
+from vemx.expression.evaluation import Evaluator, Fields, quadrature_degree
+from vemx.expression.nodes import NOWHERE, derivative
+from vemx.expression.places import BoundaryPoints, CellPoints, SimplexPoints
+from vemx.expression.scalarize import components
 from vemx.mesh.overlay import check_cover
 from vemx.parallel import summed, together
-from vemx.space.dofmap import DofMap
-from vemx.space.evaluation import Evaluator, Fields, quadrature_degree
-from vemx.space.guest import Guest
-from vemx.space.scalarize import components, derivative
-from vemx.space.sites import CellSites, EdgeSites, Sites
+from vemx.polynomials import lanes
+from vemx.polynomials.monomials import MultiIndex, dimension
+from vemx.polynomials.quadrature import interval_basis, simplex_rule
+from vemx.polynomials.simplices import Simplices
+from vemx.space.elements import Elements
+from vemx.space.foreign import ForeignFunction
 
 
 class Interpolant:
@@ -23,134 +26,139 @@ class Interpolant:
     Where the value jumps, a vertex or an edge takes it from its cell of lowest number.
 
     Args:
-        dofmap: The dofs of one component.
+        elements: The family's elements.
         value: What `components` takes, or a Function on another mesh.
         shape: The shape that it must have.
         what: How messages name it.
     """
 
-    def __init__(self, dofmap: DofMap, value: Any, shape: tuple[int, ...], what: str) -> None:
-        self._dofmap, self._polygons, self._what = dofmap, dofmap.polygons, what
-        self._nodes = components(value, shape)
-        for node in self._nodes if dofmap.sobolev > 1 else ():
-            derivative(node, (1, 0))  # Refuses a callable, at once and on all ranks.
-        self._guest = Guest.of(value, dofmap.polygons)
-        self._fields = Fields(dofmap.polygons, [] if self._guest else self._nodes)
+    def __init__(self, elements: Elements, value: Any, shape: tuple[int, ...], what: str) -> None:
+        self.elements, self.topology, self._what = elements, elements.topology, what
+        self.nodes = components(value, shape)
+        for node in self.nodes if elements.family.dofs_hold_derivatives else ():
+            derivative(node, (0,))  # Refuses a callable, at once and on all ranks.
+        self._foreign = ForeignFunction.of(value, self.topology)
+        self._fields = Fields(self.topology, [] if self._foreign else self.nodes)
 
     def __call__(self, wanted: Bools | None = None) -> Floats:
-        """(local dofs, components): at least the wanted ones of the owned dofs. Collective."""
-        dofmap, polygons = self._dofmap, self._polygons
+        """(local dofs, copies): at least the wanted ones of the owned dofs. Collective."""
+        dofmap, family = self.elements.dofmap, self.elements.family
         self._fields.refresh()
-        result = np.zeros((dofmap.numbering.size, len(self._nodes)))
-
-        def needed(first: Ints, owned: int, count: int) -> Ints:
-            if wanted is None:
-                return np.arange(owned)
-            return np.flatnonzero(wanted[first[:owned, None] + np.arange(count)].any(axis=1))
-
-        if dofmap.per_vertex:
-            vertices = needed(dofmap.vertex_dofs, polygons.vertices.num_owned, dofmap.per_vertex)
-            self._vertex_dofs(vertices, result)
-        if dofmap.per_edge:
-            self._edge_dofs(
-                needed(dofmap.edge_dofs, polygons.edges.num_owned, dofmap.per_edge), result
-            )
-        if dofmap.per_cell:
-            cells = needed(dofmap.moment_dofs, polygons.cells.num_owned, dofmap.per_cell)
-            if self._guest is None:
-                with together(polygons.comm):
-                    self._moments(cells, result)
-            elif polygons.comm.allreduce(len(cells)):
-                self._guest_moments(self._guest, result)
+        result = np.zeros((dofmap.numbering.size, len(self.nodes) // family.value_size))
+        for dim in dofmap.dims:
+            entities = np.arange(self.topology.entities[dim].num_owned)
+            if wanted is not None:
+                entities = entities[wanted[dofmap.entity_dofs(dim, entities)].any(axis=0)]
+            result[dofmap.entity_dofs(dim, entities)] = family.dofs_of(_Sample(self, dim, entities))
         return result
 
-    def _values(self, sites: Sites, alpha: MultiIndex = (0, 0)) -> Floats:
-        """(q, m, components)."""
+    def _values(self, places: SimplexPoints, alpha: MultiIndex = ()) -> Floats:
         evaluate, roots = (
-            Evaluator(self._fields, sites),
-            [derivative(n, alpha) for n in self._nodes],
+            Evaluator(self._fields, places),
+            [derivative(n, alpha) for n in self.nodes],
         )
         return np.stack([evaluate.spread(evaluate(root, self._what)) for root in roots], axis=-1)
 
-    def on_edges(self, sites: EdgeSites, alpha: MultiIndex = (0, 0)) -> Floats:
-        """(q, m, components). Collective."""
-        shape = (*sites.shape, len(self._nodes))
-        if self._guest is not None:
-            roots = [derivative(node, alpha) for node in self._nodes]
-            return self._guest.at(sites.x.reshape(2, -1).T, roots).reshape(shape)
-        with together(self._polygons.comm):
-            values = self._values(sites, alpha) if len(sites.cells) else np.empty(shape)
+    def values(self, places: SimplexPoints, alpha: MultiIndex = ()) -> Floats:
+        """(q, m, components): the value or a derivative. Collective."""
+        shape = (*places.shape, len(self.nodes))
+        if self._foreign is not None:
+            roots = [derivative(node, alpha) for node in self.nodes]
+            return self._foreign.at(places.x.reshape(self.topology.dim, -1).T, roots).reshape(shape)
+        with together(self.topology.comm):
+            values = self._values(places, alpha) if len(places.cells) else np.empty(shape)
         return values
 
-    def _vertex_dofs(self, vertices: Ints, result: Floats) -> None:
-        sites = EdgeSites(self._polygons, self._polygons.vertex_corners[vertices], np.zeros(1))
-        for i, (a, b) in enumerate(exponents(self._dofmap.sobolev - 1).tolist()):
-            values = self.on_edges(sites, (a, b))[0]
-            if a + b:
-                values = values * self._dofmap.vertex_scales[vertices, None] ** (a + b)
-            result[self._dofmap.vertex_dofs[vertices] + i] = values
-
-    def _edge_dofs(self, edges: Ints, result: Floats) -> None:
-        dofmap, corners = self._dofmap, self._polygons.edge_corners[edges, 0]
-        if dofmap.sobolev == 1:
-            sites = EdgeSites(self._polygons, corners, lobatto_rule(dofmap.degree)[0][1:-1])
-            result[dofmap.along_edges(corners)] = self.on_edges(sites)
-            return
-        s, weights = interval_rule(self._rule(dofmap.degree))
-        sites, geometry, moments = EdgeSites(self._polygons, corners, s), dofmap.edges(corners), []
-        for j in range(dofmap.sobolev):
-            rule, shares = geometry.functionals(j, s, weights)
-            parts = zip(of_order(j), shares, strict=True)
-            normal = sum(self.on_edges(sites, alpha) * share[:, None] for alpha, share in parts)
-            moments.append(np.einsum("dqm,qmc->dmc", rule, normal))
-        result[dofmap.along_edges(corners)] = np.concatenate(moments)
-
-    def _rule(self, degree: int) -> int:
+    def rule_degree(self, degree: int) -> int:
         """The quadrature degree for moments up to a degree."""
-        estimate = max(node.degree for node in self._nodes) + degree
-        exact = all(node.polynomial for node in self._nodes)
-        return quadrature_degree(self._polygons, estimate, exact, 2 * self._dofmap.degree + 4)
+        estimate = max(node.degree for node in self.nodes) + degree
+        exact, floor = (
+            all(node.polynomial for node in self.nodes),
+            2 * self.elements.family.degree + 4,
+        )
+        return quadrature_degree(self.topology, estimate, exact, floor)
 
-    def _moments(self, cells: Ints, result: Floats) -> None:
-        dofmap = self._dofmap
-        degree = dofmap.degree - 2 * dofmap.sobolev
-        rule = self._rule(degree)
-        for batch in dofmap.batches(cells):
-            element = batch.element
-            sites = CellSites(self._polygons, batch.cells, element.cells, triangle_rule(rule)[0])
-            weighted = element.basis(sites.relative, degree) * element.cells.weights(rule)
-            moments = lanes.product(weighted, self._values(sites).swapaxes(1, 2))
-            result[batch.dofs[element.num_boundary :]] = moments.swapaxes(1, 2)
+    def cell_moments(self, cells: Ints, degree: int) -> Floats:
+        """(polynomials, cells, components): the means against the cells' bases. Collective."""
+        topology = self.topology
+        result = np.zeros((dimension(degree, topology.dim), len(cells), len(self.nodes)))
+        if self._foreign is not None:
+            needed = topology.comm.allreduce(len(cells))
+            return self._foreign_moments(self._foreign, degree)[:, cells] if needed else result
+        rule = self.rule_degree(degree)
+        points = simplex_rule(topology.dim, rule)[0]
+        with together(topology.comm):
+            if all(node.varies == NOWHERE for node in self.nodes):
+                somewhere = SimplexPoints(topology, topology.simplex_offsets[cells[:1]], points[:1])
+                result[0] = self._values(somewhere)[0] if len(cells) else 0.0
+                return result
+            for group in self.elements.split(cells):
+                element = self.elements.batch(cells[group]).element
+                places = CellPoints(topology, cells[group], element.cells, points)
+                weighted = element.basis(places.relative, degree) * element.cells.weights(rule)
+                moments = lanes.product(weighted, self._values(places).swapaxes(1, 2))
+                result[:, group] = moments.swapaxes(1, 2)
+        return result
 
-    def _guest_moments(self, guest: Guest, result: Floats) -> None:
-        """On the overlay. Where the guest's mesh misses a sliver, the cell's mean fills in."""
-        dofmap, polygons = self._dofmap, self._polygons
-        degree, owned = dofmap.degree - 2 * dofmap.sobolev, polygons.cells.num_owned
-        overlay = guest.overlay(polygons)
-        tables = [guest.visit(overlay, node) for node in self._nodes]
-        points, weights = triangle_rule(degree + self._nodes[0].degree)
-        integrals = np.zeros((owned, dimension(degree), len(tables) + 1))
+    def _foreign_moments(self, foreign: ForeignFunction, degree: int) -> Floats:
+        """On the overlay. Where the other mesh misses a sliver, the cell's mean fills in."""
+        topology, size = self.topology, dimension(degree, self.topology.dim)
+        owned, overlay = topology.cells.num_owned, foreign.overlay(topology)
+        tables = [foreign.on_overlay(overlay, node) for node in self.nodes]
+        points, weights = simplex_rule(topology.dim, degree + self.nodes[0].degree)
+        integrals = np.zeros((owned, size, len(tables) + 1))
         for pieces in overlay.pieces():
-            sites = Sites(polygons, pieces.hosts, pieces.in_host(points))
-            values = np.stack([np.ones(sites.shape), *(table(pieces, points) for table in tables)])
+            places = SimplexPoints(topology, pieces.hosts, pieces.in_host(points))
+            values = np.stack([np.ones(places.shape), *(table(pieces, points) for table in tables)])
             values *= weights[:, None] * pieces.areas
-            moments = np.einsum("nqm,cqm->mnc", monomials(sites.whitened, degree), values)
-            np.add.at(integrals, sites.cells, moments)
-        covered = summed(polygons.comm, integrals[:, 0, 0].sum(keepdims=True))[0]
-        check_cover(polygons, covered, polygons.area, "this mesh", "the mesh of the function")
-        with together(polygons.comm):
+            np.add.at(
+                integrals, places.cells, np.einsum("nqm,cqm->mnc", places.monomials(degree), values)
+            )
+        covered = summed(topology.comm, integrals[:, 0, 0].sum(keepdims=True))[0]
+        check_cover(topology, covered, topology.volume, "this mesh", "the mesh of the function")
+        with together(topology.comm):
             if not integrals[:, 0, 0].all():
                 cell = integrals[:, 0, 0].argmin()
-                place = format_point(polygons.shapes.centroid[cell])
+                place = format_point(topology.shapes.centroid[cell])
                 raise ValueError(
-                    f"Cell {polygons.cell_ids[cell]} at {place} lies outside the mesh of the "
+                    f"Cell {topology.cell_ids[cell]} at {place} lies outside the mesh of the "
                     "function. Both must be meshes of one domain."
                 )
-        for batch in dofmap.batches(np.arange(owned)):
-            element, size = batch.element, dimension(degree)
-            means = integrals[batch.cells].transpose(1, 2, 0) / element.cells.area
-            means = lanes.product(element.basis.to_basis[:size, :size], means)
+        result = np.empty((size, owned, len(tables)))
+        for batch in self.elements.batches(np.arange(owned)):
+            means = integrals[batch.cells].transpose(1, 2, 0) / batch.element.cells.volume
+            means = lanes.product(batch.element.basis.to_basis[:size, :size], means)
             filling = means[0, 1:] / means[0, 0]
             moments = means[:, 1:] - means[:, :1] * filling
             moments[0] += filling
-            result[batch.dofs[element.num_boundary :]] = moments.swapaxes(1, 2)
+            result[:, batch.cells] = moments.swapaxes(1, 2)
+        return result
+
+
+class _Sample:
+    """What `Family.dofs_of` is given. Its methods are collective."""
+
+    def __init__(self, function: Interpolant, dim: int, entities: Ints) -> None:
+        self._function, self.dim, self._entities = function, dim, entities
+
+    def _places(self, points: Floats) -> BoundaryPoints:
+        if self.dim == self._function.topology.dim:
+            raise ValueError("The dofs of a cell must be made from the function's moments.")
+        return BoundaryPoints(self._function.topology, self.dim, self._entities, points)
+
+    @cached_property
+    def geometry(self) -> Simplices:
+        return self._function.elements.geometry_of(self._places(np.zeros((0, self.dim + 1))))
+
+    def rule(self, degree: int) -> tuple[Floats, Floats]:
+        return simplex_rule(self.dim, self._function.rule_degree(degree))
+
+    def values(self, points: Floats, alpha: MultiIndex = ()) -> Floats:
+        return self._function.values(self._places(points), alpha)
+
+    def moments(self, degree: int) -> Floats:
+        if self.dim == self._function.topology.dim:
+            return self._function.cell_moments(self._entities, degree)
+        points, weights = self.rule(degree)
+        basis = interval_basis(degree, points[:, 1]) if self.dim else np.ones((1, 1))
+        return np.einsum("q,qp,qmc->pmc", weights, basis, self.values(points))

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats, entries_of
-from vemx.element.polynomials import exponents, monomials, of_order
-from vemx.space.dofmap import DofMap
+from vemx.polynomials.cells import unpacked
+from vemx.polynomials.monomials import exponents, monomials, of_order
+from vemx.space.elements import Elements
 
 
 class LocalElement:
@@ -32,31 +33,32 @@ class LocalElement:
         to_paper_dofs: (n, n), takes dofs to the paper's, whose moments are against monomials.
     """
 
-    def __init__(self, dofmap: DofMap, cell: int) -> None:
-        polygons, cells = dofmap.polygons, np.array([cell])
-        batch = dofmap.batch(cells, keep=False)
-        element = batch.element
-        self.cell = int(polygons.cell_ids[cell])
-        self.degree = dofmap.degree
-        self.vertices = polygons.points[polygons.corners[entries_of(polygons.offsets, cells)]]
-        self.area = float(polygons.shapes.area[cell])
-        self.centroid = polygons.shapes.centroid[cell].copy()
-        self.diameter = float(polygons.shapes.diameter[cell])
-        self.triangles = polygons.nodes[polygons.triangles[entries_of(polygons.sub.offsets, cells)]]
-        self.centre = polygons.sub.centres[cell].copy() if polygons.sub.fanned[cell] else None
-        self.dofs = dofmap.numbering.numbers[batch.dofs[:, 0]]
+    def __init__(self, elements: Elements, cell: int) -> None:
+        topology, cells = elements.topology, np.array([cell])
+        batch, shapes = elements.batch(cells, keep=False), topology.shapes
+        element, (offsets, vertices) = batch.element, topology.incidence(0)
+        self.cell = int(topology.cell_ids[cell])
+        self.degree = element.degree
+        self.vertices = topology.points[vertices[entries_of(offsets, cells)]]
+        self.area = float(shapes.volume[cell])
+        self.centroid = shapes.centroid[cell].copy()
+        self.diameter = float(shapes.diameter[cell])
+        self.triangles = topology.nodes[
+            topology.simplices[entries_of(topology.simplex_offsets, cells)]
+        ]
+        self.centre = topology.centres[cell].copy() if topology.star_shaped[cell] else None
+        self.dofs = elements.dofmap.numbering.numbers[batch.dofs[:, 0]]
         self.dof_matrix = element.dof_matrix[..., 0]
         self.elliptic_projection = element.elliptic_projection[..., 0]
         self.l2_projection = element.l2_projection[..., 0]
-        self.gradient_projection = np.stack([element.operator(a)[..., 0] for a in of_order(1)])
+        self.gradient_projection = np.stack(
+            [element.operator(a)[..., 0] for a in of_order(1, topology.dim)]
+        )
         self.stabilization = element.stabilization[..., 0]
         self.dofi_dofi = element.dofi_dofi[..., 0]
-        self.to_paper_dofs = np.eye(element.size)
-        moments = element.basis.scaled_monomials(dofmap.degree - 2 * dofmap.sobolev)[..., 0]
-        self.to_paper_dofs[element.num_boundary :, element.num_boundary :] = moments
+        self.to_paper_dofs = element.to_paper_dofs[..., 0]
         self._to_basis = element.basis.to_basis[..., 0]
-        a, b, c = polygons.shapes.frame[cell]
-        self._whitening = np.array([[a, 0.0], [b, c]])
+        self._whitening = unpacked(shapes.frame[cell])
 
     def __repr__(self) -> str:
         return f"<vemx cell {self.cell}: {len(self.vertices)} vertices, {len(self.dofs)} dofs>"
@@ -72,7 +74,7 @@ class LocalElement:
     def basis_gradients(self, points: ArrayLike) -> Floats:
         """(points, N, 2): the gradients of the basis at points (points, 2)."""
         relative = np.atleast_2d(np.asarray(points, dtype=float)) - self.centroid
-        powers = exponents(self.degree)
-        lowered = np.maximum(powers[:, None] - np.eye(2, dtype=int), 0)
+        powers = exponents(self.degree, len(self.centroid))
+        lowered = np.maximum(powers[:, None] - np.eye(len(self.centroid), dtype=int), 0)
         whitened = (relative @ self._whitening.T)[:, None, None]
         return self._to_basis @ (powers * (whitened**lowered).prod(axis=-1)) @ self._whitening

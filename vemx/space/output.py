@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 
 from vemx.arrays import Floats, Ints
-from vemx.element.polynomials import exponents
-from vemx.element.quadrature import triangle_rule
+from vemx.expression.evaluation import Evaluator, Fields
+from vemx.expression.places import BoundaryPoints, CellPoints
+from vemx.expression.scalarize import scalarize
 from vemx.mesh.core import Mesh
+from vemx.mesh.native import topology_of
 from vemx.mesh.polygons import Polygons
-from vemx.space.dofmap import DofMap
-from vemx.space.evaluation import Evaluator, Fields
+from vemx.polynomials.monomials import exponents
+from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.function import Function
-from vemx.space.scalarize import scalarize
-from vemx.space.sites import CellSites, EdgeSites
 
 
 def polygons_of(things: Sequence[Any]) -> Polygons:
@@ -28,14 +28,15 @@ def polygons_of(things: Sequence[Any]) -> Polygons:
             domain = thing.ufl_domain()
         elif isinstance(thing, Function | dolfinx.fem.Function):
             domain = thing.function_space.ufl_domain()
-        if not hasattr(domain, "polygons"):
+        if (topology := topology_of(domain)) is None:
             raise ValueError(
                 "Expected a vemx mesh, a vemx Function, or a DOLFINx Function on the mesh's "
                 f"triangulation, not a {type(thing).__name__}. Interpolate an expression first."
             )
-        found.append(domain.polygons)  # type: ignore[union-attr]
+        found.append(topology)
     if not found or any(polygons is not found[0] for polygons in found):
         raise ValueError("Pass one mesh, or Functions that all live on the same mesh.")
+    assert isinstance(found[0], Polygons)
     return found[0]
 
 
@@ -52,22 +53,22 @@ def degree_of(function: Any) -> int:
 def vertex_values(function: Any, polygons: Polygons) -> Floats:
     """(owned vertices, components) of a continuous Function. Collective."""
     roots = scalarize(function)
-    sites = EdgeSites(polygons, polygons.vertex_corners[: polygons.vertices.num_owned], np.zeros(1))
-    evaluate = Evaluator(Fields(polygons, roots).refresh(), sites)
+    places = BoundaryPoints(polygons, 0, np.arange(polygons.vertices.num_owned), np.ones((1, 1)))
+    evaluate = Evaluator(Fields(polygons, roots).refresh(), places)
     return np.column_stack([evaluate.spread(evaluate.unchecked(root))[0] for root in roots])
 
 
 def cell_means(function: Any, polygons: Polygons) -> Floats:
     """(owned cells, components). Collective."""
-    points, degree = triangle_rule(degree_of(function))[0], degree_of(function)
+    points, degree = simplex_rule(polygons.dim, degree_of(function))[0], degree_of(function)
     roots = scalarize(function)
     fields, result = (
         Fields(polygons, roots).refresh(),
         np.empty((polygons.cells.num_owned, len(roots))),
     )
-    for batch in DofMap.of(polygons, 0, 0).batches(np.arange(len(result))):
+    for batch in Elements.of(polygons).batches(np.arange(len(result))):
         geometry = batch.element.cells
-        evaluate = Evaluator(fields, CellSites(polygons, batch.cells, geometry, points))
+        evaluate = Evaluator(fields, CellPoints(polygons, batch.cells, geometry, points))
         for c, root in enumerate(roots):
             values = evaluate.unchecked(root)
             uniform = np.ndim(values) == 1
@@ -79,7 +80,7 @@ def cell_means(function: Any, polygons: Polygons) -> Floats:
 
 def lattice(divisions: int) -> tuple[Floats, Ints]:
     """A triangle cut into divisions^2: barycentric points, and counterclockwise triangles."""
-    i, j = exponents(divisions).T
+    i, j = exponents(divisions, 2).T
     number = np.full((divisions + 2, divisions + 2), -1)
     number[i, j] = np.arange(len(i))
     up = np.column_stack([number[i, j], number[i + 1, j], number[i, j + 1]])
@@ -95,17 +96,20 @@ def resolved_values(function: Any, polygons: Polygons, points: Floats, smooth: b
     """
     roots = scalarize(function)
     fields, owned = Fields(polygons, roots).refresh(), polygons.cells.num_owned
-    result = np.empty((polygons.sub.offsets[owned], len(points), len(roots)))
-    through_j = smooth and isinstance(function, Function) and function.function_space.sobolev == 1
-    dofmap = function.function_space.dofmap if through_j else DofMap.of(polygons, 0, 0)
-    for batch in dofmap.batches(np.arange(owned)):
-        sites = CellSites(polygons, batch.cells, batch.element.cells, points)
-        evaluate = Evaluator(fields, sites)
+    result = np.empty((polygons.simplex_offsets[owned], len(points), len(roots)))
+    space = function.function_space
+    through_j = (
+        smooth and isinstance(function, Function) and space.family.companion_degree is not None
+    )
+    elements = space.elements if through_j else Elements.of(polygons)
+    for batch in elements.batches(np.arange(owned)):
+        places = CellPoints(polygons, batch.cells, batch.element.cells, points)
+        evaluate = Evaluator(fields, places)
         for c, root in enumerate(roots):
             if through_j:
-                values = batch.companion.apply(function.values[batch.dofs, c], points)
+                values = batch.element.companion.apply(function.values[batch.dofs, c], points)
             else:
                 values = evaluate.spread(evaluate.unchecked(root))
             by_triangle = values.reshape(-1, len(points), len(batch.cells))
-            result[sites.triangles, :, c] = by_triangle.swapaxes(1, 2)
+            result[places.simplices, :, c] = by_triangle.swapaxes(1, 2)
     return result

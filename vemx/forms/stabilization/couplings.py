@@ -5,28 +5,35 @@ function would, so that the action of a form is its matrix times the vector, and
 time step are stabilised alike.
 """
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from vemx.expression import nodes
+from vemx.expression.leaves import Field, VirtualFunction
+from vemx.expression.nodes import Node
 from vemx.forms.stabilization import reactions
 from vemx.forms.stabilization.reactions import Capacities
 from vemx.forms.terms import Integral, merged, naming
-from vemx.space import nodes
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Leaf, Node
 
 
 class Coupling(NamedTuple):
     """The coefficient of a field's leaf w in the factor of a test function's leaf v."""
 
     integral: Integral
-    v: Leaf
-    w: Leaf
+    v: Field
+    w: Field
     coefficient: Node
 
     @property
     def orders(self) -> tuple[int, int]:
         """The orders of the two derivatives: (1, 1) for diffusion and (0, 0) for reaction."""
         return self.v.order, self.w.order
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the two orders are equal."""
+        return self.v.order == self.w.order
 
 
 def of_matrix(integrals: list[Integral]) -> list[Coupling]:
@@ -36,13 +43,15 @@ def of_matrix(integrals: list[Integral]) -> list[Coupling]:
 
 def by_field(couplings: list[Coupling]) -> list[list[Coupling]]:
     """The couplings of each field."""
-    groups: dict[int, list[Coupling]] = {}
+    groups: dict[Any, list[Coupling]] = {}
     for coupling in couplings:
-        groups.setdefault(id(coupling.w.source), []).append(coupling)
+        groups.setdefault(coupling.w.source, []).append(coupling)
     return list(groups.values())
 
 
-def slopes(integrals: list[Integral], space: FunctionSpace, wanted: Any) -> list[Coupling]:
+def slopes(
+    integrals: list[Integral], space: FunctionSpace, wanted: Callable[[int, int], bool]
+) -> list[Coupling]:
     """The derivatives of linear terms by the leaves of a space's Functions.
 
     Args:
@@ -96,8 +105,7 @@ def at_zero_gradient(root: Node, functions: list[Any]) -> Node:
     """An expression with zero for the derivatives of some Functions."""
 
     def change(node: Node) -> Node:
-        is_field = node.op == "leaf" and node.value.kind == "virtual"
-        is_field = is_field and any(node.value.source is f for f in functions)
+        is_field = isinstance(node.value, VirtualFunction) and node.value.source in functions
         return nodes.ZERO if is_field and node.value.order else node
 
     return nodes.transform(root, change)
@@ -112,6 +120,24 @@ def without_gradients(found: list[Coupling], functions: list[Any]) -> list[Coupl
         for c in found
     ]
     return [c for c in found if c.coefficient is not nodes.ZERO]
+
+
+def without_streamline_test(new: list[Coupling], load: Iterable[Integral]) -> list[Coupling]:
+    """A matrix's couplings, without a time derivative that is tested with b . grad(v).
+
+    Beside an explicit advection that term looks like a conservative one. It is known by the old
+    value, which then has both kinds of first-order term in the load.
+    """
+    if {c.orders for c in new} & {(0, 1), (1, 0)} != {(1, 0)}:
+        return new
+    found = slopes(list(load), new[0].v.space, lambda v, w: v + w == 1)
+    earlier = by_field(without_gradients(found, [c.w.source for c in found]))
+    is_test = any(
+        len({c.orders for c in old}) == 2
+        for old in earlier
+        if old[0].w.source is not new[0].w.source
+    )
+    return [c for c in new if c.orders != (1, 0)] if is_test else new
 
 
 def of_functions(

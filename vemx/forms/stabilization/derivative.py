@@ -7,11 +7,20 @@ import numpy as np
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from vemx.expression import nodes
+from vemx.expression.leaves import (
+    ConstantValue,
+    Differentiable,
+    Field,
+    Leaf,
+    NativeFunction,
+    VirtualFunction,
+)
+from vemx.expression.nodes import Node
+from vemx.expression.scalarize import scalarize
+from vemx.expression.views import View
 from vemx.forms.derivatives import Scaling, Step
-from vemx.forms.terms import expand
-from vemx.space import nodes
-from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import View, scalarize
+from vemx.forms.terms import expand, is_remainder
 
 
 class Derivative:
@@ -44,7 +53,7 @@ class Derivative:
 
     def changes_product(self, term: Node) -> bool:
         """Whether the product of a term's remainders changes too, which is left out."""
-        views = (leaf.view for leaf in nodes.leaves_of([term]) if leaf.is_remainder)
+        views = (leaf.view for leaf in nodes.leaves_of([term]) if is_remainder(leaf))
         leaves = (leaf for view in views for root in view.roots for leaf in root.leaves)
         return any(self._change(leaf) is not nodes.ZERO for leaf in leaves)
 
@@ -54,19 +63,21 @@ class Derivative:
         return self._changes[node]
 
     def _change_of(self, leaf: Leaf) -> Node:
-        if isinstance(self._step, Scaling) or leaf.kind not in ("constant", "virtual", "native"):
+        if isinstance(self._step, Scaling) or not isinstance(
+            leaf, ConstantValue | VirtualFunction | NativeFunction
+        ):
             return nodes.ZERO
         change = self._step.of(leaf.source)
         if change.ufl_shape:
             change = change[tuple(map(int, np.unravel_index(leaf.component, change.ufl_shape)))]
         if isinstance(change, classes.Zero):
             return nodes.ZERO
-        if leaf.view is not None:
-            space = leaf.source.function_space
+        if isinstance(leaf, Field) and leaf.view is not None:
+            space = leaf.space
             if leaf.is_remainder and not _lies_in(change, space):
                 return nodes.ZERO
             change = View(space.ufl_domain(), leaf.view, "view") * change
-        for axis in [0] * leaf.alpha[0] + [1] * leaf.alpha[1]:
+        for axis in leaf.alpha if isinstance(leaf, Differentiable) else ():
             change = change.dx(axis)
         return scalarize(change, leaf.side)[0]
 

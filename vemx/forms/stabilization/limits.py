@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats
+from vemx.arrays import Bools, Floats, rows_of
+from vemx.expression.evaluation import Fields, at_cells
+from vemx.expression.nodes import ZERO, Node
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.automatic import follows_form, written_pairs
-from vemx.forms.stabilization.factors import DIAMETER, Coefficients
+from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Pair
 from vemx.forms.terms import Terms
-from vemx.parallel import summed, warn
-from vemx.space.evaluation import Fields, at_cells
-from vemx.space.nodes import ZERO, Node
+from vemx.parallel import anywhere, summed, warn
 
 #: The ratios of a material's mean stiffness to its shear modulus from which triangles of degree 1
 #: lock, and from which a factor that follows the mean does. It is (lambda / mu + 3) / 2 for an
@@ -24,57 +24,73 @@ ANISOTROPY = 200.0
 _DEGENERATE = 1e14
 
 
+def principal_axes(fields: Fields, tensor: list[list[Node]]) -> tuple[Floats, Floats]:
+    """(local cells, dim): the sizes of a tensor's eigenvalues, rising, and the first's direction."""
+    dim = len(tensor)
+    values = np.nan_to_num(at_cells(fields, [node for row in tensor for node in row]))
+    matrices = values.T.reshape(-1, dim, dim)
+    signs = np.sign(np.trace(matrices, axis1=1, axis2=2))[:, None, None]
+    sizes, directions = np.linalg.eigh(signs * (matrices / 2 + matrices.swapaxes(1, 2) / 2))
+    return np.abs(sizes), directions[:, :, 0]
+
+
 class Limits:
     """Looks at the coefficients of a bilinear form on one space, and gives each warning once."""
 
     def __init__(self, terms: Terms) -> None:
-        self._terms, self._space = terms, terms.spaces[0]
-        self._fields = Fields(terms.polygons, terms.roots, terms.form.gradient)
-        self._polygons, self._pending = terms.polygons, [self._locking, self._anisotropy]
+        self._terms, self._space, self._topology = terms, terms.spaces[0], terms.topology
+        self._fields = Fields(terms.topology, terms.roots, terms.form.gradient)
+        self._pending = [self._locking, self._hourglass, self._anisotropy]
         choice = terms.form.stabilization
         self._choice = choice if follows_form(choice) and not written_pairs(terms) else None
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        return Coefficients(
-            couplings.of_matrix([i for i in self._terms.integrals if i.measure == "dx"])
-        )
+        return Coefficients(couplings.of_matrix(self._terms.in_cells), self._space)
+
+    def displacements(self) -> list[Pair]:
+        """The pairs of components that are an elastic displacement somewhere. Collective."""
+        self._fields.refresh()
+        found = self._coefficients.displacements.items()
+        return [
+            pair
+            for pair, where in found
+            if anywhere(self._topology.comm, self._values(where).any())
+        ]
 
     def check(self) -> None:
-        """Warn of what the present coefficients call for. Collective."""
-        if self._space.sobolev != 1 or self._space != self._terms.spaces[1]:
+        """Warn of what the current coefficients call for. Collective."""
+        if self._space.family.max_derivative != 1 or self._space != self._terms.spaces[1]:
             return
         self._fields.refresh()
         for test in list(self._pending):
             if message := test():
                 self._pending.remove(test)
-                warn(self._polygons.comm, message)
+                warn(self._topology.comm, message)
 
     def _values(self, *roots: Node) -> Floats:
-        return np.abs(at_cells(self._fields, roots)[:, : self._polygons.cells.num_owned])
+        return np.abs(at_cells(self._fields, roots)[:, : self._topology.cells.num_owned])
 
     def _largest(
         self, ratios: Floats, cells: Bools, share: float, of: Bools | None = None
     ) -> float:
         """The largest ratio on some cells, or zero if they are less than a share of others."""
-        comm = self._polygons.comm
+        comm = self._topology.comm
         found, total = summed(comm, np.array([cells.sum(), len(cells) if of is None else of.sum()]))
         return (
             comm.allreduce(ratios[cells].max(initial=0.0), max) if found >= share * total else 0.0
         )
 
     def _locking(self) -> str | None:
-        coefficients, triangles = self._coefficients, self._polygons.sizes == 3
+        coefficients, locks = self._coefficients, self._space.family.locks_on_simplices
         by_trace = self._choice in ("trace", "diagonal")
-        for pair in coefficients.displacements if by_trace or self._space.degree == 1 else ():
-            ratios = (
-                _ratio(
-                    *self._values(coefficients.stiffness(pair), coefficients.shear_stiffness(pair))
-                )
-                * 2
+        for pair, where in coefficients.displacements.items() if by_trace or locks else ():
+            mean, shear = self._values(
+                where * coefficients.stiffness(pair), coefficients.shear_stiffness(pair)
             )
+            ratios, sizes = 2 * _ratio(mean, shear), np.diff(self._topology.incidence(0).offsets)
             stiff = ratios > TRIANGLES_LOCK
-            locked = stiff & triangles[: len(stiff)] & (self._space.degree == 1)
+            locked = stiff & (sizes[: len(stiff)] == self._topology.dim + 1) & locks
             start = "The material is nearly incompressible or has stiff fibres: it is up to"
             if ratio := self._largest(ratios, locked, 0.2, stiff):
                 return (
@@ -90,19 +106,45 @@ class Limits:
                 )
         return None
 
+    def _hourglass(self) -> str | None:
+        coefficients, family = self._coefficients, self._space.family
+        if family.has_korn_inequality or self._terms.over("dS"):
+            return None
+        for pair, where in coefficients.displacements.items():
+            turning, shear = self._values(
+                coefficients.rotation_stiffness(pair), where * coefficients.shear_stiffness(pair)
+            )
+            if anywhere(self._topology.comm, (turning < 1e-3 * shear).any()):
+                return (
+                    f"In {family.name} of degree {family.degree}, cells can turn against each other "
+                    "without any strain, so the displacements may be far too large or not unique. "
+                    "Use a higher degree."
+                )
+        return None
+
     def _anisotropy(self) -> str | None:
-        coefficients, degree = self._coefficients, self._space.degree
+        coefficients, degree, owned = (
+            self._coefficients,
+            self._space.degree,
+            self._topology.cells.num_owned,
+        )
         elastic = {c for pair in coefficients.displacements for c in pair}
         for c in (c for c in coefficients.components if self._choice and c not in elastic):
-            mean, radius = coefficients.diffusion(c)
-            if radius is ZERO:
+            tensor = coefficients.diffusion_tensor(c)
+            entries = ((i == j, node) for i, row in enumerate(tensor) for j, node in enumerate(row))
+            if all(node is (tensor[0][0] if diagonal else ZERO) for diagonal, node in entries):
                 continue
-            mean, radius, advection = self._values(mean, radius, DIAMETER * coefficients.speed(c))
-            ratios = _ratio(mean + radius, mean - radius)
+            sizes, weakest = (array[:owned] for array in principal_axes(self._fields, tensor))
+            ratios, (advection,) = (
+                _ratio(sizes[:, -1], sizes[:, 0]),
+                self._values(DIAMETER * coefficients.speed(c)),
+            )
             # Where advection is as strong as the diffusion, that is streamline diffusion.
-            strong = (ratios > ANISOTROPY * 100.0 ** (degree - 1)) & (advection < mean)
+            strong = (ratios > ANISOTROPY * 100.0 ** (degree - 1)) & (
+                advection < sizes.mean(axis=1)
+            )
             if strong.any():
-                strong &= ~self._are_aligned(coefficients.diffusion_tensor(c), ratios)
+                strong &= ~self._lie_in_layers(weakest, ratios)
             if ratio := self._largest(ratios, strong, 0.05):
                 needed = 1 + int(np.ceil(np.log(ratio / ANISOTROPY) / np.log(100)))
                 return (
@@ -113,17 +155,14 @@ class Limits:
                 )
         return None
 
-    def _are_aligned(self, tensor: list[list[Node]], ratios: Floats) -> Bools:
-        """Which owned cells have all their vertices on two lines along the strong direction."""
-        polygons, owned = self._polygons, len(ratios)
-        a, b, c, d = at_cells(self._fields, [*tensor[0], *tensor[1]])[:, :owned]
-        sign = np.sign(a + d)
-        angle = np.arctan2(sign * (b + c), sign * (a - d)) / 2
-        starts, cells = polygons.offsets[:owned], polygons.corner_cells[: polygons.offsets[owned]]
-        x, y = (polygons.points[polygons.corners[: len(cells)]] - polygons.shapes.centroid[cells]).T
-        across = y * np.cos(angle)[cells] - x * np.sin(angle)[cells]
-        low, high = np.minimum.reduceat(across, starts), np.maximum.reduceat(across, starts)
-        gaps = np.maximum.reduceat(np.minimum(across - low[cells], high[cells] - across), starts)
+    def _lie_in_layers(self, direction: Floats, ratios: Floats) -> Bools:
+        """Which owned cells have all their vertices at two heights along a direction."""
+        topology, (offsets, vertices) = self._topology, self._topology.incidence(0)
+        starts, cells = offsets[: len(ratios)], rows_of(offsets[: len(ratios) + 1])
+        relative = topology.points[vertices[: len(cells)]] - topology.shapes.centroid[cells]
+        heights = (relative * direction[cells]).sum(axis=1)
+        low, high = np.minimum.reduceat(heights, starts), np.maximum.reduceat(heights, starts)
+        gaps = np.maximum.reduceat(np.minimum(heights - low[cells], high[cells] - heights), starts)
         return gaps * np.sqrt(ratios) <= high - low
 
 

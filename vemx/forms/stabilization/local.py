@@ -1,58 +1,59 @@
 """The local matrices, vectors and numbers of stabilising terms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from vemx.arrays import Floats
-from vemx.element import lanes
+from vemx.expression.leaves import Argument, Field
+from vemx.expression.nodes import Node
 from vemx.forms.cells import Parts, Rules, consistency, local_vectors
 from vemx.forms.terms import Key
-from vemx.space.dofmap import Batch
-from vemx.space.nodes import Leaf, Node
+from vemx.polynomials import lanes
+from vemx.space.elements import Batch
 
-#: The component of each argument that a part holds, by the argument's kind.
-type Components = dict[str, int]
+#: The block of each argument that a part holds, by the argument's number.
+type ArgumentBlocks = dict[int, int]
 
 
-def _along(kind: str, vectors: Floats) -> Floats:
+def _along(number: int, vectors: Floats) -> Floats:
     """(dofs, lanes) along the rows for the test function, or the columns for the trial one."""
-    return vectors[:, None] if kind == "test" else vectors[None]
+    return vectors[None] if number else vectors[:, None]
 
 
 def _factors(
-    parts: Parts, batches: Mapping[str, Batch], rules: Rules
-) -> Iterator[tuple[Components, Any]]:
-    """The cell means of factors whose keys are arguments of the same kinds."""
-    kinds = [leaf.kind for leaf in next(iter(parts[0][1]))]
-    if not kinds:
+    parts: Parts, batches: list[Batch], rules: Rules
+) -> Iterator[tuple[ArgumentBlocks, Any]]:
+    """The cell means of factors whose keys all hold the same arguments."""
+    numbers = [leaf.number for leaf in next(iter(parts[0][1]))]
+    if not numbers:
         yield {}, sum(rule.mean(terms[()]) for rule, terms in parts)
         return
-    elements = [batches[kind].element for kind in kinds]
-    area = elements[0].cells.area
-    if len(kinds) == 1:
-        for component, vectors in local_vectors(parts, elements[0], rules.fields).items():
-            yield {kinds[0]: component}, _along(kinds[0], vectors / area)
+    elements = [batches[number].element for number in numbers]
+    volume = elements[0].cells.volume
+    if len(numbers) == 1:
+        for block, vectors in local_vectors(parts, elements[0], rules.fields).items():
+            yield {numbers[0]: block}, _along(numbers[0], vectors / volume)
     else:
-        for block, matrices in consistency(parts, elements[0], elements[1], rules.fields).items():
-            yield dict(zip(kinds, block, strict=True)), matrices / area
+        for pair, matrices in consistency(parts, elements[0], elements[1], rules.fields).items():
+            yield dict(enumerate(pair)), matrices / volume
 
 
-def _product(left: Leaf, right: Leaf, batches: Mapping[str, Batch], rules: Rules) -> Floats:
+def _product(left: Field, right: Field, rules: Rules) -> Floats:
     """(test dofs or 1, trial dofs or 1, lanes): the product of two remainders."""
-    if right.kind != "virtual":
-        return right.view.product(batches["test"], rules)
-    batch = right.source.function_space.dofmap.batch(rules.cells)
-    dofs = right.source.values[batch.dofs, right.component]
-    vectors = lanes.apply(right.view.product(batch, rules), dofs)
-    if left.kind != "virtual":
-        return _along(left.kind, vectors)
-    return (vectors * left.source.values[batch.dofs, left.component]).sum(axis=0)[None, None]
+    batch = right.space.elements.batch(rules.cells)
+    matrices = right.view.matrices(batch, rules)
+    if isinstance(right, Argument):
+        return matrices
+    vectors = lanes.apply(matrices, right.source.values[batch.dofs, right.block])
+    if isinstance(left, Argument):
+        return _along(left.number, vectors)
+    return (vectors * left.source.values[batch.dofs, left.block]).sum(axis=0)[None, None]
 
 
 def local_stabilization(
-    parts: Parts, batches: Mapping[str, Batch], rules: Rules
+    parts: Parts, batches: list[Batch], rules: Rules
 ) -> Iterator[tuple[tuple[int, ...], Floats]]:
-    """The components of the arguments, and (test dofs or 1, trial dofs or 1, lanes) for each.
+    """The blocks of the arguments, and (test dofs or 1, trial dofs or 1, lanes) for each.
 
     A term is the mean of a factor times a product of remainders. Each argument stands in one of
     the two: in the factor if the term is a derivative by something that the factor depends on.
@@ -67,7 +68,7 @@ def local_stabilization(
         for key, node in terms.items():
             by_remainders.setdefault(key[-2:], []).append((rule, {key[:-2]: node}))
     for (left, right), factors in by_remainders.items():
-        product = _product(left, right, batches, rules)
-        for components, factor in _factors(factors, batches, rules):
-            components |= {leaf.kind: leaf.component for leaf in (left, right)}
-            yield tuple(components[kind] for kind in batches), factor * product
+        product = _product(left, right, rules)
+        own = {leaf.number: leaf.block for leaf in (left, right) if isinstance(leaf, Argument)}
+        for blocks, factor in _factors(factors, batches, rules):
+            yield tuple((blocks | own)[number] for number in range(len(batches))), factor * product

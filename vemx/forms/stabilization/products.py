@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Floats
-from vemx.element import lanes
+from vemx.expression.nodes import Node
+from vemx.expression.views import Remainder
 from vemx.forms.cells import Rules, consistency
 from vemx.forms.terms import Integral
-from vemx.space.dofmap import Batch, DofMap
+from vemx.polynomials import lanes
+from vemx.space.elements import Batch
 from vemx.space.local import LocalElement
-from vemx.space.nodes import Node
 
 
-class Remainder:
+class Product(Remainder):
     """The view of a field in a stabilising term. This one has the element's own product.
 
     Attributes:
@@ -23,31 +24,31 @@ class Remainder:
 
     roots: Sequence[Node] = ()
 
-    def product(self, batch: Batch, rules: Rules) -> Floats:
+    def matrices(self, batch: Batch, rules: Rules) -> Floats:
         """(dofs, dofs, lanes)."""
         return batch.element.stabilization
 
 
-class _DofiDofi(Remainder):
-    def product(self, batch: Batch, rules: Rules) -> Floats:
+class _DofiDofi(Product):
+    def matrices(self, batch: Batch, rules: Rules) -> Floats:
         return batch.element.dofi_dofi
 
 
-DEFAULT, DOFI_DOFI = Remainder(), _DofiDofi()
+DEFAULT, DOFI_DOFI = Product(), _DofiDofi()
 
 
-class FromCallback(Remainder):
+class FromCallback(Product):
     """The matrices that a user's callable returns, cell by cell."""
 
-    def __init__(self, callback: Callable[[LocalElement], Any], dofmap: DofMap) -> None:
-        self._callback, self._dofmap = callback, dofmap
+    def __init__(self, callback: Callable[[LocalElement], Any], elements: Elements) -> None:
+        self._callback, self._elements = callback, elements
 
-    def product(self, batch: Batch, rules: Rules) -> Floats:
+    def matrices(self, batch: Batch, rules: Rules) -> Floats:
         """(dofs, dofs, lanes)."""
-        size = batch.element.size
+        size = len(batch.dofs)
         result = np.empty((size, size, len(batch.cells)))
         for lane, cell in enumerate(batch.cells):
-            local = LocalElement(self._dofmap, cell)
+            local = LocalElement(self._elements, cell)
             matrix = np.asarray(self._callback(local), dtype=float)
             if matrix.shape != (size, size) or not np.isfinite(matrix).all():
                 raise ValueError(
@@ -58,7 +59,7 @@ class FromCallback(Remainder):
         return result
 
 
-class Diagonal(Remainder):
+class Diagonal(Product):
     """The product that weighs each dof with its diagonal entry in the consistency matrix.
 
     Args:
@@ -70,7 +71,7 @@ class Diagonal(Remainder):
         self._principal, self._floor = principal, floor
         self.roots = [node for integral in principal + floor for node in integral.terms.values()]
 
-    def product(self, batch: Batch, rules: Rules) -> Floats:
+    def matrices(self, batch: Batch, rules: Rules) -> Floats:
         """(dofs, dofs, lanes)."""
         element = batch.element
         (matrix,) = consistency(

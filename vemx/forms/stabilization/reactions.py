@@ -7,20 +7,21 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
+from vemx.expression import nodes
+from vemx.expression.leaves import Field, VirtualFunction
+from vemx.expression.nodes import Node
 from vemx.forms.terms import Integral
-from vemx.space import nodes
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Leaf, Node
 
-#: For each reaction term of a matrix, the ids of the Functions of its space that it depends on.
+#: For each reaction term of a matrix, the Functions of its space that it depends on.
 #: The heat capacity c(old) gives {old}, and a constant one the empty set.
-type Capacities = frozenset[frozenset[int]]
+type Capacities = frozenset[frozenset[Any]]
 #: A leaf of the test function, a Function's leaf, and their coefficient.
-type Reaction = tuple[Leaf, Node, Node]
+type Reaction = tuple[Field, Node, Node]
 #: The factors of a product that depend on the space's Functions, or None if there are too many.
 type _Monomial = tuple[Node, ...] | None
-#: The ids of the space's Functions that a part depends on, and whether it is linear in one.
-type _Dependence = tuple[frozenset[int], bool]
+#: The space's Functions that a part depends on, and whether it is linear in one.
+type _Dependence = tuple[frozenset[Any], bool]
 
 #: A product of more factors is plain data, since multiplying out could take for ever.
 _MOST_FACTORS = 12
@@ -28,21 +29,27 @@ _MOST_FACTORS = 12
 
 def own_leaves(node: Node, space: FunctionSpace) -> list[Node]:
     """The leaves of the Functions of a space."""
-    virtual = (w for w in node.leaves if w.value.kind == "virtual")
-    return [w for w in virtual if w.value.source.function_space == space]
+    virtual = (w for w in node.leaves if isinstance(w.value, VirtualFunction))
+    return [w for w in virtual if w.value.space == space]
+
+
+def _as_products(root: Node, own: list[Node]) -> Node:
+    """An expression with products in place of quotients and of whole powers."""
+
+    def as_product(node: Node) -> Node:
+        if node.op == "Division" and not node.args[1].leaves.keys().isdisjoint(own):
+            return node.args[0] * (1 / node.args[1])
+        if node.op == "Power" and node.args[1].value in range(1, _MOST_FACTORS + 1):
+            return reduce(Node.__mul__, [node.args[0]] * int(node.args[1].value))
+        return node
+
+    return nodes.transform(root, as_product)
 
 
 def _monomials(root: Node, space: FunctionSpace) -> dict[_Monomial, Node]:
     """An expression multiplied out in a space's Functions, so that its spelling does not matter."""
-    own = set(own_leaves(root, space))
+    own = own_leaves(root, space)
     places: dict[Node, int] = {}
-
-    def as_product(node: Node) -> Node:
-        if node.op == "div" and not own.isdisjoint(node.args[1].leaves):
-            return node.args[0] * (nodes.ONE / node.args[1])
-        if node.op == "pow" and node.args[1].value in range(1, _MOST_FACTORS + 1):
-            return reduce(Node.__mul__, [node.args[0]] * int(node.args[1].value))
-        return node
 
     def key_of(node: Node) -> _Monomial:
         places.setdefault(node, len(places))
@@ -55,12 +62,12 @@ def _monomials(root: Node, space: FunctionSpace) -> dict[_Monomial, Node]:
 
     if not own:
         return {(): root}
-    spelt_out = nodes.transform(root, as_product)
+    spelt_out = _as_products(root, own)
     return nodes.split(spelt_out, own.__contains__, key_of, key_of_product, (), strip=True)
 
 
-def _functions_in(factors: tuple[Node, ...], space: FunctionSpace) -> frozenset[int]:
-    return frozenset(id(w.value.source) for node in factors for w in own_leaves(node, space))
+def _functions_in(factors: tuple[Node, ...], space: FunctionSpace) -> frozenset[Any]:
+    return frozenset(w.value.source for node in factors for w in own_leaves(node, space))
 
 
 def capacities_of(integrals: list[Integral], space: FunctionSpace) -> Capacities:
@@ -114,7 +121,7 @@ def of_load(
             found = [w for w in rests if w.op == "leaf" and not w.value.order]
             found = [w for w in found if is_action(w, rests[w])]
             found = [w for w in found if w.value.source is preferred] or found
-            if len({id(w.value.source) for w in found}) > 1:
+            if len({w.value.source for w in found}) > 1:
                 names = ", ".join(sorted(str(w.value.source) for w in found))
                 raise ValueError(
                     f"It multiplies Functions of the test function's own space ({names}), so it is "
@@ -135,15 +142,17 @@ def of_residual(integral: Integral, space: FunctionSpace, unknown: Any) -> Itera
 
 def _linearised(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, Node]]:
     def key_of(part: Node) -> _Dependence:
-        return frozenset(id(w.value.source) for w in own if w in part.leaves), part.op == "leaf"
+        return frozenset(w.value.source for w in own if w in part.leaves), part.op == "leaf"
 
     def key_of_product(a: _Dependence, b: _Dependence) -> _Dependence:
         return a[0] | b[0], a[1] and b[1] and not (a[0] and b[0])
 
     free: _Dependence = frozenset(), True
-    parts = nodes.split(node, own.__contains__, key_of, key_of_product, free, strip=False)
+    parts = nodes.split(
+        _as_products(node, own), own.__contains__, key_of, key_of_product, free, strip=False
+    )
     values = [w for w in own if w.value.order == 0]
-    apart = [part for (functions, _), part in parts.items() if id(unknown) not in functions]
+    apart = [part for (functions, _), part in parts.items() if unknown not in functions]
     slopes = [nodes.differentiate(node, w) for w in values if w.value.source is unknown]
     curved = any(leaf.value.source is unknown for slope in slopes for leaf in slope.leaves)
     # Earlier values, as in c(u) (u - old) or e(u) - e(old), must balance the unknown's share.
@@ -158,6 +167,6 @@ def _linearised(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, N
         elif slopes:
             direct = [(w, slope) for w, slope in found if w.value.source is unknown]
             pairs += direct
-            if direct or id(unknown) not in functions:  # Else w only advects the unknown.
+            if direct or unknown not in functions:  # Else w only advects the unknown.
                 pairs += [(w, nodes.where_finite(slope)) for w, slope in found if w in earlier]
     return pairs

@@ -8,9 +8,12 @@ import ufl
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.apply_derivatives import GateauxDerivativeRuleset, VariableRuleset
 
+from vemx.expression import nodes
+from vemx.expression.leaves import Field
+from vemx.expression.scalarize import as_expression, scalarize
+from vemx.expression.views import Parameter, View
 from vemx.forms.stabilization.products import DEFAULT
 from vemx.space.functionspace import FunctionSpace
-from vemx.space.scalarize import Parameter, View, as_expression, scalarize
 
 
 class _Lasting(Parameter):
@@ -76,9 +79,8 @@ def stabilization(u: Any, v: Any, factor: Any = 1.0) -> ufl.Form:
     if factor.ufl_shape:
         raise ValueError(f"The factor must be a scalar, but it has the shape {factor.ufl_shape}.")
     remainders = [View(domain, DEFAULT, "remainder") * operand for operand in (u, v)]
-    if any(
-        leaf.value.alpha != (0, 0) for r in remainders for c in scalarize(r) for leaf in c.leaves
-    ):
+    leaves = nodes.leaves_of(node for remainder in remainders for node in scalarize(remainder))
+    if any(isinstance(leaf, Field) and leaf.alpha for leaf in leaves):
         raise ValueError("vemx.stabilization takes the functions themselves, not derivatives.")
     if factor == 0:  # UFL would drop the term, which is to replace the automatic one.
         return _Lasting(domain, 0.0) * ufl.inner(*remainders) * ufl.dx(domain=domain)

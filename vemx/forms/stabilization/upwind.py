@@ -3,41 +3,32 @@
 It is symmetric and vanishes on smooth solutions, so loads and adjoints need no change.
 """
 
-from typing import Any
-
-from vemx.element.polynomials import of_order
-from vemx.forms.stabilization.factors import DIAMETER, Coefficients
-from vemx.space import nodes
-from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import Leaf, Node
-from vemx.space.scalarize import field
+from vemx.expression import nodes
+from vemx.expression.leaves import ConstantValue, Coordinate, Field
+from vemx.expression.nodes import Node
+from vemx.forms.stabilization.factors import DIAMETER
+from vemx.polynomials.monomials import MultiIndex, of_order
 
 #: The penalty is this times speed * diameter^2 / degree^2.5. With both more and less, the
 #: oscillations of an outflow layer reach further upstream.
 PENALTY = 0.04
-_WITHOUT_SIDES = ("constant", "SpatialCoordinate")
 
 
 def _on_side(root: Node, side: str) -> Node:
     def restricted(node: Node) -> Node:
-        if node.op != "leaf" or node.value.kind in _WITHOUT_SIDES:
-            return node
-        return nodes.leaf(node.value._replace(side=side), node.varies, node.degree, node.polynomial)
+        has_sides = node.op == "leaf" and not isinstance(node.value, ConstantValue | Coordinate)
+        return node.value.but(side=side).node if has_sides else node
 
     return nodes.transform(root, restricted)
 
 
-def jump_penalty(
-    coefficients: Coefficients, v: Leaf, w: Leaf, space: FunctionSpace, sign: Any
-) -> Node:
-    """The integrand on the interior edges, for one component of the test function and a field."""
-    weight = sign * coefficients.speed(v.component) * DIAMETER * DIAMETER
-    mean = nodes.number(PENALTY / (2 * space.degree**2.5)) * (
-        _on_side(weight, "+") + _on_side(weight, "-")
-    )
+def jump_penalty(v: Field, w: Field, signed_speed: Node) -> Node:
+    """The integrand on the interior facets, for one component of the test function and a field."""
+    weight, family = signed_speed * DIAMETER * DIAMETER, v.space.family
+    mean = (_on_side(weight, "+") + _on_side(weight, "-")) / 2
 
-    def jump(leaf: Leaf, alpha: tuple[int, int]) -> Node:
-        plus, minus = (field(leaf._replace(alpha=alpha, side=side), space) for side in "+-")
-        return plus - minus
+    def jump(leaf: Field, alpha: MultiIndex) -> Node:
+        return leaf.but(alpha=alpha, side="+").node - leaf.but(alpha=alpha, side="-").node
 
-    return mean * nodes.total(jump(v, alpha) * jump(w, alpha) for alpha in of_order(1))
+    jumps = nodes.total(jump(v, alpha) * jump(w, alpha) for alpha in of_order(1, family.dim))
+    return PENALTY / family.polynomial_degree**2.5 * mean * jumps

@@ -6,23 +6,24 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 
-from vemx.element.base import Projection
-from vemx.element.polynomials import MultiIndex, of_order
-from vemx.space import nodes
-from vemx.space.functionspace import FunctionSpace
-from vemx.space.scalarize import NOT_LINEAR, View, scalarize, viewed
+from vemx.element.element import Projection
+from vemx.expression import nodes
+from vemx.expression.leaves import Argument, Field
+from vemx.expression.scalarize import NOT_LINEAR, is_virtual, scalarize, viewed
+from vemx.expression.views import View
+from vemx.polynomials.monomials import MultiIndex, of_order
 
 
-def _view(space: FunctionSpace, alpha: MultiIndex, degree: int | None) -> View:
-    order = sum(alpha)
-    chosen, most = max(space.degree - order, 0) if degree is None else degree, space.degree + order
-    if chosen > most:
+def _view(space: Any, alpha: MultiIndex, degree: int | None) -> View:
+    family, order = space.family, len(alpha)
+    chosen = max(family.polynomial_degree - order, 0) if degree is None else degree
+    if chosen > (most := family.highest_projection(order)):
         raise ValueError(
-            f"In a space of degree {space.degree}, the dofs give the projection of "
+            f"In this space of degree {space.degree}, the dofs give the projection of "
             f"{'the gradient' if order else 'a function'} up to degree {most}, but not {chosen}."
         )
-    label = f"project{('_x', '_y')[alpha[1]] if order else ''}({chosen})"
-    return View(space.ufl_domain(), Projection(alpha, int(chosen)), label)
+    label = "_".join(["project", *("xyz"[axis] for axis in alpha)])
+    return View(space.ufl_domain(), Projection(alpha, int(chosen)), f"{label}({chosen})")
 
 
 def project(e: Any, degree: int | None = None) -> Any:
@@ -43,19 +44,18 @@ def project(e: Any, degree: int | None = None) -> Any:
     if not isinstance(e, ufl.core.expr.Expr):
         raise ValueError(f"Expected a UFL expression, not a {type(e).__name__}. {NOT_LINEAR}")
     e = expand_derivatives(e)
-    found = (f for f in (*extract_arguments(e), *extract_coefficients(e)))
-    fields = [f for f in found if isinstance(f.ufl_function_space(), FunctionSpace)]
-    leaves = nodes.leaves_of(scalarize(e))
+    fields = list(filter(is_virtual, (*extract_arguments(e), *extract_coefficients(e))))
+    leaves = [leaf for leaf in nodes.leaves_of(scalarize(e)) if isinstance(leaf, Field)]
     if not fields or any(leaf.view is not None or leaf.order > 1 for leaf in leaves):
         raise ValueError(f"{e} cannot be projected. {NOT_LINEAR}")
     mapping = {}
-    for f in (f for f in fields if f.ufl_function_space().degree > 0):
+    for f in (f for f in fields if f.ufl_element().embedded_superdegree > 0):
         space = f.ufl_function_space()
         orders = {leaf.order for leaf in leaves if _is_leaf_of(leaf, f)}
         if 0 in orders:
-            mapping[f] = _view(space, (0, 0), degree) * f
+            mapping[f] = _view(space, (), degree) * f
         if 1 in orders:
-            slopes = [_view(space, alpha, degree) * f for alpha in of_order(1)]
+            slopes = [_view(space, alpha, degree) * f for alpha in of_order(1, space.family.dim)]
             index = ufl.indices(len(f.ufl_shape) + 1)
             stacked = ufl.as_tensor(slopes)[(index[-1], *index[:-1])]
             mapping[ufl.classes.Grad(f)] = ufl.as_tensor(stacked, index)
@@ -65,7 +65,7 @@ def project(e: Any, degree: int | None = None) -> Any:
     return result
 
 
-def _is_leaf_of(leaf: nodes.Leaf, field: Any) -> bool:
+def _is_leaf_of(leaf: Field, field: Any) -> bool:
     if isinstance(field, ufl.Argument):
-        return leaf.kind == ("trial" if field.number() else "test")
+        return isinstance(leaf, Argument) and leaf.number == field.number()
     return leaf.source is field

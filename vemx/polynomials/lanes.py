@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import EPS, Floats, kernel
-from vemx.element.packs import WIDTH, load, multiply_add, store, zero
+from vemx.polynomials.packs import WIDTH, load, multiply_add, store, zero
 
 
 def transposed(a: Floats) -> Floats:

@@ -7,18 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from vemx.arrays import Floats, Ints
-from vemx.element import lanes
-from vemx.element.polynomials import dimension, monomials
-from vemx.element.quadrature import triangle_rule
-from vemx.forms.functionals import ComponentwiseSet, as_points, outside_hint
+from vemx.expression.places import SimplexPoints
 from vemx.forms.tabulation import Triplets
+from vemx.functionals.placed import ComponentwiseSet, as_points, outside_hint
+from vemx.functionals.shares import LoadShares
 from vemx.mesh import tags
 from vemx.mesh.locate import reach
 from vemx.mesh.overlay import Overlay, triangle_areas
-from vemx.mesh.polygons import Polygons
+from vemx.mesh.topology import Topology
 from vemx.parallel import from_root, on_root, summed
-from vemx.space.functionspace import FunctionSpace
-from vemx.space.sites import Sites
+from vemx.polynomials import lanes
+from vemx.polynomials.monomials import dimension
+from vemx.polynomials.quadrature import simplex_rule
+from vemx.space.elements import Batch
+from vemx.space.functionspace import FunctionSpace, functionspace
 
 
 def is_tag(region: Any) -> bool:
@@ -28,10 +30,12 @@ def is_tag(region: Any) -> bool:
     return isinstance(region, int | np.integer | str)
 
 
-def tagged_cells(polygons: Polygons, region: Any) -> Any:
+def tagged_cells(topology: Topology, region: Any) -> Any:
     """The mask of the local cells that have a tag, or one of several. Collective."""
     keys = [region] if isinstance(region, int | np.integer | str) else list(region)
-    return np.any([tags.resolve(polygons, 2, polygons.cell_tags, key) for key in keys], axis=0)
+    return np.any(
+        [tags.resolve(topology, topology.dim, topology.cell_tags, key) for key in keys], axis=0
+    )
 
 
 def as_polygon(region: Any, what: str) -> Any:
@@ -85,52 +89,77 @@ class Averages(ComponentwiseSet):
     def __len__(self) -> int:
         return len(self.regions)
 
-    def _scalar_matrix(self, space: FunctionSpace) -> sparse.coo_array:
-        polygons, dofmap = space.mesh.polygons, space.dofmap
-        owned, size = polygons.cells.num_owned, dimension(space.degree)
-        keys = from_root(polygons.comm, lambda: [r if is_tag(r) else None for r in self.regions])
+    def _block_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+        topology, parts = space.topology, space.family.value_size
+        keys = from_root(topology.comm, lambda: [r if is_tag(r) else None for r in self.regions])
         rows, cells, integrals = self._on_polygons(space, len(keys))
-        triplets = Triplets((len(keys), dofmap.numbering.size))
-        for group, batch in dofmap.batches_at(cells):
-            moments = lanes.apply(
-                batch.element.basis.to_basis, integrals[group].T.reshape(size, -1)
+        triplets = Triplets((len(keys) * parts, space.dofmap.numbering.size))
+
+        def add(rows: Any, batch: Batch, moments: Floats) -> None:
+            for part in range(parts):
+                projection = batch.element.operator((), "l2", part)[: len(moments)]
+                triplets.add(
+                    rows * parts + part,
+                    batch.dofs,
+                    lanes.apply(lanes.transposed(projection), moments),
+                )
+
+        for group, batch in space.elements.batches_at(cells):
+            add(
+                rows[group],
+                batch,
+                lanes.apply(batch.element.basis.to_basis, integrals[group].T.copy()),
             )
-            values = lanes.apply(lanes.transposed(batch.element.l2_projection), moments)
-            triplets.add(rows[group], batch.dofs, values)
         for row, key in enumerate(keys):
             if key is not None:
-                inside = np.flatnonzero(tagged_cells(polygons, key)[:owned])
-                area = polygons.comm.allreduce(polygons.shapes.area[inside].sum())
-                for batch in dofmap.batches(inside):
-                    means = batch.element.l2_projection[0] * batch.element.cells.area / area
-                    triplets.add(np.array(row), batch.dofs, means)
+                inside = np.flatnonzero(tagged_cells(topology, key)[: topology.cells.num_owned])
+                volume = topology.comm.allreduce(topology.shapes.volume[inside].sum())
+                for batch in space.elements.batches(inside):
+                    add(np.array(row), batch, batch.element.cells.volume[None] / volume)
         return triplets.matrix().tocsr().tocoo()
 
-    def _is_stale(self, dofmap: Any) -> bool:
-        """Cell tags can be reassigned."""
-        return super()._is_stale(dofmap) or any(map(is_tag, self.regions))
+    def _current_places(self) -> Floats | None:
+        """Cell tags can be reassigned, so a matrix that depends on them is not kept."""
+        return None if any(map(is_tag, self.regions)) else super()._current_places()
+
+    def add_to_estimate(self, shares: LoadShares, weights: Floats) -> None:
+        """A mass m on the part p of a cell differs from its mean by m^2 (1 - p) (1 - ln p)."""
+        mesh, volume = shares.space.mesh, shares.space.topology.shapes.volume
+        means = self.matrix(functionspace(mesh, ("DG", 0)))[0]
+        rows, cells, fractions = (a[means.data > 0] for a in (means.row, means.col, means.data))
+        areas = from_root(
+            mesh.comm,
+            lambda: [np.inf if is_tag(r) else as_polygon(r, "").area for r in self.regions],
+        )
+        masses = weights.reshape(-1, shares.space.block_size)[rows] * fractions[:, None]
+        np.add.at(shares.density, cells, masses / volume[cells, None])
+        covered = fractions * np.array(areas)[rows] / volume[cells]
+        covered[covered > 1 - 1e-9] = 1.0
+        np.add.at(
+            shares.unresolved, cells, masses**2 * ((1 - covered) * (1 - np.log(covered)))[:, None]
+        )
 
     def _on_polygons(self, space: FunctionSpace, count: int) -> tuple[Ints, Ints, Floats]:
         """Pairs of a region and a cell, and the cell's share of the means of its monomials."""
-        polygons = space.mesh.polygons
+        topology, degree = space.topology, space.family.polynomial_degree
         triangles, rows, perimeters = on_root(
-            polygons.comm, lambda: _triangulated(self.regions)
+            topology.comm, lambda: _triangulated(self.regions)
         ) or _triangulated([])
-        areas = summed(polygons.comm, np.bincount(rows, triangle_areas(triangles), count) * 1.0)
-        overlay = Overlay(polygons, triangles)
-        rows, (points, weights) = overlay.send(rows), triangle_rule(space.degree)
-        keys, parts = [np.zeros(0, dtype=np.int64)], [np.zeros((0, dimension(space.degree)))]
+        areas = summed(topology.comm, np.bincount(rows, triangle_areas(triangles), count) * 1.0)
+        overlay = Overlay(topology, triangles)
+        rows, (points, weights) = overlay.send(rows), simplex_rule(2, degree)
+        keys, parts = [np.zeros(0, dtype=np.int64)], [np.zeros((0, dimension(degree, 2)))]
         for pieces in overlay.pieces():
-            sites = Sites(polygons, pieces.hosts, pieces.in_host(points))
-            keys.append(sites.cells * count + rows[pieces.visitors])
-            parts.append((weights @ monomials(sites.whitened, space.degree) * pieces.areas).T)
+            places = SimplexPoints(topology, pieces.hosts, pieces.in_host(points))
+            keys.append(places.cells * count + rows[pieces.visitors])
+            parts.append((weights @ places.monomials(degree) * pieces.areas).T)
         pairs, which = np.unique(np.concatenate(keys), return_inverse=True)
-        integrals = np.zeros((len(pairs), dimension(space.degree)))
+        integrals = np.zeros((len(pairs), dimension(degree, 2)))
         np.add.at(integrals, which, np.concatenate(parts))
         cells, rows = np.divmod(pairs, max(count, 1))
 
-        covered = summed(polygons.comm, np.bincount(rows, integrals[:, 0], count) * 1.0)
-        slack = np.minimum(reach(polygons) * polygons.comm.bcast(perimeters), areas / 2)
+        covered = summed(topology.comm, np.bincount(rows, integrals[:, 0], count) * 1.0)
+        slack = np.minimum(reach(topology) * topology.comm.bcast(perimeters), areas / 2)
         for row in np.flatnonzero(areas - covered > slack)[:1]:
             raise ValueError(
                 f"{100 * (1 - covered[row] / areas[row]):.2g} % of region {row} lies outside the "

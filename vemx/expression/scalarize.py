@@ -11,13 +11,15 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from vemx.element.base import Projection
-from vemx.space import nodes
-from vemx.space.functionspace import FunctionSpace
-from vemx.space.nodes import BY_CELL, BY_POINT, NOWHERE, Leaf, Node
+from vemx.element.element import Projection
+from vemx.element.registry import VirtualElement
+from vemx.expression import leaves, nodes
+from vemx.expression.leaves import Field
+from vemx.expression.nodes import Node
+from vemx.expression.operations import OPERATIONS
+from vemx.expression.views import LoadFactor, Parameter, View, view_and_operand
+from vemx.polynomials.monomials import MultiIndex
 
-GEOMETRY = ("CellDiameter", "CellVolume", "MinCellEdgeLength", "FacetArea", "FacetNormal")
-_RENAMED = {"Sum": "add", "Product": "mul", "Division": "div", "Power": "pow", "Conditional": "if"}
 _INSTEAD = {
     "Circumradius": "CellDiameter",
     "MaxCellEdgeLength": "CellDiameter",
@@ -33,36 +35,6 @@ _INSTEAD = {
     "Constant": "dolfinx.fem.Constant, which has a value",
     "Coefficient": "vemx.Function or dolfinx.fem.Function, which have values",
 }
-
-
-class Marker(ufl.Constant):
-    """A factor of the test function that says how its term is assembled."""
-
-    def __init__(self, domain: Any, meaning: Any, label: str) -> None:
-        super().__init__(domain)
-        self.meaning, self._label = meaning, label
-
-    def __str__(self) -> str:
-        return self._label
-
-
-class View(Marker):
-    """A factor that stands for a linear map of the one operand that it multiplies.
-
-    UFL never regroups a product, so the pair stays together through ``derivative``, ``action``,
-    ``adjoint``, ``lhs`` and ``rhs``. The meaning is the view that the operand's leaves get.
-    """
-
-
-class Parameter(ufl.Constant):
-    """A constant of vemx's own, which needs no DOLFINx object."""
-
-    def __init__(self, domain: Any, value: float) -> None:
-        super().__init__(domain)
-        self.value = value
-
-    def __str__(self) -> str:
-        return f"{self.value:g}"
 
 
 class Context(NamedTuple):
@@ -82,49 +54,29 @@ def _flat(component: tuple[int, ...], shape: tuple[int, ...]) -> int:
     return int(np.ravel_multi_index(component, shape)) if shape else 0
 
 
-def field(leaf: Leaf, space: FunctionSpace) -> Node:
-    """The node of a leaf of an argument or a Function of a vemx space."""
-    if leaf.is_remainder:
-        return nodes.leaf(leaf) if space.sobolev else nodes.ZERO
-    if space.degree == 0 and leaf.view is not None:  # It is its own projection.
-        leaf = leaf._replace(alpha=leaf.derivative, view=None)
-    degree = (leaf.view or space).degree - sum(leaf.alpha)
-    if degree >= 0:
-        return nodes.leaf(leaf, BY_POINT if degree or leaf.source is None else BY_CELL, degree)
-    if leaf.view is None and space.sobolev > 0:
-        name = f"the {leaf.kind} function" if leaf.source is None else str(leaf.source)
-        raise ValueError(too_many_derivatives(name, leaf.order, space))
-    return nodes.ZERO
+def is_virtual(terminal: Any) -> bool:
+    """Whether a UFL terminal is an argument or a coefficient of a vemx space."""
+    is_field = isinstance(terminal, classes.FormArgument)
+    return is_field and isinstance(terminal.ufl_element(), VirtualElement)
 
 
-def _field(terminal: Any, flat: int, alpha: tuple[int, int], context: Context) -> Node:
-    """The leaf of an argument or a function."""
-    space, order, (side, view) = terminal.ufl_function_space(), sum(alpha), context
-    if isinstance(space, FunctionSpace):
+def function_node(terminal: Any, component: int, alpha: MultiIndex, context: Context) -> Node:
+    """The node of one derivative of an argument or a function."""
+    common: dict[str, Any] = {"component": component, "alpha": alpha, "side": context.side}
+    if is_virtual(terminal):
+        common |= {"space": terminal.ufl_function_space(), "view": context.view}
         if isinstance(terminal, classes.Argument):
-            kind = "trial" if terminal.number() else "test"
-            return field(Leaf(kind, None, flat, alpha, side, view), space)
-        if not hasattr(terminal, "x"):
-            raise unsupported("Coefficient")
-        return field(Leaf("virtual", terminal, flat, alpha, side, view), space)
-    if isinstance(terminal, classes.Argument):
+            return leaves.Argument(number=min(terminal.number(), 1), **common).node
+        if hasattr(terminal, "x"):
+            return leaves.VirtualFunction(source=terminal, **common).node
+    elif isinstance(terminal, classes.Argument):
         raise ValueError(
             "The test and trial functions must belong to a space from vemx.functionspace. Use "
             "dolfinx.fem to assemble a finite element form."
         )
-    if not isinstance(terminal, dolfinx.fem.Function):
-        raise unsupported("Coefficient")
-    degree = max(space.ufl_element().embedded_superdegree - order, 0)
-    return nodes.leaf(Leaf("native", terminal, flat, alpha, side), BY_POINT, degree)
-
-
-def too_many_derivatives(name: str, order: int, space: FunctionSpace) -> str:
-    """The message for a derivative that functions of a space do not have."""
-    return (
-        f"A derivative of order {order} of {name} has no meaning in a space with sobolev="
-        f"{space.sobolev}. Integrate by parts, use a space with sobolev={order}, or differentiate "
-        "its polynomial vemx.project(...)."
-    )
+    elif isinstance(terminal, dolfinx.fem.Function):
+        return leaves.NativeFunction(source=terminal, **common).node
+    raise unsupported("Coefficient")
 
 
 def _terminal(terminal: Any, component: tuple[int, ...], context: Context) -> Node:
@@ -136,17 +88,19 @@ def _terminal(terminal: Any, component: tuple[int, ...], context: Context) -> No
     if isinstance(terminal, classes.Identity | classes.PermutationSymbol):
         return nodes.number(float(terminal[component]))
     if isinstance(terminal, classes.FormArgument):
-        return _field(terminal, flat, (0, 0), context)
+        return function_node(terminal, flat, (), context)
     if isinstance(terminal, View):
         return viewed(nodes.ONE, terminal.meaning)
-    if isinstance(terminal, Marker):
-        return nodes.leaf(Leaf("marker", terminal), NOWHERE)
+    if isinstance(terminal, LoadFactor):
+        return leaves.LoadMark(source=terminal.meaning).node
     if isinstance(terminal, dolfinx.fem.Constant | Parameter):
-        return nodes.leaf(Leaf("constant", terminal, flat), NOWHERE)
+        return leaves.ConstantValue(source=terminal, component=flat).node
     if name == "SpatialCoordinate":
-        return nodes.leaf(Leaf(name, None, flat), BY_POINT, 1)
-    if name in GEOMETRY:
-        return nodes.leaf(Leaf(name, None, flat, side=context.side), BY_CELL)
+        return leaves.Coordinate(component=flat).node
+    if name in leaves.CELL_MEASURES:
+        return leaves.CellMeasure(source=name, side=context.side).node
+    if name in ("FacetArea", "FacetNormal"):
+        return leaves.FacetMeasure(source=name, component=flat, side=context.side).node
     raise unsupported(name)
 
 
@@ -160,18 +114,21 @@ NOT_LINEAR = (
 def viewed(operand: Node, view: Any) -> Node:
     """The view of an operand whose fields have it already. A constant part may drop out."""
 
+    def is_viewed(node: Node) -> bool:
+        return isinstance(node.value, Field) and node.value.view is not None
+
     def varies(leaf: Node) -> bool:
-        return leaf.value.view is not None or leaf.degree > 0 or leaf.value.kind == "marker"
+        return is_viewed(leaf) or leaf.degree > 0 or isinstance(leaf.value, leaves.LoadMark)
 
     def is_linear(part: Node) -> int:
-        if part.op != "leaf" or part.value.view is None:
+        if not is_viewed(part):
             raise ValueError(NOT_LINEAR)
         return 1
 
     parts = nodes.split(operand, varies, is_linear, int.__add__, 0, strip=False)
     if max(parts, default=0) > 1:
         raise ValueError(NOT_LINEAR)
-    keeps_constants = isinstance(view, Projection) and view.alpha == (0, 0)
+    keeps_constants = isinstance(view, Projection) and not view.alpha
     return operand if keeps_constants else parts.get(1, nodes.ZERO)
 
 
@@ -216,52 +173,50 @@ class _Scalarizer:
             return self(operands[0], component, indices, context._replace(side=expr.side()))
         if name == "Grad":
             return self._gradient(expr, component, context)
-        if name == "Product" and any(isinstance(o, View) for o in operands):
-            marker, operand = operands if isinstance(operands[0], View) else operands[::-1]
+        if parts := view_and_operand(expr):
             if context.view is not None:
                 raise ValueError(NOT_LINEAR)
-            inside = context._replace(view=marker.meaning)
-            return viewed(self(operand, (), indices, inside), marker.meaning)
-        if _RENAMED.get(name, name) not in nodes.OPERATIONS:
+            return viewed(self(parts[1], (), indices, context._replace(view=parts[0])), parts[0])
+        if name not in OPERATIONS:
             raise unsupported(name)
         shaped = [not isinstance(o, classes.Condition) and o.ufl_shape for o in operands]
         args = [
             self(o, component if has_shape else (), indices, context)
             for o, has_shape in zip(operands, shaped, strict=True)
         ]
-        return nodes.apply(_RENAMED.get(name, name), *args)
+        return args[0].apply(name, *args[1:])
 
     def _gradient(self, expr: Any, component: tuple[int, ...], context: Context) -> Node:
-        order = 0
-        while isinstance(expr, classes.Grad | classes.Restricted):
-            if isinstance(expr, classes.Grad):
-                order += 1
-            else:
-                context = context._replace(side=expr.side())
-            expr = expr.ufl_operands[0]
-        if not isinstance(expr, classes.FormArgument):
-            raise unsupported(f"derivative of {expr._ufl_class_.__name__}")
-        in_y = sum(component[-order:])
-        return _field(
-            expr, _flat(component[:-order], expr.ufl_shape), (order - in_y, in_y), context
-        )
+        function, order, context = below_gradients(expr, context)
+        flat = _flat(component[:-order], function.ufl_shape)
+        return function_node(function, flat, tuple(sorted(component[-order:])), context)
+
+
+def below_gradients(expr: Any, context: Context) -> tuple[Any, int, Context]:
+    """The function that some gradients act on, their number, and the context of that function."""
+    order = 0
+    while isinstance(expr, classes.Grad | classes.Restricted):
+        if isinstance(expr, classes.Grad):
+            order += 1
+        else:
+            context = context._replace(side=expr.side())
+        expr = expr.ufl_operands[0]
+    if not isinstance(expr, classes.FormArgument):
+        raise unsupported(f"derivative of {expr._ufl_class_.__name__}")
+    return expr, order, context
+
+
+def lowered(expression: Any) -> Any:
+    """An expression in index notation, whose derivatives act on terminals only."""
+    return apply_derivatives(apply_algebra_lowering(expression))
 
 
 def scalarize(expression: Any, side: str = "") -> list[Node]:
     """The components of a UFL expression, in C order."""
     if expression.ufl_free_indices:
         raise ValueError(f"The expression {expression} has free indices. Wrap it in as_tensor.")
-    lowered, visit = apply_derivatives(apply_algebra_lowering(expression)), _Scalarizer()
-    return [
-        visit(lowered, c, {}, Context(side)) for c in product(*map(range, expression.ufl_shape))
-    ]
-
-
-class Callback:
-    """A user's callable of x[0], x[1], and the shape that its values must have."""
-
-    def __init__(self, function: Any, shape: tuple[int, ...]) -> None:
-        self.function, self.shape = function, shape
+    plain, visit = lowered(expression), _Scalarizer()
+    return [visit(plain, c, {}, Context(side)) for c in product(*map(range, expression.ufl_shape))]
 
 
 def as_expression(value: Any) -> Any:
@@ -283,36 +238,11 @@ def as_expression(value: Any) -> Any:
 def components(value: Any, shape: tuple[int, ...]) -> list[Node]:
     """The nodes of a value that must have a shape. A plain number stands for all components."""
     if callable(value) and not isinstance(value, classes.Expr):
-        callback = Callback(value, shape)
-        leaves = [Leaf("callable", callback, i) for i in range(prod(shape))]
-        return [nodes.leaf(leaf, BY_POINT, 6, polynomial=False) for leaf in leaves]
+        callback = leaves.Callback(value, shape)
+        return [leaves.CallableValue(source=callback, component=i).node for i in range(prod(shape))]
     expression = as_expression(value)
     if isinstance(expression, classes.ConstantValue) and not expression.ufl_shape:
         return scalarize(expression) * prod(shape)
     if expression.ufl_shape != shape:
         raise ValueError(f"Expected a value of shape {shape}, not {expression.ufl_shape}.")
     return scalarize(expression)
-
-
-def _leaf_derivative(below: Node, axis: int) -> Node:
-    leaf = below.value
-    if leaf.kind == "callable":
-        raise ValueError("A callable cannot be differentiated. Give a UFL expression instead.")
-    if leaf.kind == "SpatialCoordinate":
-        return nodes.number(leaf.component == axis)
-    if leaf.kind not in ("virtual", "native") or below.degree == 0:
-        return nodes.ZERO
-    alpha = (leaf.alpha[0] + 1 - axis, leaf.alpha[1] + axis)
-    varies = BY_CELL if leaf.kind == "virtual" and below.degree == 1 else BY_POINT
-    return nodes.leaf(leaf._replace(alpha=alpha), varies, below.degree - 1)
-
-
-def derivative(node: Node, alpha: tuple[int, int]) -> Node:
-    """A derivative in space, for fields of the kind "broken"."""
-    for axis in [0] * alpha[0] + [1] * alpha[1]:
-        node = nodes.total(
-            nodes.differentiate(node, below) * slope
-            for below in node.leaves
-            if (slope := _leaf_derivative(below, axis)) is not nodes.ZERO
-        )
-    return node

@@ -1,6 +1,6 @@
-"""Quadrature rules and Lagrange bases on the unit interval and the triangle.
+"""Quadrature rules on simplices, and bases on the unit interval.
 
-Weights sum to one, and points of a triangle are barycentric.
+Weights sum to one, and points of a simplex are barycentric.
 """
 
 from functools import cache
@@ -13,18 +13,28 @@ from vemx.arrays import Floats
 
 
 def barycentric(reference: Floats) -> Floats:
-    """The barycentric coordinates of points (..., 2) of the reference triangle."""
+    """The barycentric coordinates of points (..., dim) of the reference simplex."""
     return np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
 
 
 @cache
-def triangle_rule(degree: int) -> tuple[Floats, Floats]:
-    """Points (q, 3) and positive weights that are exact up to a degree."""
-    kind = basix.QuadratureType.default
-    if degree == 3:  # The default rule of degree 4 has as few points.
+def simplex_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
+    """Points (q, dim + 1) and positive weights that are exact up to a degree."""
+    if dim == 0:
+        return np.ones((1, 1)), np.ones(1)
+    if dim == 1:
+        s, weights = interval_rule(degree)
+        return barycentric(s[:, None]), weights
+    cell, kind = basix.CellType.triangle, basix.QuadratureType.default
+    if dim == 3:
+        cell = basix.CellType.tetrahedron
+        kind = (
+            basix.QuadratureType.xiao_gimbutas if degree <= 15 else kind
+        )  # No weight is negative.
+    elif degree == 3:  # The triangle's rule of degree 4 has as few points.
         degree = 4
-    points, weights = basix.make_quadrature(basix.CellType.triangle, max(degree, 1), kind)
-    return barycentric(np.asarray(points)), np.asarray(weights) / np.sum(weights)
+    reference, sizes = basix.make_quadrature(cell, max(degree, 1), kind)
+    return barycentric(np.asarray(reference)), np.asarray(sizes) / np.sum(sizes)
 
 
 @cache
@@ -51,11 +61,10 @@ def interval_basis(degree: int, s: Floats) -> Floats:
     )
 
 
-def lobatto_basis(degree: int, s: Floats) -> Floats:
-    """The Lagrange functions of the Gauss-Lobatto points at s, along a new last axis."""
-    nodes = lobatto_rule(degree)[0]
-    values = np.ones((*np.shape(s), degree + 1))
+def lagrange_basis(nodes: Floats, s: Floats) -> Floats:
+    """The Lagrange functions of some nodes at s, along a new last axis."""
+    values = np.ones((*np.shape(s), len(nodes)))
     for j, node in enumerate(nodes):
-        others = np.arange(degree + 1) != j
+        others = np.arange(len(nodes)) != j
         values[..., others] *= (np.asarray(s)[..., None] - node) / (nodes[others] - node)
     return values

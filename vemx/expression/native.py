@@ -7,10 +7,8 @@ import dolfinx
 import numpy as np
 
 from vemx.arrays import Floats
-from vemx.element.hermite import expand
-from vemx.element.polynomials import MultiIndex
-from vemx.mesh.polygons import Polygons
-from vemx.space.sites import Sites
+from vemx.expression.places import SimplexPoints
+from vemx.polynomials.monomials import MultiIndex, expand_product
 
 
 class LagrangeView:
@@ -40,29 +38,31 @@ class LagrangeView:
             self.function.x.scatter_forward()
 
 
-def _reference_weights(polygons: Polygons, triangles: Any, alpha: MultiIndex) -> list[Floats]:
-    """A derivative as a combination of the reference derivatives (order - j, j), by j."""
-    if alpha == (0, 0):
-        return [np.ones(triangles.shape)]
-    x, y = np.moveaxis(polygons.nodes[polygons.triangles[triangles]], (-1, -2), (0, 1))
-    determinant = (x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0])
-    inverse = np.array([[y[2] - y[0], y[0] - y[1]], [x[0] - x[2], x[1] - x[0]]]) / determinant
-    return expand(inverse[0], inverse[1], *alpha)
+def _reference_weights(places: SimplexPoints, alpha: MultiIndex) -> dict[MultiIndex, Any]:
+    """A derivative as a combination of those on the reference simplex, each with weights (t, m)."""
+    if not alpha:
+        return {(): np.ones(places.simplices.shape)}
+    corners = places.topology.nodes[places.topology.simplices[places.simplices]]
+    inverse = np.linalg.inv(corners[:, :, 1:] - corners[:, :, :1]).transpose(2, 3, 0, 1)
+    return expand_product([inverse[axis] for axis in alpha])
 
 
-def native_values(function: Any, component: int, alpha: MultiIndex, sites: Sites) -> Floats:
+def native_values(
+    function: Any, component: int, alpha: MultiIndex, places: SimplexPoints
+) -> Floats:
     """(q, m): one component of a derivative of a Lagrange function."""
-    space, order, triangles = function.function_space, sum(alpha), sites.triangles
+    space, order, triangles = function.function_space, len(alpha), places.simplices
+    dim = places.topology.dim
     dofs = space.dofmap.list[triangles].swapaxes(1, 2)
     values = function.x.array.reshape(-1, space.dofmap.index_map_bs)[dofs, component]
-    points = np.ascontiguousarray(sites.barycentric.reshape(-1, 3)[:, 1:])
+    points = np.ascontiguousarray(places.barycentric.reshape(-1, dim + 1)[:, 1:])
     tables = space.element.basix_element.tabulate(order, points)[..., 0]
-    result = np.zeros((len(triangles), len(sites.barycentric), len(sites.cells)))
-    for j, weight in enumerate(_reference_weights(sites.polygons, triangles, alpha)):
-        table = tables[basix.index(order - j, j)]
-        if sites.barycentric.ndim == 2:
+    result = np.zeros((len(triangles), len(places.barycentric), len(places.cells)))
+    for beta, weight in _reference_weights(places, alpha).items():
+        table = tables[basix.index(*(beta.count(axis) for axis in range(dim)))]
+        if places.barycentric.ndim == 2:
             result += weight[:, None] * (table @ values)
         else:
-            table = table.reshape(*sites.shape, table.shape[-1])
+            table = table.reshape(*places.shape, table.shape[-1])
             result += weight * np.einsum("qmd,dm->qm", table, values[0])
-    return result.reshape(sites.shape)
+    return result.reshape(places.shape)

@@ -1,0 +1,1 @@
+"""From UFL expressions to graphs of scalar nodes, and their evaluation with NumPy."""

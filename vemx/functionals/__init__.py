@@ -1,0 +1,1 @@
+"""Linear functionals, which serve both as loads and as sensors."""

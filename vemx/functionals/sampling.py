@@ -1,0 +1,153 @@
+"""Weighted sums of point values, as sparse matrices."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from vemx.arrays import Floats, Ints
+from vemx.forms.tabulation import Triplets
+from vemx.functionals.placed import ComponentwiseSet
+from vemx.mesh.locate import Located, locate, places_of, touching
+from vemx.mesh.topology import Topology
+from vemx.parallel import warn
+from vemx.polynomials import lanes
+from vemx.space.functionspace import FunctionSpace
+
+#: A point with a smaller barycentric coordinate lies on a side of its triangle.
+_ON_EDGE = 1e-9
+_HOLLOW = (
+    ", which is not star-shaped. Values of the solution inside that cell may be far too large. "
+    "Split it with vemx.refine."
+)
+
+
+class OutsideError(ValueError):
+    """Points lie outside the mesh: the row and the place of the first, and their number."""
+
+    def __init__(self, row: int, point: Floats, count: int) -> None:
+        super().__init__(row, point, count)
+        self.row, self.point, self.count = row, point, count
+
+
+#: The number of a sum of values, and the id of a cell that holds one of its points.
+type Witness = tuple[int, int] | None
+
+
+class Samples(NamedTuple):
+    """Sums of point values.
+
+    Attributes:
+        matrix: (sums x the element's components, local dofs), this rank's share.
+        inside, in_concave, in_hollow: The first sum with a point inside any cell, inside one that
+            is not convex, and inside one that is not star-shaped. On a cell's boundary the value
+            is the exact trace, so such points do not count.
+    """
+
+    matrix: sparse.coo_array
+    inside: Witness
+    in_concave: Witness
+    in_hollow: Witness
+
+
+def facets_under(topology: Topology, located: Located, tolerance: float) -> Ints:
+    """The facet on which each point lies, or -1."""
+    facet_of = np.full(topology.simplices.shape, -1)
+    for side in range(2):
+        pieces = topology.pieces(
+            topology.dim - 1, np.flatnonzero(topology.facet_cells[:, side] >= 0), side
+        )
+        facet_of[pieces.hosts, topology.opposite(pieces)] = pieces.entities
+    return np.where(located.coordinates < tolerance, facet_of[located.triangles], -1).max(axis=1)
+
+
+def _witnesses(topology: Topology, located: Located, rows: Ints, weights: Floats) -> list[Witness]:
+    cells, near = topology.simplex_cells[located.triangles], located.coordinates < _ON_EDGE
+    inside = weights != 0
+    if (near.any(axis=1) & ~topology.shapes.convex[cells]).any():
+        inside &= (facets_under(topology, located, _ON_EDGE) < 0) & (
+            near.sum(axis=1) < topology.dim
+        )
+    found = []
+    for wanted in (True, ~topology.shapes.convex[cells], ~topology.star_shaped[cells]):
+        which = np.flatnonzero(inside & wanted)
+        which = which[rows[which] == rows[which].min(initial=np.iinfo(np.int64).max)]
+        first = (
+            [(int(rows[which[0]]), int(topology.cell_ids[cells[which]].min()))]
+            if len(which)
+            else []
+        )
+        found.append(min(topology.comm.allreduce(first), default=None))
+    return found
+
+
+def sample(elements: Elements, points: Floats, rows: Ints, weights: Floats, count: int) -> Samples:
+    """The sums of the values at rank 0's points. Collective.
+
+    Point i adds its value, times ``weights[i]``, to ``rows[i]``. The value is that of J v, or
+    else the mean of the projections in the cells that touch the point.
+    """
+    topology, parts = elements.topology, elements.family.value_size
+    located = locate(topology, points)
+    first = located.missing[np.argsort(rows[located.missing], kind="stable")][:1]
+    outside = [(int(rows[i]), points[i], len(located.missing)) for i in first]
+    if outside := topology.comm.bcast(outside):
+        raise OutsideError(*outside[0])
+    rows, weights = (located.route.send(values[located.found]) for values in (rows, weights))
+    triplets = Triplets((count * parts, elements.dofmap.numbering.size))
+    if elements.family.companion_degree:
+        cells = topology.simplex_cells[located.triangles]
+        within = located.triangles - topology.simplex_offsets[cells]
+        for group, batch in elements.batches_at(cells):
+            values = batch.element.companion.value_at(within[group], located.coordinates[group])
+            triplets.add(rows[group], batch.dofs, values * weights[group])
+    else:
+        places = places_of(topology, located)
+        which, cells, _ = touching(topology, places)
+        shares = weights[which] / np.bincount(which)[which]
+        relative = (places[which] - topology.shapes.centroid[cells]).T[:, None]
+        for group, batch in elements.batches_at(cells):
+            basis = batch.element.basis(relative.take(group, axis=2))
+            for part in range(parts):
+                values = lanes.inner(batch.element.operator((), "l2", part), basis)[:, 0]
+                triplets.add(rows[which[group]] * parts + part, batch.dofs, values * shares[group])
+    return Samples(triplets.matrix(), *_witnesses(topology, located, rows, weights))
+
+
+class Sampled(ComponentwiseSet):
+    """Functionals that are sums of point values."""
+
+    #: How a message names the load of one of them.
+    _LOAD: str
+
+    def __init__(self, entries: Iterable[Any] = ()) -> None:
+        super().__init__(entries)
+        self._unchecked: WeakKeyDictionary[Elements, Samples] = WeakKeyDictionary()
+
+    @abstractmethod
+    def _sample(self, space: FunctionSpace) -> Samples:
+        """Their sums on one block. Collective."""
+
+    def _block_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+        self._unchecked[space.elements] = samples = self._sample(space)
+        return samples.matrix
+
+    def check_as_source(self, space: FunctionSpace) -> None:
+        """Warn once of a load in a cell where it is not to be trusted. Collective."""
+        samples, family = self._unchecked.pop(space.elements, None), space.family
+        if samples is None or not family.is_virtual:
+            return
+        doubts = [(samples.in_hollow, _HOLLOW)]
+        for witness, convex in ((samples.in_concave, False), (samples.inside, True)):
+            if self.is_pointwise and (doubt := family.doubt_about_point_loads(convex)):
+                doubts.append((witness, f". {doubt}"))
+        for witness, doubt in doubts:
+            if witness is not None:
+                warn(
+                    space.mesh.comm,
+                    f"The load {self._LOAD} {witness[0]} lies in cell {witness[1]}{doubt}",
+                )
+                return

@@ -1,0 +1,227 @@
+"""A rank's part of a mesh of any dimension, as spaces, forms and solvers see it."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+from mpi4py import MPI
+
+from vemx.arrays import Array, Bools, Floats, Ints, rows_of, sum_by
+from vemx.mesh.data import Groups
+from vemx.mesh.shapes import Shapes
+from vemx.mesh.tree import BoxTree
+from vemx.parallel import Comm, Numbering, Route, gather
+from vemx.polynomials.cells import Cells
+
+if TYPE_CHECKING:
+    from vemx.element.family import Family
+    from vemx.space.elements import Elements
+
+
+class Incidence(NamedTuple):
+    """The entities of one dimension that each cell has, as a ragged array."""
+
+    offsets: Ints
+    entities: Ints
+
+    def positions(self, cells: Ints) -> Ints:
+        """(n, lanes): the places in ``entities`` for cells that have equally many."""
+        first = self.offsets[cells]
+        return first + np.arange(self.offsets[cells[0] + 1] - first[0])[:, None]
+
+
+class Pieces(NamedTuple):
+    """The simplices that make up some vertices, edges or faces, seen from one cell each.
+
+    Attributes:
+        entities: (m,), the entity of each.
+        nodes: (m, its dimension + 1), in an order on which all cells agree.
+        hosts: (m,), the cell's simplex that has these nodes.
+    """
+
+    entities: Ints
+    nodes: Ints
+    hosts: Ints
+
+
+class Topology(ABC):
+    """Entities by dimension, and the simplices that fill the cells. Owned ones come first.
+
+    Vertices have the dimension 0, edges 1, and cells `dim`. Facets are those just below the cells.
+
+    Attributes:
+        dim: The dimension of the cells.
+        entities: The distributed numbering of each dimension.
+        points: (vertices, dim).
+        cell_ids, vertex_ids: The numbers that users know.
+        cell_tags, facet_tags: One for each, or None on all ranks.
+        groups: The dimension and the tag of each name.
+        shapes: The measures of the cells.
+        node_numbering, nodes: The simplices' corners: the vertices, and points inside the cells.
+        simplices: (simplices, dim + 1), their nodes, cell by cell.
+        simplex_offsets: Where each cell's simplices start.
+        centres: (cells, dim), the point that a star-shaped cell's simplices share.
+        star_shaped: Whether each cell has such a point.
+        volume, hmax: The measure of the whole domain, and the largest diameter of a cell.
+        bounds, extent: The least and then the largest coordinates, and that box's diagonal.
+        elements: The elements that equal spaces on this mesh share, while any of them lives.
+    """
+
+    dim: int
+    comm: Comm
+    entities: tuple[Numbering, ...]
+    points: Floats
+    cell_ids: Ints
+    vertex_ids: Ints
+    cell_tags: Ints | None
+    facet_tags: Ints | None
+    groups: Groups
+    shapes: Shapes
+    node_numbering: Numbering
+    nodes: Floats
+    simplices: Array
+    simplex_offsets: Ints
+    centres: Floats
+    star_shaped: Bools
+
+    def __init__(self) -> None:
+        """Measure the domain, once the attributes above are set. Collective."""
+        shapes, comm = self.shapes, self.comm
+        self.volume = float(comm.allreduce(shapes.volume[: self.cells.num_owned].sum()))
+        columns = [*-self.points.T, *self.points.T, shapes.diameter]
+        extremes = np.array([values.max(initial=-np.inf) for values in columns])
+        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        self.bounds: Floats = extremes[:-1] * np.repeat([-1, 1], self.dim)
+        self.hmax = float(extremes[-1])
+        self.extent = float(np.linalg.norm(self.bounds[self.dim :] - self.bounds[: self.dim]))
+        self.elements: WeakValueDictionary[Family, Elements] = WeakValueDictionary()
+
+    @abstractmethod
+    def incidence(self, dim: int) -> Incidence:
+        """Each local cell's entities of a dimension, in the order of its dofs."""
+
+    @abstractmethod
+    def orientations(self, dim: int) -> Array:
+        """For each entry of `incidence`, how the cell sees that entity; 0 is its own way."""
+
+    @abstractmethod
+    def closure(self, dim: int, entities: Ints) -> list[Ints]:
+        """For each dimension up to theirs, (n, m): what some entities below the cells consist of."""
+
+    @abstractmethod
+    def pieces(self, dim: int, entities: Ints, side: int = 0) -> Pieces:
+        """Entities below the cells, seen from their cell of least id or a facet's other one."""
+
+    @property
+    @abstractmethod
+    def facet_cells(self) -> Ints:
+        """(facets, 2): the cells on both sides, the lower id first.
+
+        The second is -1 on the boundary, and on the far side of the ghost cells.
+        """
+
+    @abstractmethod
+    def alike(self, cells: Ints) -> list[Ints]:
+        """Split positions in ``cells`` into groups that `geometry` takes."""
+
+    @abstractmethod
+    def geometry(self, cells: Ints) -> Cells:
+        """The geometry of cells that have equally many entities and simplices."""
+
+    @property
+    def vertices(self) -> Numbering:
+        """The numbering of the vertices."""
+        return self.entities[0]
+
+    @property
+    def facets(self) -> Numbering:
+        """The numbering of the facets."""
+        return self.entities[-2]
+
+    @property
+    def cells(self) -> Numbering:
+        """The numbering of the cells."""
+        return self.entities[-1]
+
+    @cached_property
+    def boundary_facets(self) -> Ints:
+        """The owned facets on the boundary of the domain."""
+        uses = np.bincount(self.incidence(self.dim - 1).entities, minlength=self.facets.size)
+        return np.flatnonzero(uses[: self.facets.num_owned] == 1)
+
+    @property
+    def interior_facets(self) -> Ints:
+        """The other owned facets."""
+        return np.flatnonzero(self.facet_cells[: self.facets.num_owned, 1] >= 0)
+
+    def opposite(self, pieces: Pieces) -> Ints:
+        """For pieces of facets, the corner of the host that they lack. It numbers them there."""
+        lacking = self.simplices[pieces.hosts].sum(axis=1, dtype=np.int64) - pieces.nodes.sum(
+            axis=1
+        )
+        return (self.simplices[pieces.hosts] == lacking[:, None]).argmax(axis=1)
+
+    @cached_property
+    def simplex_cells(self) -> Ints:
+        """The cell of each simplex."""
+        return rows_of(self.simplex_offsets)
+
+    @property
+    def num_owned_simplices(self) -> int:
+        """The number of the owned cells' simplices."""
+        return int(self.simplex_offsets[self.cells.num_owned])
+
+    def owned_simplices(self) -> Floats:
+        """(simplices, dim + 1, dim): the corners of the owned cells' simplices."""
+        return self.nodes.take(self.simplices[: self.num_owned_simplices], axis=0)
+
+    @cached_property
+    def vertex_scales(self) -> Floats:
+        """The mean diameter of the cells around each vertex. First use is collective."""
+        offsets, vertices = self.incidence(0)
+        sums = sum_by(vertices, self.shapes.diameter.repeat(np.diff(offsets)), self.vertices.size)
+        return self.vertices.update(sums / np.bincount(vertices))
+
+    @cached_property
+    def tree(self) -> BoxTree:
+        """The bounding boxes of the owned cells."""
+        owned = self.cells.num_owned
+        return BoxTree(self.shapes.box[:owned], np.arange(owned))
+
+    @cached_property
+    def ghosted_tree(self) -> BoxTree:
+        """The bounding boxes of all local cells."""
+        return BoxTree(self.shapes.box)
+
+    @cached_property
+    def rank_tree(self) -> tuple[BoxTree, Ints]:
+        """A few boxes that cover each rank's cells, and their ranks. First use is collective."""
+        covers = self.comm.allgather(self.tree.cover())
+        ranks = np.arange(self.comm.size).repeat([len(cover) for cover in covers])
+        return BoxTree(np.concatenate(covers)), ranks
+
+    def describe_bounds(self) -> str:
+        """The bounding box, as it is shown in messages."""
+        pairs = self.bounds.reshape(2, -1).T
+        return " x ".join(f"[{low:.12g}, {high:.12g}]" for low, high in pairs)
+
+    def gather_cell_data(self, values: Array) -> Array:
+        """The rows of the owned cells in input order on rank 0, and no rows elsewhere."""
+        owned = self.cells.num_owned
+        order = np.argsort(gather(self.comm, self.cell_ids[:owned]))
+        return gather(self.comm, values[:owned])[order]
+
+    def gather_vertex_data(self, values: Array) -> Array:
+        """The same for vertices."""
+        owned = self.vertices.num_owned
+        order = np.argsort(gather(self.comm, self.vertex_ids[:owned]))
+        return gather(self.comm, values[:owned])[order]
+
+    def scatter_cell_data(self, values: Array | None) -> Array:
+        """The rows of the local cells, from rank 0's rows in input order."""
+        empty = self.comm.bcast(None if values is None else values[:0])
+        rows = values if values is not None and self.comm.rank == 0 else empty
+        route = Route(self.comm, np.zeros(self.cells.size, dtype=np.int64))
+        return route.reply(rows[route.send(self.cell_ids)])
