@@ -65,18 +65,28 @@ def test_version_is_printed_once():
     assert start("--version", ranks=2).stdout == f"vemx {vemx.__version__}\n"
 
 
-def test_three_ranks_give_the_serial_numbers_and_show_progress_on_a_terminal(mesh):
+def on_terminal(command, ranks=0):
+    """The output of a command that succeeds, and what it sends to a terminal as its stderr."""
     screen, terminal = pty.openpty()
     with ThreadPoolExecutor() as pool, open(terminal, "wb") as stderr:
         watching = pool.submit(watch, screen)
-        done = start(
-            "solve mesh.off --source 1 --probe .3 .4 --probe .8 .1 --json", 3, stderr=stderr
-        )
+        done = start(command, ranks, stderr=stderr)
     shown = watching.result()
     assert done.returncode == 0, shown
+    return done.stdout, shown
+
+
+def test_progress_shows_on_a_terminal_by_default():
+    _, shown = on_terminal("mesh info mesh.off")
+    assert b"reading mesh.off" in shown and b"\n" not in shown
+
+
+def test_three_ranks_give_the_serial_numbers_and_show_progress_on_request(mesh):
+    command = "solve mesh.off --source 1 --probe .3 .4 --probe .8 .1 --json --progress"
+    report, shown = on_terminal(command, ranks=3)
     expected = poisson_values(mesh, [(0.3, 0.4), (0.8, 0.1)])
-    assert json.loads(done.stdout)["probes"] == pytest.approx(expected, rel=1e-11)
-    assert (b"solving for" in shown or sys.platform != "linux") and b"\n" not in shown
+    assert json.loads(report)["probes"] == pytest.approx(expected, rel=1e-11)
+    assert b"solving for" in shown and b"\n" not in shown
 
 
 def test_ranks_share_one_warning_and_one_error():

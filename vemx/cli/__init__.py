@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit:  # After --help or --version.
         return 0
 
-    wanted = launcher.shows_on_terminal() if args.progress is None else args.progress
+    wanted = sys.stderr.isatty() if args.progress is None else args.progress
     try:
         with Console(progress=speaks and wanted) as console:
             console.stage("loading DOLFINx")

@@ -61,7 +61,8 @@ def _add_output(parser: Parser, field: str | None = None, written: str = "") -> 
     group.add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show the present stage on stderr (default: on a terminal)",
+        help="show the present stage on stderr (default: if stderr is a terminal, which under "
+        "mpirun it usually is not)",
     )
 
 
