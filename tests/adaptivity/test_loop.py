@@ -85,7 +85,7 @@ def test_it_stops_at_the_tolerance_or_says_why_not(comm):
     mesh = vemx.create_unit_square(comm, 4, 4)
     *_, before, last = vemx.adapt(POINT, mesh, max_dofs=1e4, tolerance=0.02)
     assert last.estimate <= 0.02 < before.estimate
-    with pytest.warns(vemx.VemxWarning, match="above the tolerance.*max_dofs = 60"):
+    with pytest.warns(vemx.VemxWarning, match="above the tolerance.*max_dofs=60"):
         list(vemx.adapt(POINT, mesh, max_dofs=60, tolerance=1e-6))
 
 

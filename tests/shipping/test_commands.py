@@ -159,7 +159,11 @@ def test_misfit_equals_the_tables_noise_unless_overridden(run, files):
     ("table", "advice", "mend"),
     [
         ("x,y,lead,zinc\n.5,.5,7,1.25\n", "--value HEADING", "--value zinc"),
-        ("1,.5,.5,1.25\n2,.5,.5,1.25\n", "--columns with x, y", "--columns _,x,y,value"),
+        (
+            "1,.5,.5,1.25\n2,.5,.5,1.25\n",
+            "--columns name,x,y,_,value,sigma",
+            "--columns _,x,y,value",
+        ),
         ("x;y;value\n5e-1;5e-1;1,250\n", "--decimal ','", "--decimal ,"),
     ],
 )
@@ -250,6 +254,7 @@ def test_bad_arguments(refused, command, words):
         ("invert square.off square.off", "square.off: "),
         ("invert square.off readings.csv --alpha discrepancy", "needs --noise"),
         ("invert square.off readings.csv --noise 5 -o f.vtu", "a number as --alpha"),
+        ("solve square.off --source 1 --adapt 10", "more than --adapt 10."),
         ("mesh convert square.off ./square.off", "also an input"),
         # The mesh is absent, so these are refused before it is read.
         ("solve absent.off -o u.off", "suffix must be .vtu."),
@@ -263,6 +268,11 @@ def test_bad_arguments(refused, command, words):
 def test_bad_input(refused, command, words):
     status, message = refused(command)
     assert status == 1 and words in message
+
+
+def test_a_file_name_that_looks_like_a_keyword_is_shown_as_it_is(refused, files):
+    (files / "weld=True.off").touch()
+    assert "weld=True.off: The file is empty" in refused("mesh info weld=True.off")[1]
 
 
 def test_input_is_recognised_behind_a_link(refused, files):

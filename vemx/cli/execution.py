@@ -16,6 +16,7 @@ from mpi4py import MPI
 from vemx.cli import launcher, meshes, outputs, poisson
 from vemx.cli.console import Console
 from vemx.cli.messages import describe
+from vemx.errors import command_line
 from vemx.parallel import Comm, VemxWarning, on_root
 
 _COMMANDS = {
@@ -25,6 +26,8 @@ _COMMANDS = {
     "convert": meshes.inspect,
     "voronoi": meshes.voronoi,
 }
+#: The library's keywords whose flags have another name.
+_FLAGS = {"max_dofs": "--adapt"}
 #: The errors that have a message for the user. Any other is a fault of vemx.
 _EXPECTED = (ValueError, OSError, RuntimeError, ImportError, MemoryError)
 #: Seconds that a rank that has failed waits for the others to fail too.
@@ -105,7 +108,7 @@ def execute(args: Namespace, console: Console) -> int:
         return 1
     failures = comm.Dup()  # Whatever the other ranks are waiting in, it is not this one.
     try:
-        with _warnings_as_lines(comm, console), _stdout_reserved():
+        with command_line(_FLAGS), _warnings_as_lines(comm, console), _stdout_reserved():
             on_root(comm, lambda: outputs.check(args))
             report = _COMMANDS[args.command](args, comm, console)
         text = report.json() if args.json else report.text()

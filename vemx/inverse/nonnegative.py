@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from vemx.arrays import Array, Bools, Floats
+from vemx.errors import option
 from vemx.inverse.observation import Observation
 from vemx.inverse.prior import Prior
 from vemx.parallel import anywhere, from_root, on_root, summed
@@ -131,7 +132,7 @@ class Nonnegative:
             self._prior.factor(self._prior.fixed)
         raise SolverError(
             "The non-negative solve did not converge, most likely because alpha is so small that "
-            "round-off hides the minimiser. Raise alpha."
+            f"round-off hides the minimiser. Raise {option('alpha')}."
         )
 
     def _looks_active(self, f: Floats, z: Floats) -> Bools:

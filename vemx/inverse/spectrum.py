@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from vemx.arrays import Floats
+from vemx.errors import option
 from vemx.inverse.prior import IllPosedError
 
 RULES = ("discrepancy", "gcv", "lcurve")
@@ -107,13 +108,14 @@ def _discrepancy(curve: Curve, noise: float) -> float:
         raise IllPosedError(
             f"The discrepancy principle finds no alpha: with no source at all the readings are "
             f"missed by {most:.3g}, which is within the noise {noise:.3g}. Check the noise level, "
-            "or pass a number as alpha."
+            f"or pass a number as {option('alpha')}."
         )
     if noise <= least:
         raise IllPosedError(
             f"The discrepancy principle finds no alpha: the best source misses the readings by "
             f"{least:.3g}, more than the noise {noise:.3g}. The noise is understated, the source "
-            'space is too small, or the model is off. Raise noise, or use alpha="gcv".'
+            f"space is too small, or the model is off. Raise {option('noise')}, or use "
+            f"{option('alpha', 'gcv')}."
         )
     return float(np.exp(brentq(lambda t: curve.misfit(np.exp(t)) - noise, low, high, xtol=1e-13)))
 
@@ -125,7 +127,7 @@ def _cross_validation(curve: Curve) -> float:
     if best == len(alphas) - 1:
         raise IllPosedError(
             "Cross-validation finds no alpha: no reading helps to predict the others, as when "
-            "they are few or all noise. Pass noise, or a number as alpha."
+            f"they are few or all noise. Pass {option('noise')}, or a number as {option('alpha')}."
         )
     return _refined(curve.cross_validation, alphas, best) if best else float(alphas[0])
 
@@ -138,8 +140,9 @@ def _corner(curve: Curve) -> float:
     peaks = 1 + np.flatnonzero((bend[1:-1] > np.maximum(bend[:-2], bend[2:])) & (bend[1:-1] > 0))
     if len(peaks) == 0:
         raise IllPosedError(
-            "The L-curve has no corner, as when the readings are few or nearly exact. Pass noise, "
-            'use alpha="gcv", or pass a number as alpha.'
+            "The L-curve has no corner, as when the readings are few or nearly exact. Pass "
+            f"{option('noise')}, use {option('alpha', 'gcv')}, or pass a number as "
+            f"{option('alpha')}."
         )
     # Each gap in the spectrum makes a corner too, often sharper than the one that noise makes.
     best = np.lexsort((-peaks, curve.cross_validation(alphas[peaks])))[0]
@@ -153,6 +156,7 @@ def choose(curve: Curve, rule: str, noise: float | None) -> float:
         return _discrepancy(curve, noise)
     if not (curve.eigenvalues * curve.squares).any():
         raise IllPosedError(
-            f"Rule {rule!r} finds no alpha: the readings show no source. Give alpha as a number."
+            f"Rule {rule!r} finds no alpha: the readings show no source. Give {option('alpha')} "
+            "as a number."
         )
     return _cross_validation(curve) if rule == "gcv" else _corner(curve)

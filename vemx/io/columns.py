@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from vemx.errors import option
 from vemx.io.numerals import is_missing, is_number, quoted
 from vemx.io.tables import Table, is_counter, listed
 
@@ -39,7 +40,6 @@ _UNITS = {
     )
     for name in names.split()
 }
-_COLUMNS = "pass columns=[...] with 'x', 'y', 'value', 'sigma', 'name' or None for each column"
 
 
 class _Heading(NamedTuple):
@@ -49,6 +49,11 @@ class _Heading(NamedTuple):
     key: str = ""
     unit: str = ""
     role: str | None = None
+
+
+def _columns_advice() -> str:
+    example = option("columns", ["name", "x", "y", None, "value", "sigma"])
+    return f"give the role of every column, used or not, as in {example}"
 
 
 def _words(text: str) -> list[str]:
@@ -90,10 +95,10 @@ def _only(role: str, found: list[int], headings: list[_Heading], line: int) -> i
     """The one column that can have a role."""
     if len(found) == 1:
         return found[0]
-    mend = "Pass value='heading'" if role == "value" else "Rename the columns"
+    mend = f"Pass {option('value', 'HEADING')}" if role == "value" else "Rename the columns"
     texts = listed([quoted(headings[i].text) for i in found or range(len(headings))])
     cause = f"Each of {texts} could be" if found else f"None of {texts} is known as"
-    raise ValueError(f"Line {line}: {cause} the {role} column. {mend}, or {_COLUMNS}.")
+    raise ValueError(f"Line {line}: {cause} the {role} column. {mend}, or {_columns_advice()}.")
 
 
 def _value_columns(
@@ -177,7 +182,7 @@ def _roles_by_heading(
 def _roles_by_position(table: Table, notes: list[str]) -> dict[str, int]:
     """The column of each role in a table without a header that is known."""
     line, fields, _ = table.rows[0]
-    mend = f"Give the table a header such as 'x,y,value', or {_COLUMNS}."
+    mend = f"Give the table a header such as 'x,y,value', or {_columns_advice()}."
     for title in table.titles:
         filled = [field for field in title.fields if field]
         known = {_ROLES.get(word) for word in _words(" ".join(filled))} - {None, "other", "name"}
@@ -255,8 +260,8 @@ def find_roles(
     if columns is not None:
         if len(columns) != len(fields):
             raise ValueError(
-                f"Line {line} has {len(fields)} fields, but columns= has {len(columns)} entries. "
-                "Give None for each column that is not used."
+                f"Line {line} has {len(fields)} fields, but {option('columns')} has "
+                f"{len(columns)} entries. Complete or shorten it: {_columns_advice()}."
             )
         return {role: i for i, role in enumerate(columns) if role}
     if table.header:
@@ -265,5 +270,8 @@ def find_roles(
         _check_units({role: headings[i] for role, i in roles.items()}, table.header.line, notes)
         return roles
     if value is not None:
-        raise ValueError(f"value= needs a header that names x and y. Add one, or {_COLUMNS}.")
+        raise ValueError(
+            f"{option('value', value)} needs a header that names x and y. Add one, or "
+            f"{_columns_advice()}."
+        )
     return _roles_by_position(table, notes)

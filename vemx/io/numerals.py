@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from vemx.errors import option
+
 _MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "missing"}
 _MISSING |= {"-", "--", "---", ".", "?"}
 _PLAIN = str.maketrans("\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '")
@@ -88,13 +90,14 @@ def _decimal_mark(columns: Sequence[Sequence[Cell]], usual_point: bool, notes: l
         if doubt := doubts.get(_OTHER[mark]):
             notes.append(
                 f"{doubt} is read as {_number(doubt.text, mark):g}, since other columns have the "
-                f"decimal mark '{mark}'. Pass decimal='{mark}' if that is right."
+                f"decimal mark '{mark}'. Pass {option('decimal', mark)} if that is right."
             )
         return mark
     if doubt := doubts.get(",") or (None if usual_point else doubts.get(".")):
         raise ValueError(
             f"{doubt} is ambiguous: its mark may be decimal or group thousands. "
-            "Pass decimal='.' or decimal=',' to say which is the decimal mark."
+            f"Pass {option('decimal', '.')} or {option('decimal', ',')} to say which is the "
+            "decimal mark."
         )
     return "."
 

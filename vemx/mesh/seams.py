@@ -19,6 +19,7 @@ from vemx.arrays import (
     format_point,
     sum_by,
 )
+from vemx.errors import option
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.shapes import Shapes
 from vemx.mesh.tree import BoxTree, boxes_around
@@ -155,8 +156,9 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
             sewn.doubts.append(
                 f"{np.count_nonzero(on_crack)} vertices share their place with another one, such "
                 f"as {first[0]} and {second[0]} at {format_point(data.points[first[0]])}. The cut "
-                "between them is kept as a crack, which is part of the boundary. Pass weld=True "
-                "to join the cells, or weld=False if the crack is meant."
+                "between them is kept as a crack, which is part of the boundary. Pass "
+                f"{option('weld', True)} to join the cells, or {option('weld', False)} if the "
+                "crack is meant."
             )
 
     edges, vertices, along, gap = _facing_vertices(data, free)
@@ -175,8 +177,8 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
         sewn.doubts.append(
             f"Vertex {vertex} at {format_point(data.points[vertex])} misses an edge of cell "
             f"{free.cells[edge]} by a narrow gap, which counts as boundary. If it is a hanging "
-            "node, list it in that cell too or pass weld=True. If the gap is meant, pass "
-            "weld=False."
+            f"node, list it in that cell too or pass {option('weld', True)}. If the gap is meant, "
+            f"pass {option('weld', False)}."
         )
     return sewn
 
