@@ -88,6 +88,8 @@ def test_layouts_give_the_same_readings(read, text):
         ("a,b,c\n1,2,3\n", "Line 1 is neither"),
         ("1,0.5,0.5,3\n2,0.5,0.7,4\n", "may number the sensors"),
         ("1,2,<3,0.1\n1,2,<4,0.1\n", "Without a header"),
+        ('x,y,value\n1,2,"3"4\n', "Line 2.*not a number"),
+        ('x,y,value\n1,2,"3\n1,2,4\n', "Line 2.*not a number"),
         ('name,x,y,value\n",1,2,3\n",2,3,4\n', "Line 2: A quote"),
         (b"PK\x03\x04\x14\0", "Save the table as CSV"),
         (b"\x93NUMPY\x01\0\0\0", "binary"),
@@ -142,6 +144,28 @@ def test_keywords_and_context_settle_a_reading(read, text, options, value):
 def test_bad_keywords_are_refused(read, options):
     with pytest.raises(ValueError, match="must|no column"):
         read("x,y,value\n" + ROWS, **options)
+
+
+QUOTED_NAMES = {
+    "never closed": ('"A,1,2,3\nB,1,2,3\n', ['"A', "B"]),
+    "not closed before the next": ('"A,1,2,3\n"B",1,2,3\n', ['"A', "B"]),
+    "text after the quote": ('"A" 1,"1,0",2,3\n', ['"A" 1']),
+    "inches": ('6" pipe,1,2,3\n8" pipe,1,2,3\n', ['6" pipe', '8" pipe']),
+    "padded": (' "A, ""B""" , "1" ,2,3\n', ['A, "B"']),
+    "padded over two lines": ('"A\nB" ,1,2,3\n', ["A B"]),
+    "runs of white space": ('  "A 1" \t"1"\t2   3 \n"B\n2"\t1 2 3\n', ["A 1", "B 2"]),
+    "stray between spaces": ('"A  "1"  2 \t3 \n', ['"A']),
+    "longer than csv's limit": ('"' + "A\n" * 70_000 + '",1,2,3\n', [" ".join("A" * 70_000)]),
+}
+
+
+@pytest.mark.parametrize(("text", "names"), QUOTED_NAMES.values(), ids=QUOTED_NAMES)
+def test_only_quotes_around_a_whole_field_are_removed(read, text, names):
+    limit = csv.field_size_limit()
+    readings, notes = read(text)
+    assert (readings.names, notes) == (names, [])
+    assert readings.points.tolist() == [[1, 2]] * len(names)
+    assert csv.field_size_limit() == limit
 
 
 def test_limits(read, monkeypatch):

@@ -1,8 +1,10 @@
 """Finding the delimiter, the header and the rows of a table in text."""
 
+import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -25,9 +27,6 @@ _SUMMARY = re.compile(
     r"|sd|std?\.? ?(dev)?|standard deviation",
     re.IGNORECASE,
 )
-_QUOTED = r'"((?:[^"]|"")*+)"'
-_FIELD = {d: re.compile(rf" *+(?:{_QUOTED} *+|([^{d}\n]*+))([{d}\n]|\Z)") for d in "\t;|,"}
-_FIELD[" "] = re.compile(rf"[^\S\n]*+(?:{_QUOTED}|(\S*+))([^\S\n]*+(?:\n|\Z)|[^\S\n])")
 
 
 class Row(NamedTuple):
@@ -75,21 +74,76 @@ def listed(items: Sequence[object]) -> str:
     return ", ".join(map(str, items[:20])) + rest
 
 
-def _record(text: str, start: int, delimiter: str) -> tuple[list[str], int]:
+@contextmanager
+def _csv_field_limit(size: int) -> Iterator[None]:
+    """Allow fields of this size. The csv module has one limit for the whole process."""
+    previous = csv.field_size_limit(max(size, csv.field_size_limit()))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(previous)
+
+
+def _csv_fields(lines: Iterable[str], delimiter: str) -> list[str] | None:
+    """The fields of the first record, or None if a quote does not close at the end of its field."""
+    # Unless it is strict, csv reads "1"2 as 12, and the rest of the file into an unclosed quote.
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        return [field.strip() for field in next(reader)]
+    except csv.Error:
+        return None
+
+
+def _read_record(text: str, start: int, delimiter: str) -> tuple[list[str], int]:
     """The fields of the record at ``start``, and where it ends. Quotes may span lines."""
+    end = start
+
+    def lines() -> Iterator[str]:
+        nonlocal end
+        while end < len(text):
+            begin, end = end, text.find("\n", end) + 1 or len(text)
+            line = text[begin:end]
+            # Any run of white space is one delimiter, but csv skips only plain spaces.
+            yield re.sub(r"\s", " ", line.rstrip()) + "\n" if delimiter == " " else line
+
+    fields = _csv_fields(lines(), delimiter)
+    return _read_irregular_record(text, start, delimiter) if fields is None else (fields, end)
+
+
+def _read_irregular_record(text: str, start: int, delimiter: str) -> tuple[list[str], int]:
+    """Read a record that csv refuses field by field, so that a stray quote is plain text."""
+    separator = re.compile(r"\s|\Z" if delimiter == " " else rf"[{delimiter}\n]|\Z")
+
+    def end_of_quotes(begin: int) -> int:
+        """The first separator with an even number of quotes before it, or else ``begin``."""
+        count, counted_to = 0, begin
+        for match in separator.finditer(text, begin):
+            count += text.count('"', counted_to, match.start())
+            counted_to = match.start()
+            if count % 2 == 0:
+                return counted_to
+        return begin
+
     fields = []
-    while match := _FIELD[delimiter].match(text, start):
-        inside, bare, end = match.groups()
-        fields.append((bare if inside is None else inside.replace('""', '"')).strip())
-        start = match.end()
-        if not end or end.endswith("\n"):
+    while match := separator.search(text, start):
+        end = match.start()
+        field = text[start:end]
+        if field.lstrip(" ").startswith('"'):
+            closing = end_of_quotes(start)
+            unquoted = _csv_fields([text[start:closing].rstrip(" ")], delimiter)
+            if unquoted and len(unquoted) == 1:
+                field, end = unquoted[0], closing
+        if end > start or delimiter != " ":
+            fields.append(field.strip())
+        start = end + 1
+        if text[end:start] in ("\n", ""):
             break
-    return fields, start
+    return fields, min(start, len(text))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' in line:
-        return _record(line, 0, delimiter)[0]
+        return _read_record(line, 0, delimiter)[0]
     return line.split() if delimiter == " " else [f.strip() for f in line.split(delimiter)]
 
 
@@ -125,7 +179,7 @@ def _records(text: str, delimiter: str) -> Iterator[Row]:
         if comment := _COMMENT.match(match[0]):
             yield Row(line, _split(match[0][comment.end() :], delimiter), True)
         elif '"' in match[0]:
-            fields, end = _record(text, start, delimiter)
+            fields, end = _read_record(text, start, delimiter)
             spanned = text[start:end].rstrip("\n").split("\n")
             if spanned[1:] and sum(_is_data(_split(part, delimiter)) for part in spanned) > 1:
                 raise ValueError(f"Line {line}: A quote runs on into the next rows. Close it.")
@@ -247,12 +301,13 @@ def parse_table(text: str, is_header: Callable[[list[str]], bool], notes: list[s
     """
     most = 2 * MAX_ROWS
     _check_length(sum(1 for _ in islice(_LINE.finditer(text), most + 1)), most)
-    if declared := re.match(r'"?sep=([\t;|, ])"?[\t;|, ]*+(?=\n)', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() :]
-    else:
-        delimiter = _delimiter(text)
-    records = list(_records(text, delimiter))
-    header, start = _find_header(records[:_TOP], delimiter, is_header)
+    with _csv_field_limit(len(text)):
+        if declared := re.match(r'"?sep=([\t;|, ])"?[\t;|, ]*+(?=\n)', text, re.IGNORECASE):
+            delimiter, text = declared[1], text[declared.end() :]
+        else:
+            delimiter = _delimiter(text)
+        records = list(_records(text, delimiter))
+        header, start = _find_header(records[:_TOP], delimiter, is_header)
     data = (i for i, row in enumerate(records) if not row.comment and _is_data(row.fields))
     first = next((i for i in data if i >= start), None)
     if first is None:
