@@ -23,8 +23,8 @@ from vemx.space.functionspace import FunctionSpace
 
 #: Sizes whose logarithms are closer than this count as equal.
 _SAME_SIZE = 1e-10
-_PICTURES = (".png", ".pdf", ".svg")
-_LATEX = str.maketrans(
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+_LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
         "\\": r"\textbackslash{}",
@@ -49,7 +49,7 @@ def _spreadsheet_text(name: str) -> str:
     return "'" + name if name.startswith(("=", "+", "-", "@")) else name
 
 
-def _shown(value: float, pattern: str) -> str:
+def _format_or_dash(value: float, pattern: str) -> str:
     return "-" if np.isnan(value) else format(value, pattern)
 
 
@@ -122,20 +122,21 @@ class ConvergenceTable:
             columns += [self.errors[name], np.concatenate([[np.nan], rates])]
         return columns
 
-    def _cells(self) -> list[list[str]]:
+    def _text_rows(self) -> list[list[str]]:
         """The header, the levels and the fitted rates, as plain text."""
         header, fit = [str(self.against)], ["fit"]
         patterns = [".5g" if self.against == "h" else ".12g"]
         for name in self.errors:
             header += [_one_line(name), "rate"]
-            fit += ["", _shown(self.fitted_rate(name), "z.2f")]
+            fit += ["", _format_or_dash(self.fitted_rate(name), "z.2f")]
             patterns += [".4e", "z.2f"]
-        levels = [list(map(_shown, row, patterns)) for row in np.transpose(self._columns())]
+        rows = np.transpose(self._columns())
+        levels = [list(map(_format_or_dash, row, patterns)) for row in rows]
         return [header, *levels, fit]
 
     def to_text(self) -> str:
         """Aligned columns, with the fitted rates in the last row."""
-        cells = self._cells()
+        cells = self._text_rows()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
@@ -169,8 +170,8 @@ class ConvergenceTable:
             )
         top = ["$h$" if self.against == "h" else "dofs"]
         for name in self.errors:
-            top += [str(headers.get(name, _one_line(name).translate(_LATEX))), "rate"]
-        _, *levels, fit = self._cells()
+            top += [str(headers.get(name, _one_line(name).translate(_LATEX_ESCAPES))), "rate"]
+        _, *levels, fit = self._text_rows()
         rows = [top, *([_latex_number(cell) for cell in row] for row in levels)]
         rows.append(["fit", *(cell and _latex_number(cell) for cell in fit[1:])])
         first, *body, final = (" & ".join(row) + r" \\" for row in rows)
@@ -179,11 +180,11 @@ class ConvergenceTable:
 
     def _repr_html_(self) -> str:
         def row(cells: list[str], tag: str) -> str:
-            # Jupyter looks for a formula's dollars within one run of text.
+            # Each $ gets an element of its own, so that Jupyter does not typeset $...$ as math.
             texts = (html.escape(cell).replace("$", "<span>$</span>") for cell in cells)
             return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
-        header, *body = self._cells()
+        header, *body = self._text_rows()
         return (
             f'<table class="tex2jax_ignore mathjax_ignore"><thead>{row(header, "th")}</thead>'
             f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
@@ -245,10 +246,10 @@ class ConvergenceTable:
 
         def save() -> None:
             suffix = Path(path).suffix.lower()
-            if suffix not in (*texts, *_PICTURES):
+            if suffix not in (*texts, *_PICTURE_SUFFIXES):
                 raise ValueError(
                     f"Cannot write {path}: the format is unknown. Use one of the suffixes "
-                    f"{', '.join([*texts, *_PICTURES])}."
+                    f"{', '.join([*texts, *_PICTURE_SUFFIXES])}."
                 )
             with replacing(path) as file:
                 if suffix in texts:
@@ -262,7 +263,7 @@ class ConvergenceTable:
         on_root(self.comm, save)
 
 
-def _listed(values: Any, what: str) -> list[Any]:
+def _as_level_list(values: Any, what: str) -> list[Any]:
     is_scalar = isinstance(values, np.ndarray) and values.ndim == 0
     unfit = str | bytes | Mapping | set | frozenset | Function
     if is_scalar or isinstance(values, unfit) or not isinstance(values, Iterable):
@@ -290,20 +291,20 @@ def _size(level: Any, index: int, against: str) -> float:
     return float(level)
 
 
-def _by_name(errors: Any) -> Mapping[Any, Any]:
+def _errors_by_name(errors: Any) -> Mapping[Any, Any]:
     """The columns, from any of the shapes that `convergence_table` takes."""
     if isinstance(errors, Mapping):
         return errors
-    rows = _listed(errors, "errors, unless it is a dictionary of lists,")
+    rows = _as_level_list(errors, "errors, unless it is a dictionary of lists,")
     if rows and all(isinstance(row, Mapping) for row in rows):
         return {name: [row.get(name) for row in rows] for keys in rows for name in keys}
     return {"error": rows}
 
 
-def _column(name: Any, values: Any, count: int) -> Floats:
+def _checked_column(name: Any, values: Any, count: int) -> Floats:
     if not isinstance(name, str) or not _one_line(name):
         raise ValueError(f'A column is named {name!r}. Name it with some text, such as "L2".')
-    entries = _listed(values, f"Column {name!r}")
+    entries = _as_level_list(values, f"Column {name!r}")
     if len(entries) != count:
         raise ValueError(
             f"Column {name!r} has {len(entries)} errors for {count} levels. Give one for each "
@@ -336,13 +337,14 @@ def convergence_table(
     """
     if not isinstance(against, str) or against not in ("h", "dofs"):
         raise ValueError(f'against must be "h" or "dofs", not {against!r}.')
-    things = [getattr(level, "function_space", level) for level in _listed(levels, "levels")]
-    sizes = np.array([_size(thing, i, against) for i, thing in enumerate(things)], dtype=float)
-    columns = {name: _column(name, row, len(sizes)) for name, row in _by_name(errors).items()}
-    if not things or not columns:
+    levels = [getattr(level, "function_space", level) for level in _as_level_list(levels, "levels")]
+    sizes = np.array([_size(level, i, against) for i, level in enumerate(levels)], dtype=float)
+    given = _errors_by_name(errors)
+    columns = {name: _checked_column(name, row, len(sizes)) for name, row in given.items()}
+    if not levels or not columns:
         raise ValueError("The table is empty. Give at least one level and one column of errors.")
     if comm is None:
-        mesh = things[0].mesh if isinstance(things[0], FunctionSpace) else things[0]
+        mesh = levels[0].mesh if isinstance(levels[0], FunctionSpace) else levels[0]
         comm = mesh.comm if isinstance(mesh, Mesh) else MPI.COMM_WORLD
     check_comm(comm)
     return ConvergenceTable(sizes, columns, against, comm)

@@ -15,35 +15,36 @@ from vemx.cli.syntax import UsageError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 0, 1 for a failure, 2 for bad arguments."""
-    speaks = launcher.rank() == 0
+    is_root = launcher.rank() == 0
     try:
-        with redirect_stdout(sys.stdout if speaks else StringIO()):
+        with redirect_stdout(sys.stdout if is_root else StringIO()):
             args = parse(argv)
     except UsageError as error:
-        return _refuse(str(error), 2)
+        return _report_early_error(str(error), 2)
     except SystemExit:  # After --help or --version.
         return 0
 
-    wanted = sys.stderr.isatty() if args.progress is None else args.progress
+    show_progress = sys.stderr.isatty() if args.progress is None else args.progress
     try:
-        with Console(progress=speaks and wanted) as console:
+        with Console(progress=is_root and show_progress) as console:
             console.stage("loading DOLFINx")
             try:
-                _ = vemx.Mesh
+                _ = vemx.Mesh  # The first use of a public name imports DOLFINx.
             except ImportError as error:
                 console.clear()
-                return _refuse(f"vemx: error: {error}", 1)
+                return _report_early_error(f"vemx: error: {error}", 1)
             from vemx.cli.execution import execute
 
             return execute(args, console)
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:  # The reader has left. Python would complain again when it flushes.
+    except BrokenPipeError:
+        # The pipe is closed, so redirect stdout, or Python's flush at exit would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
 
 
-def _refuse(message: str, status: int) -> int:
+def _report_early_error(message: str, status: int) -> int:
     """Report an error that every rank has found before MPI has started."""
     if launcher.rank() == 0:
         print(message, file=sys.stderr, flush=True)

@@ -11,7 +11,7 @@ from vemx.cli.syntax import Parser, number, path, positive, whole
 _FORMATS = ".msh, .vtu, .vtk, .vtp, .off, .obj, .typ2, .mat, or a folder of PolyDiM's files"
 
 
-def _command(commands: Any, name: str, summary: str, details: str = "") -> Parser:
+def _add_command(commands: Any, name: str, summary: str, details: str = "") -> Parser:
     description = f"{summary[0].upper()}{summary[1:]}. {details}"
     parser = commands.add_parser(name, help=summary, description=description)
     parser.set_defaults(command=name, mesh=None, readings=None, output=None, resolved=False)
@@ -67,7 +67,7 @@ def _add_output(parser: Parser, field: str | None = None, written: str = "") -> 
 
 
 def _add_solve(commands: Any) -> None:
-    parser = _command(
+    parser = _add_command(
         commands,
         "solve",
         "solve Poisson's equation with point loads",
@@ -98,7 +98,7 @@ def _add_solve(commands: Any) -> None:
 
 
 def _add_invert(commands: Any) -> None:
-    parser = _command(
+    parser = _add_command(
         commands,
         "invert",
         "recover the source of Poisson's equation from readings",
@@ -155,13 +155,13 @@ def _add_invert(commands: Any) -> None:
 
 
 def _add_mesh_commands(commands: Any) -> None:
-    parser = _command(commands, "mesh", "inspect, convert or generate a mesh")
+    parser = _add_command(commands, "mesh", "inspect, convert or generate a mesh")
     actions = parser.add_subparsers(required=True)
-    info = _command(actions, "info", "check a mesh, and print its size, quality and tags")
+    info = _add_command(actions, "info", "check a mesh, and print its size, quality and tags")
     _add_mesh(info)
-    convert = _command(actions, "convert", "check and repair a mesh, and save it as VTU or OFF")
+    convert = _add_command(actions, "convert", "check and repair a mesh, and save it as VTU or OFF")
     _add_mesh(convert, "IN")
-    voronoi = _command(actions, "voronoi", "mesh the unit square with Voronoi cells")
+    voronoi = _add_command(actions, "voronoi", "mesh the unit square with Voronoi cells")
     voronoi.add_argument("cells", metavar="N", type=whole(1), help="the number of cells")
     voronoi.add_argument(
         "--seed", type=whole(0), default=0, help="of the random points (default: 0)"
@@ -197,7 +197,7 @@ def create_parser() -> Parser:
     return parser
 
 
-def _settle_source_space(args: argparse.Namespace) -> None:
+def _complete_source_options(args: argparse.Namespace) -> None:
     least = max(2 * args.smoothness - 1, 0)
     if args.source_degree is None:
         args.source_degree = least
@@ -223,5 +223,5 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             "strength for each point, or none"
         )
     if args.command == "invert":
-        _settle_source_space(args)
+        _complete_source_options(args)
     return args

@@ -7,7 +7,7 @@ import time
 from typing import Self
 
 #: Seconds between updates of the progress line.
-_TICK = 0.5
+_REDRAW_INTERVAL = 0.5
 
 
 class Console:
@@ -15,9 +15,9 @@ class Console:
 
     def __init__(self, progress: bool) -> None:
         self._progress = progress
-        self._stage, self._drawn, self._start = "", 0, time.monotonic()
+        self._stage, self._line_length, self._start = "", 0, time.monotonic()
         self._lock, self._closed = threading.RLock(), threading.Event()
-        self._clock = threading.Thread(target=self._tick, daemon=True)
+        self._clock = threading.Thread(target=self._redraw_until_closed, daemon=True)
 
     def __enter__(self) -> Self:
         if self._progress:
@@ -28,20 +28,25 @@ class Console:
         self._closed.set()
         self.clear()
 
-    def _tick(self) -> None:
-        while not self._closed.wait(_TICK):
+    def _redraw_until_closed(self) -> None:
+        while not self._closed.wait(_REDRAW_INTERVAL):
             self._draw()
 
     def _draw(self) -> None:
         with self._lock:
             if self._progress and self._stage:
                 line = f"vemx: {self._stage} [{time.monotonic() - self._start:.0f} s]"
-                self._replace(line[: shutil.get_terminal_size().columns - 1])
+                self._overwrite_line(line[: shutil.get_terminal_size().columns - 1])
 
-    def _replace(self, line: str) -> None:
-        if line or self._drawn:
-            print(f"\r{line:<{self._drawn}}", end="" if line else "\r", file=sys.stderr, flush=True)
-        self._drawn = len(line)
+    def _overwrite_line(self, line: str) -> None:
+        if line or self._line_length:
+            print(
+                f"\r{line:<{self._line_length}}",
+                end="" if line else "\r",
+                file=sys.stderr,
+                flush=True,
+            )
+        self._line_length = len(line)
 
     def stage(self, text: str) -> None:
         """Say what is being done now."""
@@ -52,11 +57,11 @@ class Console:
         """Remove the progress line until the next stage."""
         with self._lock:
             self._stage = ""
-            self._replace("")
+            self._overwrite_line("")
 
     def say(self, kind: str, message: str) -> None:
         """Write a warning or an error as one line."""
         with self._lock:
-            self._replace("")
+            self._overwrite_line("")
             line = " ".join(part.strip() for part in message.splitlines())
             print(f"vemx: {kind}: {line}", file=sys.stderr, flush=True)

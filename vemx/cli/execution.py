@@ -1,4 +1,4 @@
-"""Running a command on all ranks, with one voice."""
+"""Running a command on all ranks, while rank 0 alone prints its report and messages."""
 
 import ctypes
 import logging
@@ -29,7 +29,7 @@ _COMMANDS = {
 #: The library's keywords whose flags have another name.
 _FLAGS = {"max_dofs": "--adapt"}
 #: The errors that have a message for the user. Any other is a fault of vemx.
-_EXPECTED = (ValueError, OSError, RuntimeError, ImportError, MemoryError)
+_USER_ERRORS = (ValueError, OSError, RuntimeError, ImportError, MemoryError)
 #: Seconds that a rank that has failed waits for the others to fail too.
 PATIENCE = 10.0
 
@@ -50,13 +50,14 @@ def _warnings_as_lines(comm: Comm, console: Console) -> Iterator[None]:
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("always", VemxWarning)
         warnings.showwarning = show
-        logging.root.addHandler(handler := Logged(logging.WARNING))  # Matplotlib logs its own.
+        # Matplotlib sends its warnings through logging.
+        logging.root.addHandler(handler := Logged(logging.WARNING))
         stack.callback(logging.root.removeHandler, handler)
         yield
 
 
 @contextmanager
-def _stdout_reserved() -> Iterator[None]:
+def _stdout_to_stderr() -> Iterator[None]:
     """Send what PETSc or MPI print to stderr, so that stdout holds the report alone."""
     sys.stdout.flush()
     saved = os.dup(1)
@@ -71,7 +72,7 @@ def _stdout_reserved() -> Iterator[None]:
         os.close(saved)
 
 
-def _all_arrive(comm: Comm) -> bool:
+def _all_ranks_failed(comm: Comm) -> bool:
     request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
     while not request.Test():
         if time.monotonic() > deadline:
@@ -80,17 +81,17 @@ def _all_arrive(comm: Comm) -> bool:
     return True
 
 
-def _fail(error: Exception, failures: Comm, console: Console) -> None:
+def _report_failure(error: Exception, failures: Comm, console: Console) -> None:
     """Report an error once. If it is not on all ranks, end the job, as the others would wait."""
-    everywhere = _all_arrive(failures)
+    everywhere = _all_ranks_failed(failures)
     console.clear()
     if failures.rank == 0 or not everywhere:
-        if not isinstance(error, _EXPECTED):
+        if not isinstance(error, _USER_ERRORS):
             traceback.print_exception(error)
         place = "" if everywhere else f"On rank {failures.rank}: "
         console.say("error", place + describe(error))
     if not everywhere:
-        time.sleep(0.2)  # The launcher drops what it has not yet passed on.
+        time.sleep(0.2)  # Give the launcher time to forward the message, which Abort would lose.
         failures.Abort(1)
     failures.barrier()
 
@@ -106,14 +107,15 @@ def execute(args: Namespace, console: Console) -> int:
                 "belongs to another MPI. Use the mpirun of the environment that holds DOLFINx.",
             )
         return 1
-    failures = comm.Dup()  # Whatever the other ranks are waiting in, it is not this one.
+    # Failures have their own communicator, since other ranks may be in a collective call on comm.
+    failures = comm.Dup()
     try:
-        with command_line(_FLAGS), _warnings_as_lines(comm, console), _stdout_reserved():
+        with command_line(_FLAGS), _warnings_as_lines(comm, console), _stdout_to_stderr():
             on_root(comm, lambda: outputs.check(args))
             report = _COMMANDS[args.command](args, comm, console)
         text = report.json() if args.json else report.text()
     except Exception as error:
-        _fail(error, failures, console)
+        _report_failure(error, failures, console)
         return 1
     finally:
         failures.Free()

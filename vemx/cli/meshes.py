@@ -22,7 +22,7 @@ def read(args: Namespace, comm: Comm, console: Console) -> Mesh:
     return vemx.read_mesh(args.mesh, comm, weld=args.weld)
 
 
-def _tags(mesh: Mesh, dim: int) -> list[dict[str, Any]]:
+def _tag_counts(mesh: Mesh, dim: int) -> list[dict[str, Any]]:
     """Each tag of the cells (dim 2) or edges (dim 1), its names, and how many carry it."""
     polygons = mesh.polygons
     values = polygons.cell_tags if dim == 2 else polygons.edge_tags
@@ -39,7 +39,7 @@ def _tags(mesh: Mesh, dim: int) -> list[dict[str, Any]]:
     ]
 
 
-def _described(args: Namespace, mesh: Mesh, console: Console) -> Report:
+def _describe_and_save(args: Namespace, mesh: Mesh, console: Console) -> Report:
     console.stage(f"measuring {mesh.num_cells} cells")
     quality = vemx.mesh_quality(mesh)
     x0, y0, x1, y1 = bounds = [float(bound) for bound in mesh.polygons.bounds]
@@ -50,7 +50,7 @@ def _described(args: Namespace, mesh: Mesh, console: Console) -> Report:
         report.rows.append((label, value.strip()))
     report.rows.append(("bounds", f"[{x0:.12g}, {x1:.12g}] x [{y0:.12g}, {y1:.12g}]"))
     for dim, kind, item in ((2, "cell", "cell"), (1, "facet", "edge")):
-        report.members[f"{kind}_tags"] = tags = _tags(mesh, dim)
+        report.members[f"{kind}_tag_counts"] = tags = _tag_counts(mesh, dim)
         for tag in tags:
             count = counted(tag["count"], item)
             report.rows.append((f"{kind} tag {tag['tag']}", ", ".join([*tag["names"], count])))
@@ -60,11 +60,11 @@ def _described(args: Namespace, mesh: Mesh, console: Console) -> Report:
 
 def inspect(args: Namespace, comm: Comm, console: Console) -> Report:
     """Describe a mesh, and write it if an output is named."""
-    return _described(args, read(args, comm, console), console)
+    return _describe_and_save(args, read(args, comm, console), console)
 
 
 def voronoi(args: Namespace, comm: Comm, console: Console) -> Report:
     """Generate, describe and write a mesh."""
     console.stage(f"generating {args.cells} cells")
     mesh = vemx.create_voronoi(comm, args.cells, seed=args.seed, lloyd=args.lloyd)
-    return _described(args, mesh, console)
+    return _describe_and_save(args, mesh, console)

@@ -13,10 +13,10 @@ from vemx.cli.report import Report
 from vemx.io.atomic import replacing
 from vemx.parallel import Comm, on_root
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
-def _obstacle(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> str | None:
+def _why_unwritable(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> str | None:
     """Why a file cannot be written, if there is a reason."""
     if name.endswith(os.sep) or os.path.isdir(name):
         return "it is a folder. Name a file."
@@ -42,12 +42,12 @@ def check(args: Namespace) -> None:
     """Refuse outputs that could not be written, or that would replace an input."""
     inputs = [name for name in (args.mesh, args.readings) if name]
     grids = (".vtu",) if args.command in ("solve", "invert") else (".vtu", ".off")
-    for name, suffixes in ((args.output, grids), (args.plot, _PICTURES)):
-        if name and (reason := _obstacle(name, suffixes, inputs)):
+    for name, suffixes in ((args.output, grids), (args.plot, _PICTURE_SUFFIXES)):
+        if name and (reason := _why_unwritable(name, suffixes, inputs)):
             raise ValueError(f"Cannot write {name}: {reason}")
 
 
-def _picture(comm: Comm, subject: Any, points: Any, suffix: str) -> bytes:
+def _render_picture(comm: Comm, subject: Any, points: Any, suffix: str) -> bytes:
     """The content of a picture's file, on rank 0."""
 
     def axes() -> Any:
@@ -72,7 +72,7 @@ def save(
     picture = b""
     if args.plot:  # Drawn first, so that a failure to draw leaves no file at all.
         console.stage(f"drawing {args.plot}")
-        picture = _picture(comm, subjects[0], points, Path(args.plot).suffix.lower())
+        picture = _render_picture(comm, subjects[0], points, Path(args.plot).suffix.lower())
     if args.output:
         console.stage(f"writing {args.output}")
         vemx.write(args.output, *subjects, resolved=args.resolved)

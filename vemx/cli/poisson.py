@@ -29,7 +29,7 @@ def _laplacian(V: FunctionSpace) -> tuple[ufl.Form, list[DirichletBC]]:
     return a, [vemx.dirichletbc(0.0, vemx.boundary_dofs(V), V)]
 
 
-def _located(points: Any, space: FunctionSpace, origin: str) -> Points:
+def _points_in_mesh(points: Any, space: FunctionSpace, origin: str) -> Points:
     """Points that lie in the mesh. One that does not is refused now, and not after the solve."""
     located = Points(points)
     if len(located):
@@ -43,7 +43,10 @@ def solve(args: Namespace, comm: Comm, console: Console) -> Report:
     mesh = meshes.read(args, comm, console)
     console.stage(f"setting up {mesh.num_cells} cells")
     V = _state_space(args, mesh)
-    loads, probes = _located(args.point, V, "--point"), _located(args.probe, V, "--probe")
+    loads, probes = (
+        _points_in_mesh(args.point, V, "--point"),
+        _points_in_mesh(args.probe, V, "--probe"),
+    )
     if args.source is None and not args.point:
         warn(comm, "There is no load, so u is zero. Give --point X Y or --source VALUE.")
 
@@ -91,7 +94,10 @@ def invert(args: Namespace, comm: Comm, console: Console) -> Report:
     V = _state_space(args, mesh)
     with about("--source-degree and --smoothness"):
         F = vemx.functionspace(mesh, ("VEM", args.source_degree), sobolev=args.smoothness)
-    sensors, probes = _located(table.points, V, args.readings), _located(args.probe, F, "--probe")
+    sensors, probes = (
+        _points_in_mesh(table.points, V, args.readings),
+        _points_in_mesh(args.probe, F, "--probe"),
+    )
 
     console.stage(f"factoring for {V.dim} + {F.dim} dofs")
     a, bcs = _laplacian(V)

@@ -16,7 +16,7 @@ class Report:
     rows: list[tuple[str, str]] = field(default_factory=list)
 
     def add(self, **facts: Any) -> None:
-        """Add numbers or words to both."""
+        """Add numbers or words to both the members and the rows."""
         self.members |= facts
         for key, value in facts.items():
             if value is not None:
@@ -30,10 +30,10 @@ class Report:
             self.rows.append((f"{name}({x:.12g}, {y:.12g})", f"{value:.8g}"))
 
     def json(self) -> str:
-        """One line, with all digits."""
+        """The members as one line of JSON, with all digits."""
         return json.dumps(self.members, allow_nan=False)
 
     def text(self) -> str:
-        """A table for the eye."""
+        """The rows as two aligned columns."""
         width = max(len(label) for label, _ in self.rows) + 2
         return "\n".join(f"{label:<{width}}{value}" for label, value in self.rows)

@@ -1,4 +1,4 @@
-"""The parser's manners, and the kinds of values that options take."""
+"""The argument parser, and the kinds of values that options take."""
 
 import argparse
 import math
@@ -25,7 +25,7 @@ class Parser(argparse.ArgumentParser):
         self.set_defaults(parser=self)
 
     def error(self, message: str) -> NoReturn:
-        """Raise, so that only one rank need print."""
+        """Raise the error instead of printing it, so that the caller can print it on one rank."""
         raise UsageError(f"{self.prog}: error: {message.rstrip('.')}. See '{self.prog} --help'.")
 
 
@@ -83,7 +83,7 @@ def columns(text: str) -> list[str | None]:
 
 
 def path(text: str) -> str:
-    """A file's name, which an unset shell variable leaves empty."""
+    """A file's name. An empty one, as from an unset shell variable, is refused."""
     if not text:
         raise argparse.ArgumentTypeError("the file name is empty")
     return os.path.expanduser(text)

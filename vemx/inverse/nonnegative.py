@@ -2,9 +2,9 @@
 
 Divided by alpha, its conditions are B f - G^T c = z and G f + (alpha / weights) c = d, with
 f >= 0, z >= 0 and f z = 0. An active-set method solves them exactly once it starts near the
-right set, but can cycle from afar. So interior-point steps, whose number hardly depends on the
-mesh or on alpha, lead it there. Each step of either kind factors B with another diagonal and
-computes the representers anew.
+right set, but can cycle otherwise. So it starts from the result of interior-point steps, whose
+number hardly depends on the mesh or on alpha. Each step of either kind factors B with another
+diagonal and computes the representers anew.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ from vemx.parallel import anywhere, from_root, on_root, summed
 from vemx.solvers.blocks import multiply
 from vemx.solvers.diagnosis import SolverError
 
-#: The mean of f z, over its first value, at which the active-set method gets a try.
-_HANDOVERS = (1e-7, 1e-10, 1e-13, 1e-16)
+#: The active-set method is tried when the mean of f z falls to each of these parts of its start.
+_ACTIVE_SET_THRESHOLDS = (1e-7, 1e-10, 1e-13, 1e-16)
 
 
 class Nonnegative:
@@ -47,31 +47,34 @@ class Nonnegative:
         self._diagonal = diagonal.array_r[self._free].copy()
         diagonal.destroy()
 
-    def _on_all(self, free: Array) -> Array:
+    def _extend_by_zero(self, free: Array) -> Array:
         whole = np.zeros(len(self._free), dtype=free.dtype)
         whole[self._free] = free
         return whole
 
     def _factor(self, active: Bools, shift: Floats) -> Callable[[Floats], tuple[Floats, Floats]]:
-        """What solves (B + shift) f - G^T c = q, and the second equation, with f = 0 if active.
+        """A solver of (B + shift) f - G^T c = q and G f + penalty c = d, with f = 0 if active.
 
-        It returns f and B f - G^T c, both on the free dofs.
+        It takes q, and returns f and B f - G^T c, both on the free dofs.
         """
         prior, observe, comm = self._prior, self._observe, self._comm
-        prior.factor(prior.fixed | self._on_all(active), self._on_all(shift))
+        prior.factor(prior.fixed | self._extend_by_zero(active), self._extend_by_zero(shift))
         gram = observe.gram(prior)
         inverse = on_root(comm, lambda: np.linalg.inv(gram + np.diag(self._penalty)))
 
         def solve(q: Floats) -> tuple[Floats, Floats]:
-            f = self._values + prior.solve((self._on_all(q) + self._lifting)[:, None])[:, 0]
-            c, pull = np.zeros(len(self._data)), np.zeros(len(f))
-            for _ in range(2):  # The second round mends what a small alpha amplifies.
-                rest = self._data - observe(f[:, None])[:, 0] - self._penalty * c
-                step = from_root(comm, lambda rest=rest: inverse @ rest)  # type: ignore[misc]
+            f = self._values + prior.solve((self._extend_by_zero(q) + self._lifting)[:, None])[:, 0]
+            c, adjoint_load = np.zeros(len(self._data)), np.zeros(len(f))
+            # The second round is iterative refinement, since a small alpha amplifies round-off.
+            for _ in range(2):
+                residual = self._data - observe(f[:, None])[:, 0] - self._penalty * c
+                step = from_root(comm, lambda residual=residual: inverse @ residual)  # type: ignore[misc]
                 load = observe.transpose(step[:, None])
-                c, pull = c + step, pull + load[:, 0]
+                c, adjoint_load = c + step, adjoint_load + load[:, 0]
                 f = f + prior.solve(load)[:, 0]
-            return f[self._free], (multiply(prior.matrix, f[:, None])[:, 0] - pull)[self._free]
+            return f[self._free], (multiply(prior.matrix, f[:, None])[:, 0] - adjoint_load)[
+                self._free
+            ]
 
         return solve
 
@@ -79,12 +82,12 @@ class Nonnegative:
         total, count = summed(self._comm, np.array([values.sum(), len(values)]))
         return float(total / count)
 
-    def _largest(self, values: Floats) -> float:
+    def _max_norm(self, values: Floats) -> float:
         return self._comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
 
-    def _room(self, f: Floats, z: Floats, df: Floats, dz: Floats) -> float:
-        """The longest step that keeps both positive."""
-        return 1 / max(self._largest(np.minimum(np.append(df / f, dz / z), 0.0)), 1e-10)
+    def _max_step(self, f: Floats, z: Floats, df: Floats, dz: Floats) -> float:
+        """The longest step that keeps f and z positive."""
+        return 1 / max(self._max_norm(np.minimum(np.append(df / f, dz / z), 0.0)), 1e-10)
 
     def _interior_step(self, f: Floats, z: Floats) -> tuple[Floats, Floats]:
         """Mehrotra's predictor and corrector."""
@@ -95,10 +98,10 @@ class Nonnegative:
             return df, target / f - z - z / f * df
 
         df, dz = direction(np.zeros(len(f)))
-        step = min(1.0, self._room(f, z, df, dz))
+        step = min(1.0, self._max_step(f, z, df, dz))
         centring = (self._mean((f + step * df) * (z + step * dz)) / gap) ** 3
         df, dz = direction(centring * gap - step * df * dz)
-        step = min(1.0, 0.99 * self._room(f, z, df, dz))
+        step = min(1.0, 0.99 * self._max_step(f, z, df, dz))
         return f + step * df, z + step * dz
 
     def _active_set(self, active: Bools, scale: float) -> Floats | None:
@@ -106,7 +109,7 @@ class Nonnegative:
         zeros = np.zeros(len(active))
         for _ in range(5):
             f, z = self._factor(active, zeros)(zeros)
-            slack = 1e-11 * max(self._largest(f), 1e-3 * scale)
+            slack = 1e-11 * max(self._max_norm(f), 1e-3 * scale)
             wrong = np.where(active, z / self._diagonal, f) < -slack
             if not anywhere(self._comm, wrong.any()):
                 return np.maximum(f, 0.0)
@@ -117,17 +120,17 @@ class Nonnegative:
         """The owned dofs, from those of the minimiser without the constraint. Collective."""
         if not anywhere(self._comm, (unconstrained < 0).any()):
             return unconstrained
-        scale = self._largest(unconstrained)
+        scale = self._max_norm(unconstrained)
         f = np.maximum(unconstrained[self._free], 0.0) + 0.3 * scale
         z = self._diagonal * scale
         first, steps = self._mean(f * z), 0
         try:
-            for handover in _HANDOVERS:
-                while self._mean(f * z) > handover * first and steps < 120:
+            for threshold in _ACTIVE_SET_THRESHOLDS:
+                while self._mean(f * z) > threshold * first and steps < 120:
                     (f, z), steps = self._interior_step(f, z), steps + 1
                 found = self._active_set(self._looks_active(f, z), scale)
                 if found is not None:
-                    return self._values + self._on_all(found)
+                    return self._values + self._extend_by_zero(found)
         finally:
             self._prior.factor(self._prior.fixed)
         raise SolverError(
@@ -137,4 +140,4 @@ class Nonnegative:
 
     def _looks_active(self, f: Floats, z: Floats) -> Bools:
         forces = z / self._diagonal
-        return forces / self._largest(forces) > f / self._largest(f)
+        return forces / self._max_norm(forces) > f / self._max_norm(f)

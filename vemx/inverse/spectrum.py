@@ -22,8 +22,8 @@ class Spectrum:
     """The eigenpairs of S L S, where S^2 holds the readings' weights."""
 
     def __init__(self, gram: Floats, weights: Floats) -> None:
-        self.weights, self._root = weights, np.sqrt(weights)
-        values, vectors = np.linalg.eigh(self._root[:, None] * gram * self._root)
+        self.weights, self._sqrt_weights = weights, np.sqrt(weights)
+        values, vectors = np.linalg.eigh(self._sqrt_weights[:, None] * gram * self._sqrt_weights)
         if not values[-1] > 0:
             raise IllPosedError(
                 "No sensor sees the source. Move them off the Dirichlet boundary, and check that "
@@ -33,7 +33,7 @@ class Spectrum:
 
     def rotated(self, data: Floats) -> Floats:
         """Weighted data (readings, ...) in the eigenvectors."""
-        return self._vectors.T @ (self._root * data.T).T
+        return self._vectors.T @ (self._sqrt_weights * data.T).T
 
     def shifted(self, alpha: float) -> Floats:
         """The eigenvalues plus alpha, kept above round-off."""
@@ -41,7 +41,7 @@ class Spectrum:
 
     def coefficients(self, data: Floats, alpha: float) -> Floats:
         """The representers' coefficients c."""
-        return self._root * (self._vectors @ (self.rotated(data) / self.shifted(alpha)))
+        return self._sqrt_weights * (self._vectors @ (self.rotated(data) / self.shifted(alpha)))
 
 
 @dataclass
@@ -61,7 +61,7 @@ class Curve:
         return alpha / (self.eigenvalues + alpha)
 
     def alphas(self) -> Floats:
-        """A grid over all values that matter."""
+        """A logarithmic grid of alphas that reaches beyond both ends of the spectrum."""
         largest = self.eigenvalues[-1]
         least = max(self.eigenvalues[0] * 1e-3, 100 * RESOLUTION * largest)
         return np.geomspace(least, 1e3 * largest, 400)
@@ -75,24 +75,24 @@ class Curve:
         return np.sqrt(self._damping(alpha) ** 2 @ (self.eigenvalues * self.squares)) / alpha
 
     def noise(self, alpha: float) -> float:
-        """The standard deviation that the residual suggests, given what the fit has used up."""
+        """The noise estimated from the residual and the degrees of freedom that the fit leaves."""
         damping = self._damping(alpha)
         return float(np.sqrt(damping**2 @ self.squares / damping.sum()))
 
     def cross_validation(self, alpha: Any) -> Any:
-        """The GCV function with inflated degrees of freedom; infinite where they use up N."""
+        """The GCV function with inflated degrees of freedom; infinite where they reach N."""
         left = 1 - INFLATION * (1 - self._damping(alpha).mean(axis=-1))
         return np.where(left > 0, self.misfit(alpha) ** 2 / np.maximum(left, 1e-100) ** 2, np.inf)
 
     def curvature(self, alpha: Any) -> Any:
-        """Of the curve (log misfit, log source norm); positive at the corner of an L."""
+        """The curvature of (log misfit, log source norm); positive at the corner of an L."""
         damping, energy = self._damping(alpha), self.eigenvalues * self.squares
         ratio = (damping**2 @ energy) / (alpha * (damping**2 @ self.squares))
         slope = 2 * (damping**3 @ energy) / (damping**2 @ energy)
         return 2 * ratio * (1 / slope - 1 - ratio) / (1 + ratio**2) ** 1.5
 
 
-def _refined(function: Any, alphas: Floats, best: int) -> float:
+def _minimise_near(function: Any, alphas: Floats, best: int) -> float:
     bounds = np.log(alphas[[best - 1, best + 1]])
     with np.errstate(invalid="ignore"):
         found = minimize_scalar(
@@ -101,7 +101,7 @@ def _refined(function: Any, alphas: Floats, best: int) -> float:
     return float(np.exp(found.x)) if found.fun <= function(alphas[best]) else float(alphas[best])
 
 
-def _discrepancy(curve: Curve, noise: float) -> float:
+def _alpha_by_discrepancy(curve: Curve, noise: float) -> float:
     low, high = np.log(curve.eigenvalues[-1] * np.array([10 * RESOLUTION, 1e12]))
     least, most = curve.misfit(np.exp([low, high]))
     if noise >= most:
@@ -120,7 +120,7 @@ def _discrepancy(curve: Curve, noise: float) -> float:
     return float(np.exp(brentq(lambda t: curve.misfit(np.exp(t)) - noise, low, high, xtol=1e-13)))
 
 
-def _cross_validation(curve: Curve) -> float:
+def _alpha_by_gcv(curve: Curve) -> float:
     alphas = curve.alphas()
     scores = curve.cross_validation(alphas)
     best = int(scores.argmin())
@@ -129,12 +129,12 @@ def _cross_validation(curve: Curve) -> float:
             "Cross-validation finds no alpha: no reading helps to predict the others, as when "
             f"they are few or all noise. Pass {option('noise')}, or a number as {option('alpha')}."
         )
-    return _refined(curve.cross_validation, alphas, best) if best else float(alphas[0])
+    return _minimise_near(curve.cross_validation, alphas, best) if best else float(alphas[0])
 
 
-def _corner(curve: Curve) -> float:
+def _alpha_by_lcurve(curve: Curve) -> float:
     alphas = curve.alphas()
-    # Below the least eigenvalue the curve stands still, and its bend there is no corner.
+    # Below the least eigenvalue the fit hardly changes, so a peak of the curvature is spurious.
     alphas = alphas[(alphas >= curve.eigenvalues[0]) & (alphas <= curve.eigenvalues[-1])]
     bend = curve.curvature(alphas)
     peaks = 1 + np.flatnonzero((bend[1:-1] > np.maximum(bend[:-2], bend[2:])) & (bend[1:-1] > 0))
@@ -145,18 +145,19 @@ def _corner(curve: Curve) -> float:
             f"{option('alpha')}."
         )
     # Each gap in the spectrum makes a corner too, often sharper than the one that noise makes.
+    # So cross-validation chooses among the corners.
     best = np.lexsort((-peaks, curve.cross_validation(alphas[peaks])))[0]
-    return _refined(lambda a: -curve.curvature(a), alphas, int(peaks[best]))
+    return _minimise_near(lambda a: -curve.curvature(a), alphas, int(peaks[best]))
 
 
 def choose(curve: Curve, rule: str, noise: float | None) -> float:
     """The alpha that a rule picks."""
     if rule == "discrepancy":
         assert noise is not None
-        return _discrepancy(curve, noise)
+        return _alpha_by_discrepancy(curve, noise)
     if not (curve.eigenvalues * curve.squares).any():
         raise IllPosedError(
             f"Rule {rule!r} finds no alpha: the readings show no source. Give {option('alpha')} "
             "as a number."
         )
-    return _cross_validation(curve) if rule == "gcv" else _corner(curve)
+    return _alpha_by_gcv(curve) if rule == "gcv" else _alpha_by_lcurve(curve)

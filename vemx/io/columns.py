@@ -9,7 +9,7 @@ from vemx.io.numerals import is_missing, is_number, quoted
 from vemx.io.tables import Table, is_counter, listed
 
 #: Headings in lower case without spaces or punctuation. Earlier names of a sensor are preferred.
-_NAMES = {
+_HEADINGS_OF_ROLE = {
     "x": "x easting east xcoord xcoordinate coordx xpos xposition posx positionx utmx",
     "y": "y northing north ycoord ycoordinate coordy ypos yposition posy positiony utmy",
     "longitude": "longitude long lon lng",
@@ -23,7 +23,7 @@ _NAMES = {
     "other": "index unnamed0 row no nr number date time timestamp year note notes comment "
     "comments remark remarks flag status unit units weight variance var",
 }
-_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_ROLES = {name: role for role, names in _HEADINGS_OF_ROLE.items() for name in names.split()}
 _UNITS = {
     name: names.split()[0]
     for names in (
@@ -60,14 +60,14 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", text.lower())
 
 
-def _heading(text: str) -> _Heading:
+def _parse_heading(text: str) -> _Heading:
     """Read ``x``, ``X (m)``, ``x [m]``, ``x / m``, ``x in m``, ``x_m`` or ``value_std``."""
     name, *rest = re.split(r"[(\[/]|\sin\s|(?=%)", text, maxsplit=1)
     unit = re.sub(r"[\s()\[\]]|[\u00b5\u03bc]", lambda m: "u" * m[0].isalpha(), "".join(rest))
     words = _words(name)
     if len(words) > 1 and words[-1] in _UNITS:
         words, unit = words[:-1], unit or words[-1]
-    # Case tells milli from mega, but the litre is written both ways.
+    # Case is kept because it tells milli from mega, except for the litre, which is l or L.
     unit = _UNITS.get(unit.lower(), unit.replace("L", "l"))
     key = "".join(words)
     role = _ROLES.get(key)
@@ -80,7 +80,7 @@ def _heading(text: str) -> _Heading:
 
 def is_header(fields: list[str]) -> bool:
     """Whether some fields name both coordinates."""
-    roles = {_heading(field).role for field in fields}
+    roles = {_parse_heading(field).role for field in fields}
     return roles >= {"x", "y"} or roles >= {"longitude", "latitude"}
 
 
@@ -91,7 +91,7 @@ def _may_be_noise(heading: _Heading) -> bool:
     )
 
 
-def _only(role: str, found: list[int], headings: list[_Heading], line: int) -> int:
+def _single_column(role: str, found: list[int], headings: list[_Heading], line: int) -> int:
     """The one column that can have a role."""
     if len(found) == 1:
         return found[0]
@@ -104,12 +104,17 @@ def _only(role: str, found: list[int], headings: list[_Heading], line: int) -> i
 def _value_columns(
     table: Table, headings: list[_Heading], named: list[int], unknown: list[int], names: list[int]
 ) -> list[int]:
-    """The columns that may hold the readings, of those with each of three kinds of heading."""
+    """The columns that may hold the readings.
+
+    The headings of ``named`` mean a value, those of ``names`` mean a sensor's name, and those of
+    ``unknown`` mean nothing that is known.
+    """
 
     def column(i: int) -> list[str]:
         return [row.fields[i] for row in table.rows]
 
-    # A column of bounds or of missing readings is a candidate too, lest another be taken.
+    # A column of bounds such as <4, or of missing readings, is a candidate too. Otherwise another
+    # column would be taken for the readings without a warning.
     numeric = [
         i
         for i in unknown
@@ -132,7 +137,9 @@ def _value_columns(
 
 def _check_unit_column(table: Table, column: int, value: int) -> None:
     rows = [r for r in table.rows if not any(is_missing(r.fields[i]) for i in (column, value))]
-    units = {text: _heading(f"value ({text})").unit for text in {r.fields[column] for r in rows}}
+    units = {
+        text: _parse_heading(f"value ({text})").unit for text in {r.fields[column] for r in rows}
+    }
     for row in rows:
         if units[row.fields[column]] != units[first := rows[0].fields[column]]:
             raise ValueError(
@@ -148,24 +155,24 @@ def _roles_by_heading(
     roles = {}
     if value is not None:
         wanted = [i for i, h in enumerate(headings) if h.text == value] or [
-            i for i, h in enumerate(headings) if h.key and h.key == _heading(value).key
+            i for i, h in enumerate(headings) if h.key and h.key == _parse_heading(value).key
         ]
         if not wanted:
             texts = listed([quoted(h.text) for h in headings])
             raise ValueError(f"Line {line}: There is no column {value!r}. Choose from {texts}.")
-        roles["value"] = _only("value", wanted, headings, line)
+        roles["value"] = _single_column("value", wanted, headings, line)
 
     def having(role: str | None) -> list[int]:
         return [i for i, h in enumerate(headings) if h.role == role and i not in roles.values()]
 
     plane = ("x", "y") if having("x") and having("y") else ("longitude", "latitude")
     for role, name in zip("xy", plane, strict=True):
-        roles[role] = _only(role, having(name), headings, line)
+        roles[role] = _single_column(role, having(name), headings, line)
     if having("sigma"):
-        roles["sigma"] = _only("sigma", having("sigma"), headings, line)
+        roles["sigma"] = _single_column("sigma", having("sigma"), headings, line)
     if "value" not in roles:
         candidates = _value_columns(table, headings, having("value"), having(None), having("name"))
-        roles["value"] = _only("value", candidates, headings, line)
+        roles["value"] = _single_column("value", candidates, headings, line)
     if having("name"):
         roles["name"] = min(having("name"), key=lambda i: list(_ROLES).index(headings[i].key))
     for i in (i for i in having("other") if headings[i].key in ("unit", "units")):
@@ -195,7 +202,7 @@ def _roles_by_position(table: Table, notes: list[str]) -> dict[str, int]:
                 f"Line {title.line} is neither a row of numbers nor a header that names x and y: "
                 f"{quoted(table.delimiter.join(title.fields))}. {mend}"
             )
-        # A comment between spaces may be any sentence, but one between delimiters is a header.
+        # Any sentence splits at spaces, so its width suggests a header only with other delimiters.
         if len(known) > 1 or (table.delimiter != " " and len(filled) == len(fields)):
             notes.append(
                 f"Line {title.line} does not fit as a header, so the columns are taken in the "
@@ -265,7 +272,7 @@ def find_roles(
             )
         return {role: i for i, role in enumerate(columns) if role}
     if table.header:
-        headings = [_heading(text) for text in table.header.fields]
+        headings = [_parse_heading(text) for text in table.header.fields]
         roles = _roles_by_heading(table, headings, table.header.line, value, notes)
         _check_units({role: headings[i] for role, i in roles.items()}, table.header.line, notes)
         return roles

@@ -16,10 +16,10 @@ from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_tags, from_arrays
 from vemx.parallel import anywhere, gather, together
 
 # DOLFINx numbers a quadrilateral's corners row by row.
-_AROUND = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
+_CORNERS_IN_CYCLIC_ORDER = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
 
 
-def _tagged(mesh: dolfinx.mesh.Mesh, tags: Any, dim: int, name: str) -> tuple[Ints, Ints]:
+def _tagged_entities(mesh: dolfinx.mesh.Mesh, tags: Any, dim: int, name: str) -> tuple[Ints, Ints]:
     """This rank's tagged entities, ghosts included, and their tags."""
     if tags is None:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
@@ -75,18 +75,18 @@ def from_dolfinx(
         raise MeshError(f"Expected a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
     comm, topology, geometry = mesh.comm, mesh.topology, mesh.geometry
     kinds = [kind.name for kind in topology.entity_types[topology.dim]]
-    if len(kinds) != 1 or kinds[0] not in _AROUND:
+    if len(kinds) != 1 or kinds[0] not in _CORNERS_IN_CYCLIC_ORDER:
         raise MeshError(
             f"The mesh is {topology.dim}D, with cells of type {' and '.join(kinds)}. vemx needs "
             "either triangles or quadrilaterals."
         )
     with together(comm):
-        marked, cell_values = _tagged(mesh, cell_tags, 2, "cell_tags")
-        facets, facet_values = _tagged(mesh, facet_tags, 1, "facet_tags")
+        marked, cell_values = _tagged_entities(mesh, cell_tags, 2, "cell_tags")
+        facets, facet_values = _tagged_entities(mesh, facet_tags, 1, "facet_tags")
 
     labels, numbers = np.asarray(geometry.input_global_indices), _cell_numbers(mesh)
     owned, dofmap = topology.index_map(2).size_local, geometry.dofmaps[0]
-    nodes = dofmap[:owned, _AROUND[kinds[0]]]
+    nodes = dofmap[:owned, _CORNERS_IN_CYCLIC_ORDER[kinds[0]]]
     used, ends = np.unique(nodes), np.zeros((0, 2), np.int64)
     has_cell_tags = anywhere(comm, cell_tags is not None)
     if anywhere(comm, facet_tags is not None):

@@ -13,7 +13,7 @@ from vemx.mesh.data import MeshData, MeshError
 from vemx.parallel import Comm
 
 
-def _collect(model: Any, notes: list[str]) -> MeshData:
+def _read_model(model: Any, notes: list[str]) -> MeshData:
     if not hasattr(model, "getPhysicalGroups"):
         raise MeshError(
             f"Expected gmsh.model, not a {type(model).__name__}. For a file, use vemx.read_mesh."
@@ -28,7 +28,7 @@ def _collect(model: Any, notes: list[str]) -> MeshData:
     found.points.append(np.reshape(points, (-1, 3)))
     found.names = [(model.getPhysicalName(*group), *group) for group in model.getPhysicalGroups()]
     for dim, entity in model.getEntities(1) + model.getEntities(2):
-        # Partitioning adds borders that inherit their surface's tags, and copies of cells.
+        # Skip what partitioning adds: borders, which inherit their surface's tags, and ghost cells.
         if model.getParent(dim, entity)[0] > dim or model.getType(dim, entity).startswith("Ghost"):
             continue
         groups = [int(tag) for tag in model.getPhysicalGroupsForEntity(dim, entity)]
@@ -53,4 +53,4 @@ def from_gmsh(model: Any, comm: Comm = MPI.COMM_WORLD, *, weld: bool | None = No
     Raises:
         ValueError: If the model has no 2D mesh, or its cells do not tile a plane domain.
     """
-    return imported_mesh(comm, lambda notes: _collect(model, notes), weld, "Gmsh model")
+    return imported_mesh(comm, lambda notes: _read_model(model, notes), weld, "Gmsh model")

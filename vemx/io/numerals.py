@@ -9,8 +9,8 @@ from vemx.errors import option
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "missing"}
 _MISSING |= {"-", "--", "---", ".", "?"}
-_PLAIN = str.maketrans("\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '")
-_OTHER = {".": ",", ",": "."}
+_TO_ASCII = str.maketrans("\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '")
+_OTHER_MARK = {".": ",", ",": "."}
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _NUMBER = {
     mark: re.compile(
@@ -20,7 +20,7 @@ _NUMBER = {
         rf"(?:[eEdD](?P<power>[+-]?\d+)|(?<=[{mark}]\d{{4}}|\d{{5}})(?P<bare>[+-]\d{{3}}))?",
         re.ASCII,
     )
-    for mark, other in _OTHER.items()
+    for mark, other in _OTHER_MARK.items()
 }
 
 
@@ -42,11 +42,11 @@ def quoted(text: str) -> str:
 
 def is_missing(text: str) -> bool:
     """Whether a field is empty or says that there is no value."""
-    return text.translate(_PLAIN).lower() in _MISSING
+    return text.translate(_TO_ASCII).lower() in _MISSING
 
 
-def _number(text: str, mark: str) -> float | None:
-    match = _NUMBER[mark].fullmatch(text if text.isascii() else text.translate(_PLAIN))
+def _parse_number(text: str, mark: str) -> float | None:
+    match = _NUMBER[mark].fullmatch(text if text.isascii() else text.translate(_TO_ASCII))
     if not match:
         return None
     sign, whole, gap, part, power, bare = match.groups("")
@@ -57,43 +57,43 @@ def _number(text: str, mark: str) -> float | None:
 
 def is_number(text: str) -> bool:
     """Whether a field is a number with either decimal mark."""
-    return _number(text, ".") is not None or _number(text, ",") is not None
+    return _parse_number(text, ".") is not None or _parse_number(text, ",") is not None
 
 
 def _decimal_mark(columns: Sequence[Sequence[Cell]], usual_point: bool, notes: list[str]) -> str:
     """The mark shown by the numbers that can be read in one way only."""
-    proofs: dict[str, Cell] = {}
-    doubts: dict[str, Cell] = {}
+    unambiguous: dict[str, Cell] = {}
+    ambiguous_cells: dict[str, Cell] = {}
     for column in columns:
         settled = False
-        open_here: dict[str, Cell] = {}
+        ambiguous_in_column: dict[str, Cell] = {}
         for cell in column:
-            for mark, other in _OTHER.items():
-                if mark not in cell.text or (settled and mark in proofs):
+            for mark, other in _OTHER_MARK.items():
+                if mark not in cell.text or (settled and mark in unambiguous):
                     continue
-                if _number(cell.text, mark) is None:
+                if _parse_number(cell.text, mark) is None:
                     continue
-                if _number(cell.text, other) is None:
-                    proofs.setdefault(mark, cell)
+                if _parse_number(cell.text, other) is None:
+                    unambiguous.setdefault(mark, cell)
                     settled = True
                 else:
-                    open_here.setdefault(mark, cell)
+                    ambiguous_in_column.setdefault(mark, cell)
         if not settled:
-            doubts = open_here | doubts
-    if len(proofs) == 2:
+            ambiguous_cells = ambiguous_in_column | ambiguous_cells
+    if len(unambiguous) == 2:
         raise ValueError(
-            f"{proofs[',']} has a decimal comma, but {quoted(proofs['.'].text)} on line "
-            f"{proofs['.'].line} has a decimal point. Use one mark throughout."
+            f"{unambiguous[',']} has a decimal comma, but {quoted(unambiguous['.'].text)} on line "
+            f"{unambiguous['.'].line} has a decimal point. Use one mark throughout."
         )
-    if proofs:
-        (mark,) = proofs
-        if doubt := doubts.get(_OTHER[mark]):
+    if unambiguous:
+        (mark,) = unambiguous
+        if doubt := ambiguous_cells.get(_OTHER_MARK[mark]):
             notes.append(
-                f"{doubt} is read as {_number(doubt.text, mark):g}, since other columns have the "
-                f"decimal mark '{mark}'. Pass {option('decimal', mark)} if that is right."
+                f"{doubt} is read as {_parse_number(doubt.text, mark):g}, since other columns have "
+                f"the decimal mark '{mark}'. Pass {option('decimal', mark)} if that is right."
             )
         return mark
-    if doubt := doubts.get(",") or (None if usual_point else doubts.get(".")):
+    if doubt := ambiguous_cells.get(",") or (None if usual_point else ambiguous_cells.get(".")):
         raise ValueError(
             f"{doubt} is ambiguous: its mark may be decimal or group thousands. "
             f"Pass {option('decimal', '.')} or {option('decimal', ',')} to say which is the "
@@ -102,9 +102,9 @@ def _decimal_mark(columns: Sequence[Sequence[Cell]], usual_point: bool, notes: l
     return "."
 
 
-def _value(cell: Cell, mark: str) -> float:
-    number = _number(cell.text, mark)
-    if number is None and _number(cell.text, _OTHER[mark]) is not None:
+def _finite_value(cell: Cell, mark: str) -> float:
+    number = _parse_number(cell.text, mark)
+    if number is None and _parse_number(cell.text, _OTHER_MARK[mark]) is not None:
         raise ValueError(f"{cell} does not fit the decimal mark '{mark}'. Use one mark throughout.")
     if number is None and cell.text.startswith(("<", ">", "\u2264", "\u2265")):
         raise ValueError(f"{cell} is a bound, not a number. Give an estimate, or delete the row.")
@@ -123,8 +123,8 @@ def parse_columns(
     Args:
         columns: The cells, none of them missing.
         decimal: The decimal mark, or None to find it.
-        usual_point: Whether the table's kind shows that the point in 1.234 is decimal.
+        usual_point: Whether to read 1.234 with a decimal point if no number shows the mark.
         notes: Warnings are added to this.
     """
     mark = decimal or _decimal_mark(columns, usual_point, notes)
-    return [[_value(cell, mark) for cell in column] for column in columns]
+    return [[_finite_value(cell, mark) for cell in column] for column in columns]

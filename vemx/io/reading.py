@@ -26,7 +26,7 @@ FORMATS = {
     ".mat": "matlab",
     ".csv": "polydim",
 }
-_OTHER_ROUTES = {
+_ADVICE_FOR_SUFFIX = {
     ".geo": " A .geo file is a script: mesh it with Gmsh, and read the .msh file.",
     ".xdmf": " Read XDMF with dolfinx.io.XDMFFile, and pass the mesh to vemx.from_dolfinx.",
     ".gz": " Unpack the file first.",
@@ -43,7 +43,7 @@ def _read(path: Path, notes: list[str]) -> MeshData:
     elif suffix not in FORMATS:
         raise MeshError(
             f"Unknown mesh format '{suffix}'. The suffix must be one of {', '.join(FORMATS)}."
-            + _OTHER_ROUTES.get(suffix, "")
+            + _ADVICE_FOR_SUFFIX.get(suffix, "")
         )
     elif status.st_size == 0:
         raise MeshError("The file is empty.")

@@ -20,7 +20,7 @@ from vemx.parallel import Comm, check_comm, from_root, warn
 
 MAX_BYTES = 32_000_000
 
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-")
+_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,8 @@ def _readings(
         if gaps:
             raise ValueError(f"{gaps[0]} leaves a reading without {role}. Fill it in.")
         cells[role] = column
-    # Spreadsheets that group thousands by points write neither commas nor spaces between fields.
+    # Between commas or spaces, 1.234 has a decimal point: spreadsheets that group thousands by
+    # points use other delimiters.
     numbers = parse_columns(list(cells.values()), decimal, table.delimiter in ", ", notes)
     x, y, values, *rest = map(np.array, numbers)
     noise = rest[0] if rest else None
@@ -94,7 +95,7 @@ def _readings(
     return Readings(np.column_stack([x, y]), values, noise, names if any(names) else None)
 
 
-def _text(path: Path) -> str:
+def _read_table_text(path: Path) -> str:
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
@@ -106,7 +107,7 @@ def _text(path: Path) -> str:
             "needed, and thin or average the readings."
         )
     with path.open("rb") as file:
-        if file.read(8).startswith(_PACKED):
+        if file.read(8).startswith(_BINARY_SIGNATURES):
             raise ValueError(
                 "This is a workbook (.xlsx, .xls, .ods), an archive or a PDF, not text. "
                 "Save the table as CSV."
@@ -162,7 +163,7 @@ def read_sensors(
         _check_options(value, columns, decimal)
         notes: list[str] = []
         with about(path):
-            table = parse_table(_text(Path(os.path.expanduser(path))), is_header, notes)
+            table = parse_table(_read_table_text(Path(os.path.expanduser(path))), is_header, notes)
             readings = _readings(table, find_roles(table, value, columns, notes), decimal, notes)
         return readings, [f"{path}: {note}" for note in notes]
 

@@ -35,9 +35,9 @@ class TimeSeries:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Nothing is held open."""
+        """Do nothing, since each `write` closes its files."""
 
-    def _checked(self, time: Any) -> float:
+    def _checked_time(self, time: Any) -> float:
         value = np.asarray(getattr(time, "value", time))
         if value.shape or value.dtype.kind not in "iuf" or not np.isfinite(value):
             raise ValueError(f"The time must be a finite number or a Constant, not {time!r}.")
@@ -48,7 +48,7 @@ class TimeSeries:
             )
         return float(value)
 
-    def _write_list(self, entries: list[str]) -> None:
+    def _write_pvd(self, entries: list[str]) -> None:
         head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">'
         with replacing(self.path) as file:
             file.write(
@@ -64,8 +64,8 @@ class TimeSeries:
         """
         comm = output.polygons_of(functions).comm
         name = f"{self.path.stem}_steps/{len(self._entries):06d}.vtu"
-        value, file = from_root(comm, lambda: (self._checked(time), vtu.quoted(name)))
+        value, file = from_root(comm, lambda: (self._checked_time(time), vtu.quoted(name)))
         entries = [*self._entries, f'<DataSet timestep="{value!r}" part="0" file={file}/>']
         write(self.path.parent / name, *functions, resolved=self._resolved)
-        on_root(comm, lambda: self._write_list(entries))
+        on_root(comm, lambda: self._write_pvd(entries))
         self._entries, self._latest = entries, value

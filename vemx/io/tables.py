@@ -14,14 +14,14 @@ from vemx.io.numerals import is_missing, is_number, quoted
 MAX_ROWS = 100_000
 MAX_LINE = 20_000
 #: The header and the first row must be among this many lines that are not empty.
-_TOP = 1000
+_HEADER_SEARCH_LINES = 1000
 _DELIMITERS = "\t;|, "
-_LINE = re.compile(r"^[^\n\w]*+\w.*", re.MULTILINE)
-# A spreadsheet's errors, such as #N/A and #DIV/0!, start no comment.
+_LINE_WITH_CONTENT = re.compile(r"^[^\n\w]*+\w.*", re.MULTILINE)
+# A spreadsheet's errors, such as #N/A and #DIV/0!, begin with # but are not comments.
 _COMMENT = re.compile(
     r"\s*+(?:#(?!N/A|NV\b|(?-i:[A-Z/0]+[!?])|[,;])|%|//|!)[#%/! ]*", re.IGNORECASE
 )
-_REMARK = re.compile(r"(?<=\d)\s++#(?=\s).*")
+_TRAILING_COMMENT = re.compile(r"(?<=\d)\s++#(?=\s).*")
 _SUMMARY = re.compile(
     r"(grand )?total|sum|count|mean|median|average|avg|m(in|ax)(imum)?|variance"
     r"|sd|std?\.? ?(dev)?|standard deviation",
@@ -141,7 +141,7 @@ def _read_irregular_record(text: str, start: int, delimiter: str) -> tuple[list[
     return fields, min(start, len(text))
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     if '"' in line:
         return _read_record(line, 0, delimiter)[0]
     return line.split() if delimiter == " " else [f.strip() for f in line.split(delimiter)]
@@ -151,13 +151,19 @@ def _is_data(fields: Sequence[str]) -> bool:
     return len(list(islice(filter(is_number, fields), 2))) == 2
 
 
-def _delimiter(text: str) -> str:
-    """The delimiter that isolates numbers. Commas and spaces also occur within fields."""
-    lines = [match[0][:MAX_LINE] for match in islice(_LINE.finditer(text), _TOP)]
+def _guess_delimiter(text: str) -> str:
+    """The delimiter that splits the first lines into the most numbers.
+
+    Tabs, semicolons and bars are preferred, since commas and spaces also occur within fields.
+    """
+    lines = [
+        match[0][:MAX_LINE]
+        for match in islice(_LINE_WITH_CONTENT.finditer(text), _HEADER_SEARCH_LINES)
+    ]
     lines = [line for line in lines if not _COMMENT.match(line)][:200]
     numbers = {}
     for d in _DELIMITERS:
-        counts = (sum(is_number(f) and f.strip(",") == f for f in _split(s, d)) for s in lines)
+        counts = (sum(is_number(f) and f.strip(",") == f for f in _split_line(s, d)) for s in lines)
         numbers[d] = [count for count in counts if count > 1]
     most = max(map(len, numbers.values()))
     for d in "\t;|":
@@ -169,7 +175,7 @@ def _delimiter(text: str) -> str:
 def _records(text: str, delimiter: str) -> Iterator[Row]:
     """All records that hold a letter or a digit, which passes over empty rows and rules."""
     line, start, end = 1, 0, 0
-    while match := _LINE.search(text, end):
+    while match := _LINE_WITH_CONTENT.search(text, end):
         line += text.count("\n", start, match.start())
         start, end = match.span()
         if end - start > MAX_LINE:
@@ -177,33 +183,33 @@ def _records(text: str, delimiter: str) -> Iterator[Row]:
                 f"Line {line} has more than {MAX_LINE:,} characters. Give each sensor a line."
             )
         if comment := _COMMENT.match(match[0]):
-            yield Row(line, _split(match[0][comment.end() :], delimiter), True)
+            yield Row(line, _split_line(match[0][comment.end() :], delimiter), True)
         elif '"' in match[0]:
             fields, end = _read_record(text, start, delimiter)
             spanned = text[start:end].rstrip("\n").split("\n")
-            if spanned[1:] and sum(_is_data(_split(part, delimiter)) for part in spanned) > 1:
+            if spanned[1:] and sum(_is_data(_split_line(part, delimiter)) for part in spanned) > 1:
                 raise ValueError(f"Line {line}: A quote runs on into the next rows. Close it.")
             yield Row(line, fields)
         else:
-            yield Row(line, _split(_without_remark(match[0], delimiter), delimiter))
+            yield Row(line, _split_line(_without_trailing_comment(match[0], delimiter), delimiter))
 
 
-def _without_remark(line: str, delimiter: str) -> str:
-    """A line without the comment at its end. A # that fields follow is part of a name."""
-    remark = _REMARK.search(line) if "#" in line else None
+def _without_trailing_comment(line: str, delimiter: str) -> str:
+    """A line without the comment at its end. A # with more fields after it is part of a name."""
+    remark = _TRAILING_COMMENT.search(line) if "#" in line else None
     if remark and (delimiter == " " or delimiter not in remark[0]):
         return line[: remark.start()]
     return line
 
 
-def _headings(row: Row, delimiter: str) -> Iterator[list[str]]:
+def _header_candidates(row: Row, delimiter: str) -> Iterator[list[str]]:
     """The ways to read a row as a header, which is often typed with another delimiter."""
     line = delimiter.join(row.fields)
     line = re.sub(r"^(columns?|fields|format)\s*[:=]\s*", "", line, flags=re.IGNORECASE)
     if delimiter != " " and line == delimiter.join(row.fields):
         yield row.fields
     for other in "\t;|,":
-        yield _split(line, other)
+        yield _split_line(line, other)
     yield re.findall(r"[^\s(\[]++(?:\s*+[(\[][^()\[\]]*+[)\]])?\S*+", line)
     yield row.fields
 
@@ -218,16 +224,18 @@ def _find_header(
         if not row.comment and _is_data(row.fields):
             if found[0]:
                 break
-        elif fields := next(filter(is_header, _headings(row, delimiter)), None):
+        elif fields := next(filter(is_header, _header_candidates(row, delimiter)), None):
             # A comment that merely mentions the columns is told from a header by its width.
-            fits = first and len(_trimmed(first.fields)) <= len(fields) <= len(first.fields)
+            fits = first and len(_without_trailing_blanks(first.fields)) <= len(fields) <= len(
+                first.fields
+            )
             leads = first and row.line < first.line and (not found[0] or found[0].comment)
             if not row.comment or (fits and leads):
                 found = (Row(row.line, fields, row.comment), i + 1)
     return found
 
 
-def _trimmed(fields: list[str]) -> list[str]:
+def _without_trailing_blanks(fields: list[str]) -> list[str]:
     return fields[: max((i + 1 for i, field in enumerate(fields) if field), default=0)]
 
 
@@ -238,7 +246,7 @@ def _is_footer(row: Row) -> bool:
     return len(filled) == 1 and not _is_data(re.split(r"[\s,;|]+", filled[0]))
 
 
-def _body(rows: list[Row], header: Row | None, notes: list[str]) -> list[Row]:
+def _data_rows(rows: list[Row], header: Row | None, notes: list[str]) -> list[Row]:
     """The rows without comments, footers and repetitions of the header."""
     hidden = [row for row in rows if row.comment and _is_data(row.fields)]
     rows = [row for row in rows if not row.comment and not (header and row.fields == header.fields)]
@@ -255,21 +263,25 @@ def _body(rows: list[Row], header: Row | None, notes: list[str]) -> list[Row]:
     return rows
 
 
-def _rectangular(rows: list[Row], header: Row | None, delimiter: str, titles: list[Row]) -> Table:
+def _rectangular_table(
+    rows: list[Row], header: Row | None, delimiter: str, titles: list[Row]
+) -> Table:
     """The table without trailing delimiters and row names. A row that is too long is refused."""
-    _check_length(len(rows), MAX_ROWS)
+    _check_row_count(len(rows), MAX_ROWS)
     widths = Counter(len(row.fields) for row in rows)
     usual = widths.most_common(1)[0][0]
     if header:
-        width = len(_trimmed(header.fields))
+        width = len(_without_trailing_blanks(header.fields))
         numbered = set(widths) == {width + 1} and is_counter([row.fields[0] for row in rows])
         if numbered and delimiter != "," and all(row.fields[-1] for row in rows):
-            rows = [Row(row.line, row.fields[1:]) for row in rows]  # As R and pandas print them.
+            # R and pandas number the rows in a first column that has no heading.
+            rows = [Row(row.line, row.fields[1:]) for row in rows]
     else:
         width = usual
         while width > 1 and not any(any(row.fields[width - 1 : width]) for row in rows):
             width -= 1
-    # An unquoted decimal comma pushes an empty last field out, like a trailing delimiter.
+    # If the last column may be empty, an extra empty field is not just a trailing delimiter: an
+    # unquoted decimal comma may have shifted the row's fields to the right.
     strict = delimiter == "," and not all(any(row.fields[width - 1 : width]) for row in rows)
     for row in rows:
         if any(row.fields[width:]) or (strict and len(row.fields) > usual >= width):
@@ -281,7 +293,7 @@ def _rectangular(rows: list[Row], header: Row | None, delimiter: str, titles: li
     return Table(delimiter, header, whole, titles, short)
 
 
-def _check_length(count: int, limit: int) -> None:
+def _check_row_count(count: int, limit: int) -> None:
     if count > limit:
         raise ValueError(
             f"The table has more than {MAX_ROWS:,} rows. Thin or average the readings."
@@ -300,14 +312,14 @@ def parse_table(text: str, is_header: Callable[[list[str]], bool], notes: list[s
         The table. The words of a row of units are added to the headings, in brackets.
     """
     most = 2 * MAX_ROWS
-    _check_length(sum(1 for _ in islice(_LINE.finditer(text), most + 1)), most)
+    _check_row_count(sum(1 for _ in islice(_LINE_WITH_CONTENT.finditer(text), most + 1)), most)
     with _csv_field_limit(len(text)):
         if declared := re.match(r'"?sep=([\t;|, ])"?[\t;|, ]*+(?=\n)', text, re.IGNORECASE):
             delimiter, text = declared[1], text[declared.end() :]
         else:
-            delimiter = _delimiter(text)
+            delimiter = _guess_delimiter(text)
         records = list(_records(text, delimiter))
-        header, start = _find_header(records[:_TOP], delimiter, is_header)
+        header, start = _find_header(records[:_HEADER_SEARCH_LINES], delimiter, is_header)
     data = (i for i, row in enumerate(records) if not row.comment and _is_data(row.fields))
     first = next((i for i in data if i >= start), None)
     if first is None:
@@ -318,23 +330,23 @@ def parse_table(text: str, is_header: Callable[[list[str]], bool], notes: list[s
             "separated by commas, semicolons, tabs or spaces."
         )
     if not header:
-        rows = _body(records[first:], None, notes) or [records[first]]
+        rows = _data_rows(records[first:], None, notes) or [records[first]]
         if rows[1:] and rows[0].fields[0] == "0" and is_counter(rows[0].fields):
             notes.append(
                 f"Line {rows.pop(0).line} is left out, as it numbers the columns the way pandas "
                 "does. If it is a reading, write its 0 as 0.0."
             )
-        return _rectangular(rows, None, delimiter, records[:first])
+        return _rectangular_table(rows, None, delimiter, records[:first])
 
     if start < first and (merged := _with_units(header, records[start])):
         below, named = records[start + 1 :], merged
     else:
         below, named = records[start:], header
-    rows = _body(below, header, notes) or [records[first]]
+    rows = _data_rows(below, header, notes) or [records[first]]
     above = [r.line for r in records[: start - 1] if not r.comment and _is_data(r.fields)]
     if above:
         notes.append(f"Left out as titles above the header: line {listed(above)}.")
-    return _rectangular(rows, named, delimiter, records[: start - 1])
+    return _rectangular_table(rows, named, delimiter, records[: start - 1])
 
 
 def _with_units(header: Row, row: Row) -> Row | None:
@@ -342,7 +354,7 @@ def _with_units(header: Row, row: Row) -> Row | None:
     units = [field.strip("()[] ") for field in row.fields]
     if sum(not is_missing(unit) for unit in units) < 2 or any(map(is_number, row.fields)):
         return None
-    if not len(_trimmed(row.fields)) <= len(header.fields) <= len(row.fields):
+    if not len(_without_trailing_blanks(row.fields)) <= len(header.fields) <= len(row.fields):
         return None
     if row.comment and any(" " in unit or len(unit) > 8 for unit in units):
         return None

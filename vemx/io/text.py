@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 # The mark of UTF-32 begins with that of UTF-16, so it is tried first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -15,7 +15,7 @@ _MARKS = (
 
 def wide_encoding(raw: bytes) -> str | None:
     """The encoding of UTF-16 or UTF-32 text, with or without a byte-order mark."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     even, odd = raw[0:512:2], raw[1:512:2]

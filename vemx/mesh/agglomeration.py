@@ -16,20 +16,20 @@ _LLOYD_STEPS = 15
 _SMOOTHING_STEPS = 6
 
 
-def _between(data: MeshData, labels: Ints) -> Bools:
+def _on_label_border(data: MeshData, labels: Ints) -> Bools:
     """The corners whose edge parts cells with different labels."""
     own = labels[rows_of(data.offsets)]
     return own != own[twins(data)]
 
 
-def _merged(data: MeshData, num_cells: int, clusters: Ints | None = None) -> MeshData:
+def _merge_within_borders(data: MeshData, num_cells: int, clusters: Ints | None = None) -> MeshData:
     """Merge cells, but not across a tagged edge or the border of a tag or of a cluster."""
     fixed = np.zeros(len(data.corners), dtype=bool)
     if data.edge_tags is not None:
         fixed |= data.edge_tags != UNTAGGED
     for labels in (data.cell_tags, clusters):
         if labels is not None:
-            fixed |= _between(data, labels)
+            fixed |= _on_label_border(data, labels)
     return merge_cells(data, num_cells, fixed)
 
 
@@ -52,12 +52,12 @@ def _clusters(fine: MeshData, coarse: MeshData) -> Ints:
     return labels
 
 
-def _smoothed(fine: MeshData, labels: Ints) -> Ints:
-    """File off the clusters' saw teeth: move cells wherever that shortens the borders."""
+def _smooth_borders(fine: MeshData, labels: Ints) -> Ints:
+    """Move cells to a neighbouring cluster wherever that shortens the clusters' borders."""
     cells, twin, area = rows_of(fine.offsets), twins(fine), measure(fine).area
     inner = twin >= 0
     if fine.cell_tags is not None:
-        inner &= ~_between(fine, fine.cell_tags)
+        inner &= ~_on_label_border(fine, fine.cell_tags)
     own, other, lengths = cells[inner], cells[twin[inner]], edge_lengths(fine)[inner]
     count, labels = fine.num_cells, labels.copy()
     for _ in range(_SMOOTHING_STEPS):
@@ -67,11 +67,12 @@ def _smoothed(fine: MeshData, labels: Ints) -> Ints:
         gain -= 1.01 * sum_by(own, lengths * ~border, count)[pairs // count]
         best = best_of_each(pairs // count, -gain)
         moving, target = np.divmod(pairs[best[gain[best] > 0]], count)
-        # A cluster of few cells would be eaten up, and two neighbours could swap for ever.
-        able = np.zeros(count, dtype=bool)
-        able[moving] = 8 * area[moving] < sum_by(labels, area, count)[labels[moving]]
-        able[own[able[other] & (other < own)]] = False
-        labels[moving[able[moving]]] = target[able[moving]]
+        # A large part of a cluster stays, or the cluster could vanish. Of two neighbours only one
+        # moves, or they could swap clusters in every step.
+        may_move = np.zeros(count, dtype=bool)
+        may_move[moving] = 8 * area[moving] < sum_by(labels, area, count)[labels[moving]]
+        may_move[own[may_move[other] & (other < own)]] = False
+        labels[moving[may_move[moving]]] = target[may_move[moving]]
     return labels
 
 
@@ -82,9 +83,9 @@ def _agglomerated(fine: MeshData, num_cells: int) -> MeshData:
             "Ask for fewer, or use vemx.refine."
         )
     # Greedy merging finds how many cells each region needs, and k-means then evens them out.
-    greedy = _merged(fine, num_cells)
-    clusters = _smoothed(fine, _clusters(fine, greedy))
-    even = _merged(_merged(fine, num_cells, clusters), num_cells)
+    greedy = _merge_within_borders(fine, num_cells)
+    clusters = _smooth_borders(fine, _clusters(fine, greedy))
+    even = _merge_within_borders(_merge_within_borders(fine, num_cells, clusters), num_cells)
     return even if even.num_cells <= greedy.num_cells else greedy
 
 

@@ -1,4 +1,4 @@
-"""Checking a mesh, and repairing what has only one meaning."""
+"""Checking a mesh, and repairing the faults whose correction is unambiguous."""
 
 from dataclasses import replace
 
@@ -43,7 +43,7 @@ def counted(count: int | np.integer, one: str, many: str = "") -> str:
 def _repaired(data: MeshData, weld: bool | None, repairs: list[str], doubts: list[str]) -> MeshData:
     if weld not in (None, True, False):
         raise MeshError(f"weld must be True, False or None, not {weld!r}.")
-    _check_numbers(data)
+    _check_connectivity(data)
     unused = len(data.points) - np.count_nonzero(np.bincount(data.corners))
     shapes = measure(data)
     if (shapes.shortest <= SHORT_EDGE * shapes.diameter).any():
@@ -64,7 +64,7 @@ def _repaired(data: MeshData, weld: bool | None, repairs: list[str], doubts: lis
     doubts.extend(sewn.doubts)
     if sewn.welded or sewn.hanging:
         data = sewn.data
-        _check_numbers(data)
+        _check_connectivity(data)
         shapes = measure(data)
         _check_cells(data, shapes)
         free = _free_corners(data, shapes)
@@ -91,7 +91,7 @@ def reversed_cells(data: MeshData, which: Array) -> MeshData:
     return replace(result, corners=np.where(which[cells], data.ends[mirrored], data.corners))
 
 
-def _check_numbers(data: MeshData) -> None:
+def _check_connectivity(data: MeshData) -> None:
     if data.num_cells == 0:
         raise MeshError("The mesh has no cells.")
     sizes, count = data.sizes, len(data.points)
@@ -135,16 +135,18 @@ def _collapse_short_edges(data: MeshData, shapes: Shapes, repairs: list[str]) ->
     kept = np.flatnonzero(data.corners != data.ends)
     sizes = np.bincount(cells[kept], minlength=data.num_cells)
     if sizes.min() < 3:
-        raise _flat_cell(data, int(sizes.argmin()))
+        raise _zero_area_error(data, int(sizes.argmin()))
     return data.with_corners(kept, sizes)
 
 
-def _place(data: MeshData, cell: int) -> str:
+def _describe_cell(data: MeshData, cell: int) -> str:
     return f"Cell {cell}, at {format_point(data.points[data.corners[data.offsets[cell]]])},"
 
 
-def _flat_cell(data: MeshData, cell: int) -> MeshError:
-    return MeshError(f"{_place(data, cell)} has zero area. Remove it, or correct its vertices.")
+def _zero_area_error(data: MeshData, cell: int) -> MeshError:
+    return MeshError(
+        f"{_describe_cell(data, cell)} has zero area. Remove it, or correct its vertices."
+    )
 
 
 def _check_cells(data: MeshData, shapes: Shapes) -> None:
@@ -162,10 +164,10 @@ def _check_cells(data: MeshData, shapes: Shapes) -> None:
         return
     cell = int(doubtful[wrong[0]])
     if shapely.convex_hull(rings[wrong[0]]).area <= 2 * noise[cell]:
-        raise _flat_cell(data, cell)
+        raise _zero_area_error(data, cell)
     raise MeshError(
-        f"{_place(data, cell)} is self-intersecting: its boundary crosses or touches itself. List "
-        "its vertices in order around it, or split it into simple polygons."
+        f"{_describe_cell(data, cell)} is self-intersecting: its boundary crosses or touches "
+        "itself. List its vertices in order around it, or split it into simple polygons."
     )
 
 

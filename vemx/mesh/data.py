@@ -75,7 +75,7 @@ class MeshData:
     def take(self, cells: Ints) -> "MeshData":
         """Some cells, with their vertices in order of first use."""
         entries = entries_of(self.offsets, cells)
-        corners, vertices = _by_first_use(self.corners[entries], len(self.points))
+        corners, vertices = _renumber_by_first_use(self.corners[entries], len(self.points))
         return MeshData(
             self.points.take(vertices, axis=0),
             offsets_of(self.sizes[cells]),
@@ -110,7 +110,7 @@ class MeshData:
 
 
 @kernel
-def _by_first_use(corners: Ints, num_vertices: int) -> tuple[Ints, Ints]:
+def _renumber_by_first_use(corners: Ints, num_vertices: int) -> tuple[Ints, Ints]:
     new = np.full(num_vertices, -1)
     old = np.empty(num_vertices, np.int64)
     count = 0
@@ -128,7 +128,8 @@ def _number_edges(starts: Ints, ends: Ints, num_vertices: int) -> tuple[Ints, in
     valence = np.zeros(num_vertices, np.int64)
     for i in range(len(starts)):
         valence[starts[i]] += 1
-    # Each edge is chained to its end of lower valence, so that a hub does not cost its square.
+    # Each edge goes into the linked list of its end with fewer edges. Otherwise a vertex with n
+    # edges would take n^2 steps of searching.
     newest = np.full(num_vertices, -1)
     older = np.empty(len(starts), np.int64)
     far_end = np.empty(len(starts), np.int64)

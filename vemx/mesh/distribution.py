@@ -13,23 +13,26 @@ from vemx.mesh.tree import hilbert_order
 from vemx.parallel import Comm, Numbering, Route, first_number
 
 
-def _curve(data: MeshData) -> Ints:
+def _hilbert_cell_order(data: MeshData) -> Ints:
     starts = data.offsets[:-1]
     first, opposite = data.corners[starts], data.corners[starts + data.sizes // 2]
     return hilbert_order(data.points.take(first, axis=0) + data.points.take(opposite, axis=0))
 
 
 def scatter(comm: Comm, data: MeshData | None) -> MeshData:
-    """Deal rank 0's cells out in equal shares."""
+    """Distribute rank 0's cells in equal shares."""
     data = data if data is not None and comm.rank == 0 else MeshData.empty()
     if comm.size == 1:
         return data
     destinations = np.arange(data.num_cells) * comm.size // max(data.num_cells, 1)
-    return send_cells(comm, data, _curve(data), destinations)
+    return send_cells(comm, data, _hilbert_cell_order(data), destinations)
 
 
 def _other_holders(comm: Comm, numbers: Ints) -> tuple[Ints, Ints]:
-    """Pairs (i, rank) of the other ranks that hold ``numbers[i]``, found at a post office."""
+    """Pairs (i, rank) of the other ranks that hold ``numbers[i]``.
+
+    Each number is sent to a rank that its value determines, which so learns all its holders.
+    """
     route = Route(comm, numbers * comm.size // (comm.allreduce(numbers.max(initial=0), max) + 1))
     arrived, places, senders = (
         route.send(numbers),
@@ -49,10 +52,10 @@ def _other_holders(comm: Comm, numbers: Ints) -> tuple[Ints, Ints]:
 def _cells_to_share(comm: Comm, data: MeshData) -> tuple[Ints, Ints]:
     """Pairs (cell, rank), by cell, of the cells that touch another rank's cells."""
     edges, count = number_edges(data)
-    rim = np.unique(data.corners[np.bincount(edges, minlength=count)[edges] == 1])
-    places, ranks = _other_holders(comm, data.vertex_numbers()[rim])
-    holders = offsets_of(np.bincount(rim[places], minlength=len(data.points)))
-    ranks = ranks[np.argsort(rim[places], kind="stable")]
+    boundary_vertices = np.unique(data.corners[np.bincount(edges, minlength=count)[edges] == 1])
+    places, ranks = _other_holders(comm, data.vertex_numbers()[boundary_vertices])
+    holders = offsets_of(np.bincount(boundary_vertices[places], minlength=len(data.points)))
+    ranks = ranks[np.argsort(boundary_vertices[places], kind="stable")]
     cells = rows_of(data.offsets).repeat(np.diff(holders)[data.corners])
     pairs = np.unique(cells * comm.size + ranks[entries_of(holders, data.corners)])
     return pairs // comm.size, pairs % comm.size
@@ -68,7 +71,7 @@ class Layout:
 
     def __init__(self, comm: Comm, own: MeshData) -> None:
         self.comm = comm
-        self.data = own = own.take(_curve(own))
+        self.data = own = own.take(_hilbert_cell_order(own))
         none = np.zeros(0, dtype=np.int64)
         if comm.size == 1:
             self.cells = Numbering(comm, own.num_cells, none, none)

@@ -25,7 +25,8 @@ class _Rings(NamedTuple):
         cell: The cell of each corner.
         place: A number for each corner's position, which both sides of a crack share.
         tangent: The vector along each corner's edge.
-        seen: For each place, the last cell that looked for a partner from there.
+        seen: For each place, the cell that is looking for a partner if it has a corner there,
+            and else -1.
         first: One corner of each cell.
         size: The number of corners of each cell, or zero once it is absorbed.
         area, centroid: Of each cell.
@@ -59,22 +60,22 @@ def twins(data: MeshData) -> Ints:
 
 
 @kernel
-def _across(rings: _Rings, corner: int) -> int:
+def _cell_across(rings: _Rings, corner: int) -> int:
     return -1 if rings.twin[corner] < 0 else rings.cell[rings.twin[corner]]
 
 
 @kernel
-def _run(rings: _Rings, start: int) -> tuple[int, int, float]:
-    """The last corner, the number and the length of the edges that face one cell in a row."""
+def _shared_run(rings: _Rings, start: int) -> tuple[int, int, float]:
+    """The last corner, count and total length of the consecutive edges along one neighbour."""
     last, count, length, corner = start, 0, 0.0, start
-    while _across(rings, corner) == _across(rings, start):
+    while _cell_across(rings, corner) == _cell_across(rings, start):
         length += np.hypot(rings.tangent[corner, 0], rings.tangent[corner, 1])
         last, count, corner = corner, count + 1, rings.following[corner]
     return last, count, length
 
 
 @kernel
-def _folds(rings: _Rings, before: int, after: int) -> bool:
+def _folds_back(rings: _Rings, before: int, after: int) -> bool:
     """Whether one edge runs back along the other, as at the tip of a crack."""
     a, b = rings.tangent[before], rings.tangent[after]
     return abs(a[0] * b[1] - a[1] * b[0]) < -1e-4 * (a[0] * b[0] + a[1] * b[1])
@@ -90,13 +91,13 @@ def _union_is_simple(rings: _Rings, start: int, last: int, count: int) -> bool:
     return (
         shared == count + 1
         and rings.size[cell] + rings.size[other] - 2 * count <= MAX_VERTICES
-        and not _folds(rings, rings.previous[start], rings.following[rings.twin[start]])
-        and not _folds(rings, rings.previous[rings.twin[last]], rings.following[last])
+        and not _folds_back(rings, rings.previous[start], rings.following[rings.twin[start]])
+        and not _folds_back(rings, rings.previous[rings.twin[last]], rings.following[last])
     )
 
 
 @kernel
-def _sign(rings: _Rings, cell: int, mark: int) -> None:
+def _mark_places(rings: _Rings, cell: int, mark: int) -> None:
     corner = rings.first[cell]
     for _ in range(rings.size[cell]):
         rings.seen[rings.place[corner]] = mark
@@ -109,12 +110,12 @@ def _best_run(rings: _Rings, cell: int) -> int:
 
     The cost is the gain in polar moment (Ward's criterion) over the length of the run.
     """
-    _sign(rings, cell, cell)
+    _mark_places(rings, cell, cell)
     best, least, corner = -1, np.inf, rings.first[cell]
     for _ in range(rings.size[cell]):
-        other = _across(rings, corner)
-        if other >= 0 and other != _across(rings, rings.previous[corner]):
-            last, count, length = _run(rings, corner)
+        other = _cell_across(rings, corner)
+        if other >= 0 and other != _cell_across(rings, rings.previous[corner]):
+            last, count, length = _shared_run(rings, corner)
             dx = rings.centroid[cell, 0] - rings.centroid[other, 0]
             dy = rings.centroid[cell, 1] - rings.centroid[other, 1]
             share = rings.area[other] / (rings.area[cell] + rings.area[other])
@@ -122,15 +123,15 @@ def _best_run(rings: _Rings, cell: int) -> int:
             if cost < least * (1 - 1e-9) and _union_is_simple(rings, corner, last, count):
                 best, least = corner, cost
         corner = rings.following[corner]
-    _sign(rings, cell, -1)
+    _mark_places(rings, cell, -1)
     return best
 
 
 @kernel
 def _absorb(rings: _Rings, start: int) -> int:
     """Give a cell to its neighbour across the run from ``start``, and return the neighbour."""
-    cell, other = rings.cell[start], _across(rings, start)
-    last, count, _ = _run(rings, start)
+    cell, other = rings.cell[start], _cell_across(rings, start)
+    last, count, _ = _shared_run(rings, start)
     corner = start
     for _ in range(rings.size[cell]):
         rings.cell[corner], corner = other, rings.following[corner]
@@ -148,7 +149,7 @@ def _absorb(rings: _Rings, start: int) -> int:
 
 
 @kernel
-def _sweep(rings: _Rings, surplus: int) -> int:
+def _merge_smallest_first(rings: _Rings, surplus: int) -> int:
     """Merge up to ``surplus`` times, passing over cells without a partner. Return how often."""
     heap = [(rings.area[cell], cell) for cell in range(len(rings.size)) if rings.size[cell] > 0]
     heapq.heapify(heap)
@@ -166,7 +167,7 @@ def _sweep(rings: _Rings, surplus: int) -> int:
 
 
 @kernel
-def _unrolled(following: Ints, first: Ints, sizes: Ints) -> Ints:
+def _corners_in_ring_order(following: Ints, first: Ints, sizes: Ints) -> Ints:
     entries, count = np.empty(sizes.sum(), np.int64), 0
     for cell in range(len(first)):
         corner = first[cell]
@@ -201,10 +202,10 @@ def merge_cells(data: MeshData, num_cells: int, fixed: Bools | None = None) -> M
         centroid=shapes.centroid,
     )
     surplus = data.num_cells - num_cells
-    while done := _sweep(rings, surplus):
+    while done := _merge_smallest_first(rings, surplus):
         surplus -= done
     left = np.flatnonzero(rings.size)
-    entries = _unrolled(rings.following, rings.first[left], rings.size[left])
+    entries = _corners_in_ring_order(rings.following, rings.first[left], rings.size[left])
     merged = data.with_corners(entries, rings.size[left])
     tags = None if data.cell_tags is None else data.cell_tags[left]
     return without_unused_vertices(replace(merged, cell_tags=tags))

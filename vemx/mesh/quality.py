@@ -69,7 +69,7 @@ def mesh_quality(mesh: Mesh) -> MeshQuality:
     own, shapes = np.arange(polygons.cells.num_owned), polygons.shapes
     diameter, sizes = shapes.diameter[own], polygons.sizes[own]
     ball = kernel_balls(polygons.local_data().take(own))[1] / diameter
-    # A kernel that is a segment or a point has a ball only through rounding.
+    # If the points that see the whole cell form a segment or a point, the radius is round-off.
     ball[(ball < 1e-12) & ~shapes.convex[own]] = 0.0
     edge = shapes.shortest[own] / diameter
 

@@ -1,7 +1,8 @@
 """Splitting cells. Their neighbours gain hanging nodes.
 
-A side of a cell runs from one of its tips to the next, past any hanging nodes. Tips are read from
-the geometry, so a mesh that was saved and loaded is refined like the original.
+A tip is a vertex at which a cell's boundary turns. A side runs from one tip to the next, past any
+hanging nodes. Tips are read from the geometry, so a mesh that was saved and loaded is refined like
+the original.
 """
 
 from dataclasses import replace
@@ -46,18 +47,18 @@ class TooSmallError(ValueError):
     """A cell is too small to be split."""
 
 
-class _Plan(NamedTuple):
+class _SplitPlan(NamedTuple):
     """How each cell would be split.
 
     Attributes:
         tips: For each corner, whether a side starts there.
         red: For each cell, whether it is cut into four like a triangle.
-        hard: For each cell, whether it must be triangulated first.
+        needs_triangles: For each cell, whether it must be triangulated first.
     """
 
     tips: Bools
     red: Bools
-    hard: Bools
+    needs_triangles: Bools
 
 
 class _Midpoints(NamedTuple):
@@ -74,14 +75,15 @@ class _Midpoints(NamedTuple):
     reach: Floats
 
 
-def _plan(data: MeshData, red_triangles: bool) -> _Plan:
+def _plan_splits(data: MeshData, red_triangles: bool) -> _SplitPlan:
     shapes, cells = measure(data), rows_of(data.offsets)
     points = data.points[data.corners]
     after = data.points[data.ends] - points
     before = after[predecessors(data.offsets)]
     lengths = np.hypot(*before.T), np.hypot(*after.T)
     thickness = shapes.area / shapes.diameter
-    # The distance from the neighbours' chord, less the rounding, which rules in tiny cells.
+    # This is each vertex's distance from the line through its two neighbours. The rounding error
+    # is subtracted, since in tiny cells it would make a straight side look bent.
     bulge = np.abs(cross(before, after)) / (lengths[0] + lengths[1])
     bulge -= 16 * EPS * np.abs(shapes.box).max(axis=1)[cells]
     turn = bulge / np.minimum(np.minimum(*lengths), thickness[cells])
@@ -93,15 +95,18 @@ def _plan(data: MeshData, red_triangles: bool) -> _Plan:
     tips = turn > STRAIGHT
     tips |= (count(tips) < 3)[cells]
     triangle = count(tips) == 3
-    hard = ~triangle & ~shapes.convex & (shapes.clearance < CLEARANCE * thickness)
-    # The child at a reflex tip is a dart, and the darts of darts would get ever thinner.
+    needs_triangles = ~triangle & ~shapes.convex & (shapes.clearance < CLEARANCE * thickness)
+    # A non-convex quadrilateral is triangulated, since its child at the reflex tip would be
+    # another one, and thinner at every level.
     reflex = (turn > BENT) & (cross(before, after) < 0)
-    hard |= (count(turn > BENT) == 4) & (count(reflex) > 0)
-    may_bend = ~hard & (count(turn > BENT) >= 3)
-    return _Plan(np.where(may_bend[cells], turn > BENT, tips), triangle & red_triangles, hard)
+    needs_triangles |= (count(turn > BENT) == 4) & (count(reflex) > 0)
+    may_bend = ~needs_triangles & (count(turn > BENT) >= 3)
+    return _SplitPlan(
+        np.where(may_bend[cells], turn > BENT, tips), triangle & red_triangles, needs_triangles
+    )
 
 
-def _arcs(offsets: Ints, cells: Ints, starts: Ints, counts: Ints) -> Ints:
+def _consecutive_corners(offsets: Ints, cells: Ints, starts: Ints, counts: Ints) -> Ints:
     """The concatenation of ``counts`` corners in a row from ``starts``, around their cells."""
     first, sizes = offsets[cells], offsets[cells + 1] - offsets[cells]
     return first.repeat(counts) + ranges(starts - first, counts) % sizes.repeat(counts)
@@ -113,7 +118,7 @@ def _sides(data: MeshData, tips: Bools) -> tuple[Ints, Ints]:
     cells = rows_of(data.offsets)[starts]
     ends = starts[successors(offsets_of(np.unique_counts(cells).counts))]
     counts = (ends - starts) % data.sizes[cells]
-    return offsets_of(counts), _arcs(data.offsets, cells, starts, counts)
+    return offsets_of(counts), _consecutive_corners(data.offsets, cells, starts, counts)
 
 
 def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
@@ -121,7 +126,7 @@ def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
     sides = rows_of(offsets)
     shares = edge_lengths(data)[corners]
     shares /= np.add.reduceat(shares, offsets[:-1])[sides]
-    # How far the midpoint lies beyond each vertex. Every side adds up to one.
+    # How far the midpoint lies beyond each vertex. The shares of each side add up to one.
     passed = np.cumsum(shares) - shares
     ahead = 0.5 - (passed - passed[offsets[sides]])
     holder = offsets[:-1] + np.add.reduceat(ahead >= 0, offsets[:-1], dtype=np.int64) - 1
@@ -134,22 +139,22 @@ def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
     )
 
 
-def _balanced(data: MeshData, plan: _Plan, chosen: Bools) -> Bools:
+def _balanced(data: MeshData, plan: _SplitPlan, chosen: Bools) -> Bools:
     """Also choose each cell that would gain a hanging node on a side that has one."""
     cells, (offsets, corners) = rows_of(data.offsets), _sides(data, plan.tips)
-    crowded = np.empty(len(corners), dtype=bool)
-    crowded[corners] = np.diff(offsets)[rows_of(offsets)] > 1
+    has_hanging_node = np.empty(len(corners), dtype=bool)
+    has_hanging_node[corners] = np.diff(offsets)[rows_of(offsets)] > 1
     midpoints = _midpoints(data, plan.tips)
     split = midpoints.corners[midpoints.along > 0]
     twin = twins(data)[split]
-    forcing = (twin >= 0) & crowded[twin]
+    forcing = (twin >= 0) & has_hanging_node[twin]
     causes, effects, chosen = cells[split[forcing]], cells[twin[forcing]], chosen.copy()
     while (forced := chosen[causes] & ~chosen[effects]).any():
         chosen[effects[forced]] = True
     return chosen
 
 
-def _assembled(
+def _replace_by_children(
     data: MeshData, parents: Ints, sizes: Ints, entries: Ints, follows: Bools
 ) -> tuple[MeshData, Ints, Ints]:
     """Replace cells by their children, in place.
@@ -178,17 +183,19 @@ def _assembled(
     return result, parents, entries
 
 
-def _triangulated(data: MeshData, plan: _Plan, hard: Bools) -> tuple[MeshData, Bools, Ints]:
+def _triangulated(
+    data: MeshData, plan: _SplitPlan, needs_triangles: Bools
+) -> tuple[MeshData, Bools, Ints]:
     """Cut cells into triangles between their tips, which keep the hanging nodes on their sides.
 
     Returns:
         The new mesh, its tips, and the old cell of each new one.
     """
     cells = rows_of(data.offsets)
-    tips = np.flatnonzero(plan.tips & hard[cells])
+    tips = np.flatnonzero(plan.tips & needs_triangles[cells])
     sizes = np.unique_counts(cells[tips]).counts
     outlines = MeshData(data.points, offsets_of(sizes), data.corners[tips])
-    outlines.cell_ids = np.flatnonzero(hard)
+    outlines.cell_ids = np.flatnonzero(needs_triangles)
     shapes = measure(outlines)
     triangles = constrained_triangles(
         outlines, shapes.diameter, shapes.shortest < 1e-4 * shapes.diameter
@@ -197,9 +204,11 @@ def _triangulated(data: MeshData, plan: _Plan, hard: Bools) -> tuple[MeshData, B
     is_side = successors(outlines.offsets)[starts] == ends
     owners = cells[tips[starts]]
     counts = np.where(is_side, (tips[ends] - tips[starts]) % data.sizes[owners], 1)
-    entries = _arcs(data.offsets, owners, tips[starts], counts)
+    entries = _consecutive_corners(data.offsets, owners, tips[starts], counts)
     sizes = counts.reshape(-1, 3).sum(axis=1)
-    result, parents, entries = _assembled(data, owners[::3], sizes, entries, is_side.repeat(counts))
+    result, parents, entries = _replace_by_children(
+        data, owners[::3], sizes, entries, is_side.repeat(counts)
+    )
     return result, plan.tips[entries], parents
 
 
@@ -208,10 +217,10 @@ def _with_midpoints(data: MeshData, midpoints: _Midpoints) -> tuple[MeshData, In
     fresh = np.flatnonzero(midpoints.along > 0)
     corners, along, reach = (values[fresh] for values in midpoints)
     twin = twins(data)[corners]
-    asker = np.full(len(data.corners) + 1, -1)
-    asker[corners] = np.arange(len(corners))
-    other = asker[twin]
-    # Where both cells split an edge at about one point, the earlier one decides.
+    midpoint_of_corner = np.full(len(data.corners) + 1, -1)
+    midpoint_of_corner[corners] = np.arange(len(corners))
+    other = midpoint_of_corner[twin]
+    # Where both cells split an edge at about one point, both use that of the earlier cell.
     agree = (other >= 0) & (np.abs(along + along[other] - 1) < np.minimum(reach, reach[other]))
     follows = agree & (twin < corners)
     vertices = len(data.points) + np.cumsum(~follows) - 1
@@ -243,10 +252,10 @@ def _split(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> MeshData
     edges = (middles - starts) % data.sizes[cells]
     # A child's rim runs from midpoint to midpoint. One more corner holds the place of the centre.
     sizes = edges + 1 + ~red[cells]
-    rims = _arcs(data.offsets, cells, starts, sizes)
+    rims = _consecutive_corners(data.offsets, cells, starts, sizes)
     follows = ranges(np.zeros_like(sizes), sizes) < edges.repeat(sizes)
     inner = middles[red[cells]]
-    result, parents, _ = _assembled(
+    result, parents, _ = _replace_by_children(
         data,
         np.concatenate([cells, cells[red[cells]][::3]]),
         np.concatenate([sizes, np.full(len(inner) // 3, 3)]),
@@ -260,7 +269,7 @@ def _split(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> MeshData
     return replace(result, points=np.concatenate([data.points, centres[centred]]))
 
 
-def _check_room(data: MeshData, chosen: Bools) -> None:
+def _check_large_enough(data: MeshData, chosen: Bools) -> None:
     shapes = measure(data)
     rounding = EPS * np.abs(shapes.box).max(axis=1)
     tiny = np.flatnonzero(chosen & (shapes.area < 1e3 * rounding * shapes.diameter))
@@ -276,14 +285,14 @@ def _refined(data: MeshData, chosen: Bools, red_triangles: bool, balance: bool) 
     """The refined mesh, with each cell's parent in ``cell_ids``."""
     if not chosen.any():
         return data
-    plan = _plan(data, red_triangles)
+    plan = _plan_splits(data, red_triangles)
     if balance:
         chosen = _balanced(data, plan, chosen)
-    _check_room(data, chosen)
+    _check_large_enough(data, chosen)
     tips, red = plan.tips, plan.red
-    if (plan.hard & chosen).any():
-        data, tips, parents = _triangulated(data, plan, plan.hard & chosen)
-        chosen, red = chosen[parents], (red | (plan.hard & red_triangles))[parents]
+    if (plan.needs_triangles & chosen).any():
+        data, tips, parents = _triangulated(data, plan, plan.needs_triangles & chosen)
+        chosen, red = chosen[parents], (red | (plan.needs_triangles & red_triangles))[parents]
     result = _split(data, tips & chosen.repeat(data.sizes), red, measure(data).centroid)
     if result.sizes.max() > MAX_VERTICES:
         raise ValueError(
@@ -321,7 +330,7 @@ def refine(mesh: Mesh, cells: Any = None, *, triangles: str = "red", balance: bo
 
     A side runs past hanging nodes and is split at the one in its middle, if there is one. A
     non-convex quadrilateral, or a cell whose centroid does not see all its edges well, is first
-    cut into triangles. The work is done on rank 0, and the result is dealt out evenly.
+    cut into triangles. The work is done on rank 0, and the result is distributed evenly.
 
     Args:
         mesh: The mesh, which is left as it is.

@@ -1,7 +1,7 @@
 """How cells meet: repeated vertices, T-junctions and overlaps.
 
 All three show on the free edges, which only one cell lists. In a sound mesh those are the
-boundary, so that little is searched.
+boundary, so only a small part of the mesh is searched.
 """
 
 from dataclasses import dataclass, field, replace
@@ -43,7 +43,8 @@ class _FreeEdges:
         self.tangent = data.points[self.ends] - self.origin
         self.length = np.hypot(*self.tangent.T)
         thickness = np.abs(shapes.area[self.cells]) / shapes.diameter[self.cells]
-        #: The length against which nearness is judged; thin cells must not vanish.
+        #: The length that tolerances are relative to. It is capped by the cell's thickness, so
+        #: that the two sides of a thin cell do not count as touching.
         self.scale = np.minimum(self.length, 100 * thickness)
         self.rounding = 2 * EPS * np.abs(self.origin).max(initial=0.0)
         segments = np.stack([self.origin, self.origin + self.tangent], axis=1)
@@ -133,7 +134,7 @@ def inserted(data: MeshData, corners: Ints, vertices: Ints, along: Floats) -> Me
     return replace(result, corners=np.insert(data.corners, corners[order] + 1, vertices[order]))
 
 
-def _unmatched(data: MeshData, free: _FreeEdges) -> Ints:
+def _still_free_corners(data: MeshData, free: _FreeEdges) -> Ints:
     """The corners of formerly free edges that are still free after vertices were merged."""
     starts, ends, count = data.corners[free.corners], data.ends[free.corners], len(data.points)
     return free.corners[~np.isin(starts * count + ends, ends * count + starts)]
@@ -144,12 +145,12 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
     free, sewn = _FreeEdges(data, shapes, corners), Sewn(data)
     first, second = _repeated_vertices(data, free)
     on_crack = np.zeros(len(data.points), dtype=bool)
-    soup = len(corners) == len(data.corners) and np.bincount(data.corners).max() == 1
-    if len(first) and (weld or (soup and weld is None)):
+    shares_no_vertex = len(corners) == len(data.corners) and np.bincount(data.corners).max() == 1
+    if len(first) and (weld or (shares_no_vertex and weld is None)):
         sewn.data = merged(data, first, second)
         sewn.welded = len(np.unique(data.corners)) - len(np.unique(sewn.data.corners))
         data = sewn.data
-        free = _FreeEdges(data, shapes, _unmatched(data, free))
+        free = _FreeEdges(data, shapes, _still_free_corners(data, free))
     elif len(first):
         on_crack[first] = on_crack[second] = True
         if weld is None:
@@ -193,7 +194,7 @@ def _along_cracks(free: _FreeEdges, edges: Ints, vertices: Ints, on_crack: Bools
 
 
 def overlap_error(shapes: Shapes, first: int, second: int, point: Floats) -> MeshError:
-    """The error for two cells that cover the same ground."""
+    """The error for two cells that overlap."""
     first, second = sorted((first, second))
     size, area = shapes.diameter[first], abs(shapes.area[first])
     same = np.abs(shapes.centroid[first] - shapes.centroid[second]).max() < 1e-9 * size

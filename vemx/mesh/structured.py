@@ -40,7 +40,7 @@ def _tiled(places: Ints, n: Ints, tile: list[list[tuple[int, int]]], steps: int 
     return _Block(np.full(len(places) * len(cells), cells.shape[1]), lattice, steps * n)
 
 
-def _inside(block: _Block) -> Ints:
+def _interior_mask(block: _Block) -> Ints:
     """(corners, 1): one for corners off the boundary, else zero."""
     return ((block.lattice > 0) & (block.lattice < block.last)).prod(axis=1, keepdims=True)
 
@@ -56,14 +56,14 @@ def _triangles(places: Ints, n: Ints) -> _Block:
 def _distorted(places: Ints, n: Ints) -> _Block:
     block = _quadrilaterals(places, n)
     wave = np.sin(2 * np.pi * block.lattice / n).prod(axis=1, keepdims=True)
-    return block._replace(shift=0.1 * wave * _inside(block) * n)
+    return block._replace(shift=0.1 * wave * _interior_mask(block) * n)
 
 
 def _nonconvex(places: Ints, n: Ints) -> _Block:
     ring = [(0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
     block = _tiled(places, n, [ring], steps=2)
     midpoint = block.lattice.sum(axis=1, keepdims=True) % 2
-    return block._replace(shift=0.5 * midpoint * _inside(block))
+    return block._replace(shift=0.5 * midpoint * _interior_mask(block))
 
 
 def _hexagons(places: Ints, n: Ints) -> _Block:
@@ -107,7 +107,7 @@ def side_tags(starts: ArrayLike, ends: ArrayLike, last: ArrayLike) -> Ints:
     return np.select(sides, [tag for _, tag in SIDES.values()], UNTAGGED)
 
 
-def _arguments(points: Any, n: Any, cell_type: Any) -> tuple[Floats, Ints, str]:
+def _checked_arguments(points: Any, n: Any, cell_type: Any) -> tuple[Floats, Ints, str]:
     name = getattr(cell_type, "name", cell_type)
     if not isinstance(name, str) or name not in _PATTERNS:
         raise ValueError(f"cell_type must be one of {list(_PATTERNS)}, not {cell_type!r}.")
@@ -135,7 +135,7 @@ def _arguments(points: Any, n: Any, cell_type: Any) -> tuple[Floats, Ints, str]:
     return box, counts, name
 
 
-def _own_places(comm: Comm, n: Ints) -> Ints:
+def _owned_rectangles(comm: Comm, n: Ints) -> Ints:
     """(rectangles, 2): the column and the row of this rank's rectangles."""
     more, fewer = MPI.Compute_dims(comm.size, 2)
     ranks = np.array([more, fewer] if n[0] > n[1] else [fewer, more])
@@ -162,8 +162,8 @@ def create_rectangle(
             square by 0.1 sin(2 pi x) sin(2 pi y) along both axes.
     """
     check_comm(comm)
-    box, counts, name = from_root(comm, lambda: _arguments(points, n, cell_type))
-    places = _own_places(comm, counts)
+    box, counts, name = from_root(comm, lambda: _checked_arguments(points, n, cell_type))
+    places = _owned_rectangles(comm, counts)
     block = _PATTERNS[name](places, counts)
     lattice, offsets = block.lattice, offsets_of(block.sizes)
     vertex_ids, first, corners = np.unique(

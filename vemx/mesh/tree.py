@@ -15,7 +15,8 @@ def _hilbert_keys(grid: Ints) -> Ints:
         for i in range(len(keys)):
             right, up = (xs[i] >> bit) & 1, (ys[i] >> bit) & 1
             keys[i] = 4 * keys[i] + ((3 * right) ^ up)
-            # Turn the quadrant into standard position, by masks since branches would be random.
+            # Rotate the quadrant into standard position. Bit masks are faster than branches here,
+            # since the processor could not predict those.
             mirror, swap = -(right & (1 - up)), (xs[i] ^ ys[i]) & (up - 1)
             xs[i], ys[i] = xs[i] ^ mirror ^ swap, ys[i] ^ mirror ^ swap
     return keys
@@ -41,7 +42,7 @@ def boxes_around(points: Floats, padding: Floats | float = 0.0) -> Floats:
 
 
 @kernel
-def _fill_heap(heap: Floats) -> None:
+def _compute_parent_boxes(heap: Floats) -> None:
     for node in range(len(heap) // 2 - 1, 0, -1):
         for axis in range(2):
             heap[node, axis] = min(heap[2 * node, axis], heap[2 * node + 1, axis])
@@ -79,7 +80,7 @@ class BoxTree:
         self._heap = np.empty((2 * leaves, 4))
         self._heap[leaves : leaves + len(boxes)] = boxes.take(self._order, axis=0)
         self._heap[leaves + len(boxes) :] = (np.inf, np.inf, -np.inf, -np.inf)
-        _fill_heap(self._heap)
+        _compute_parent_boxes(self._heap)
 
     def cover(self) -> Floats:
         """At most 16 boxes that hold all the others."""

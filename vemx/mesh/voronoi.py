@@ -21,9 +21,9 @@ from vemx.parallel import Comm
 #: In square roots of a cell's area: edges that are shorter are collapsed where that does no harm.
 SHORT_EDGE = 0.1
 #: In widths of the domain: points this close are one point, computed twice.
-_SAME = 1e-11
-#: Seeds that close all other cells, and are too far away to claim any of the domain.
-_FAR = np.array([(-3.0, -3.0), (3.0, -3.0), (3.0, 3.0), (-3.0, 3.0)])
+_SAME_POINT = 1e-11
+#: Extra seeds that make all other cells bounded. Their own cells lie outside the domain.
+_FAR_SEEDS = np.array([(-3.0, -3.0), (3.0, -3.0), (3.0, 3.0), (-3.0, 3.0)])
 _ATTEMPTS = 12
 
 
@@ -75,7 +75,7 @@ class _Domain:
                 "their coordinates. Move the domain towards the origin, or ask for fewer."
             )
         short = _segments(shapely.segmentize(self.polygon, self.spacing))[0]
-        self._outline = BoxTree(boxes_around(short, _SAME))
+        self._outline = BoxTree(boxes_around(short, _SAME_POINT))
         self._sides = shapely.STRtree(shapely.linestrings(self.segments))
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
@@ -118,7 +118,7 @@ def _segments(polygon: shapely.Polygon) -> tuple[Floats, Ints]:
     return points[starts[:, None] + np.arange(2)], rings[starts]
 
 
-def _identified(data: MeshData, first: Ints, second: Ints) -> MeshData:
+def _merge_vertices(data: MeshData, first: Ints, second: Ints) -> MeshData:
     """Identify pairs of vertices, and drop the edges between them. Cells may be left empty."""
     if len(first) == 0:
         return data
@@ -128,9 +128,9 @@ def _identified(data: MeshData, first: Ints, second: Ints) -> MeshData:
     return data.with_corners(kept, sizes)
 
 
-def _diagram(seeds: Floats) -> MeshData:
+def _voronoi_cells(seeds: Floats) -> MeshData:
     """The seeds' Voronoi cells, not yet clipped."""
-    sites = np.concatenate([seeds, _FAR])
+    sites = np.concatenate([seeds, _FAR_SEEDS])
     triangles = Delaunay(sites).simplices.astype(np.int64)
     a, b, c = sites[triangles].transpose(1, 0, 2)
     u, v = b - a, c - a
@@ -144,13 +144,13 @@ def _diagram(seeds: Floats) -> MeshData:
     order = np.argsort(8.0 * cells + np.arctan2(dy, dx))
     offsets = offsets_of(np.bincount(cells, minlength=len(seeds)))
     data = MeshData(circumcentres, offsets, corners[order])
-    vanishing = edge_lengths(data) < _SAME
-    return _identified(data, data.corners[vanishing], data.ends[vanishing])
+    vanishing = edge_lengths(data) < _SAME_POINT
+    return _merge_vertices(data, data.corners[vanishing], data.ends[vanishing])
 
 
 def _lloyd_step(seeds: Floats, domain: _Domain) -> Floats:
     """Move each seed to the centroid of its cell, unless that lies outside the domain."""
-    cells = _diagram(seeds)
+    cells = _voronoi_cells(seeds)
     shapes = measure(cells)
     near, clipped = domain.clip(cells, shapes.box)
     centroids = shapely.centroid(clipped)
@@ -182,7 +182,7 @@ def _compacted(data: MeshData) -> MeshData:
 
 def _clipped_diagram(seeds: Floats, domain: _Domain) -> MeshData:
     """Conforming simple polygons that tile the domain, at least one for each seed."""
-    cells = _diagram(seeds)
+    cells = _voronoi_cells(seeds)
     near, clipped = domain.clip(cells, measure(cells).box)
     pieces = _simple_pieces(clipped)
     pieces.vertex_ids = len(cells.points) + np.arange(len(pieces.points))
@@ -192,44 +192,45 @@ def _clipped_diagram(seeds: Floats, domain: _Domain) -> MeshData:
     points = np.concatenate([corners, data.points])
     data = MeshData(points, data.offsets, data.corners + len(corners))
     return _compacted(
-        _identified(data, *KDTree(points).query_pairs(_SAME, output_type="ndarray").T)
+        _merge_vertices(data, *KDTree(points).query_pairs(_SAME_POINT, output_type="ndarray").T)
     )
 
 
-def _short_edges(data: MeshData, rank: Ints, threshold: float) -> Ints:
+def _short_edges(data: MeshData, priority: Ints, threshold: float) -> Ints:
     """The corners of short edges, no two with a common end, whose collapse keeps the domain."""
     twin, cells, starts, ends = twins(data), rows_of(data.offsets), data.corners, data.ends
     area = np.where(data.sizes > 3, measure(data).area, 0.0)[cells]
     area = np.where(twin < 0, area, np.minimum(area, area[twin]))
     lengths = edge_lengths(data)
-    movable = np.minimum(rank[starts], rank[ends]) <= (twin < 0)
+    movable = np.minimum(priority[starts], priority[ends]) <= (twin < 0)
     short = np.flatnonzero(
         movable & (lengths**2 < threshold**2 * area) & (twin < np.arange(len(twin)))
     )
     short = short[np.argsort(lengths[short], kind="stable")]
     pairs, turn = np.column_stack([starts[short], ends[short]]), np.arange(len(short))[:, None]
-    earliest = np.full(len(rank), len(short))
+    earliest = np.full(len(priority), len(short))
     np.minimum.at(earliest, pairs, turn)
     return short[(earliest[pairs] == turn).all(axis=1)]
 
 
 def _without_short_edges(data: MeshData, domain: _Domain, threshold: float) -> MeshData:
     """Collapse short edges, but leave the domain as it is and convex cells convex."""
-    # Interior vertices yield to those on the boundary, and these to the domain's corners.
-    rank = np.zeros(len(data.points), dtype=np.int64)
-    rank[data.corners[twins(data) < 0]] = 1
-    rank[np.isin(data.points @ (1, 1j), domain.segments[:, 0] @ (1, 1j))] = 2
-    order = np.argsort(-rank, kind="stable")
+    # A collapsed edge keeps its end of higher priority: 2 at the domain's corners, 1 elsewhere on
+    # the boundary, and 0 inside.
+    priority = np.zeros(len(data.points), dtype=np.int64)
+    priority[data.corners[twins(data) < 0]] = 1
+    priority[np.isin(data.points @ (1, 1j), domain.segments[:, 0] @ (1, 1j))] = 2
+    order = np.argsort(-priority, kind="stable")
     data = replace(data, points=data.points[order], corners=np.argsort(order)[data.corners])
-    while len(short := _short_edges(data, rank[order], threshold)):
+    while len(short := _short_edges(data, priority[order], threshold)):
         convex, ends = measure(data).convex, data.ends
         while True:
-            result = _identified(data, data.corners[short], ends[short])
-            harmed = (convex & ~measure(result).convex) | (result.sizes < 3)
-            if not harmed.any():
+            result = _merge_vertices(data, data.corners[short], ends[short])
+            spoilt_cells = (convex & ~measure(result).convex) | (result.sizes < 3)
+            if not spoilt_cells.any():
                 break
-            blamed = _vertices_of(data, harmed)
-            short = short[~blamed[data.corners[short]] & ~blamed[ends[short]]]
+            spoilt_vertices = _vertices_of(data, spoilt_cells)
+            short = short[~spoilt_vertices[data.corners[short]] & ~spoilt_vertices[ends[short]]]
         if len(short) == 0:
             break
         data = result
@@ -240,7 +241,7 @@ def _vertices_of(data: MeshData, cells: Bools) -> Bools:
     return sum_by(data.corners, cells.repeat(data.sizes), len(data.points)) > 0
 
 
-def _finished(data: MeshData, domain: _Domain, unit_square: bool) -> MeshData:
+def _in_user_coordinates(data: MeshData, domain: _Domain, unit_square: bool) -> MeshData:
     """The mesh in the user's coordinates, with its boundary tagged."""
     free = np.flatnonzero(twins(data) < 0)
     starts, ends = data.corners[free], data.ends[free]
@@ -262,18 +263,20 @@ def _voronoi(num_cells: Any, given: Any, seed: Any, lloyd: Any) -> MeshData:
     rng = np.random.default_rng(as_count(seed, "seed", least=0, most=2**128))
     domain = _Domain(shapely.box(0, 0, 1, 1) if given is None else _as_polygon(given), num_cells)
     fewest, fault = None, ""
-    # Seeds can fall so that an edge grazes the boundary, or so that cells lock around holes.
+    # An attempt fails if an edge nearly touches the boundary, or if the cells around a hole cannot
+    # be merged any further. The next one draws new seeds.
     for attempt in range(_ATTEMPTS):
         seeds = domain.sample(num_cells, rng)
         seeds = seeds[hilbert_order(seeds)]
         for _ in range(lloyd):
             seeds = _lloyd_step(seeds, domain)
-        if attempt > 0:  # Lloyd's iteration may lead back to the same symmetric seeds.
+        if attempt > 0:
+            # Perturb the seeds, since Lloyd's iteration may lead back to those that failed.
             seeds += 1e-3 * domain.spacing * rng.uniform(-1, 1, seeds.shape)
         try:
             data = merge_cells(checked(_clipped_diagram(seeds, domain), [], weld=False), num_cells)
             data = _without_short_edges(data, domain, SHORT_EDGE / 2**attempt)
-            data = _finished(checked(data, [], weld=False), domain, given is None)
+            data = _in_user_coordinates(checked(data, [], weld=False), domain, given is None)
         except MeshError as error:
             fault = str(error)
             continue

@@ -102,7 +102,7 @@ class Model:
                 f"Cell {np.searchsorted(offsets, corner, side='right') - 1} has the node "
                 f"{wanted[corner]}, which is out of range: no node has this number."
             )
-        # Nodes of the geometry, such as a circle's centre, are no fault of the mesh.
+        # Unused nodes, such as a circle's centre, are normal in Gmsh, so drop them silently.
         used = np.flatnonzero(np.bincount(corners))
         used = used[np.argsort(labels[used], kind="stable")]
         new = np.full(len(labels), -1)

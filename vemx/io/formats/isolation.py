@@ -99,7 +99,7 @@ def attempt(module: str, path: Path) -> Arrays:
 
 
 if __name__ == "__main__":
-    # Under its own name, the module has the RefusalError that the readers import.
+    # Import this module by its name, as the readers raise that RefusalError and not __main__'s.
     this = import_module(f"{__package__}.isolation")
     _limit_resources(os.path.getsize(sys.argv[2]))
     found = this.attempt(sys.argv[1], Path(sys.argv[2]))

@@ -10,7 +10,7 @@ from vemx.mesh.data import MeshError
 
 _CHUNK = 1 << 16
 _MAX_DIGITS = 18
-_TYPOGRAPHY = str.maketrans("\xa0\u202f\u2009\u200b\ufeff\u2212", "     -")
+_TO_ASCII = str.maketrans("\xa0\u202f\u2009\u200b\ufeff\u2212", "     -")
 # Fortran drops the letter of an exponent that has three digits.
 _BARE_EXPONENT = re.compile(rb"(\.\d*)([+-]\d{3})$")
 
@@ -32,7 +32,7 @@ class Lines:
 
     def __init__(self, text: str, separators: str = "", first_line: int = 1) -> None:
         if not text.isascii():
-            text = text.translate(_TYPOGRAPHY)
+            text = text.translate(_TO_ASCII)
         raw = text.encode("ascii", errors="replace").lower() + b"\n"
         if any(mark in raw for mark in (b"#", b"%", b"!", b"//")):
             raw = re.sub(rb"(?:[#%!]|(?<!\S)//)[^\n]*", b"", raw)
@@ -131,7 +131,7 @@ class Lines:
         return values
 
     def count(self, word: int, what: str) -> int:
-        """A count in a header, which the file is long enough to honour."""
+        """A count in a header, which is refused if the file has fewer rows than that."""
         count = int(self.integers(np.array([word]))[0])
         if count < 0:
             raise self.error_at(word, f"the number of {what} is negative. Correct it.")

@@ -14,14 +14,14 @@ LAYOUTS = (
     ("vertices", "elements"),
     ("coord", "connectivity"),
 )
-_EXTRAS = ("id", "connectivity_bc", "bc_tag")
-_WANTED = {*(name for layout in LAYOUTS for name in layout), *_EXTRAS}
+_TAG_VARIABLES = ("id", "connectivity_bc", "bc_tag")
+_WANTED = {*(name for layout in LAYOUTS for name in layout), *_TAG_VARIABLES}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 type _Variables = dict[str, Any]
 
 
-def _classic(path: Path) -> tuple[list[str], list[_Variables]]:
+def _load_up_to_v7(path: Path) -> tuple[list[str], list[_Variables]]:
     """The names in a file up to version 7, and the variables of it and of each struct."""
     from scipy.io import loadmat
 
@@ -34,12 +34,12 @@ def _classic(path: Path) -> tuple[list[str], list[_Variables]]:
     return list(file), [file, *structs]
 
 
-def _hdf5(path: Path) -> tuple[list[str], list[_Variables]]:
+def _load_v7_3(path: Path) -> tuple[list[str], list[_Variables]]:
     """The same for version 7.3, which stores matrices transposed and cell arrays by reference."""
     import h5py
 
     def members(group: Any, kind: type) -> _Variables:
-        # Links may lead to other files.
+        # Follow only hard links, since the others may lead to other files.
         names = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
         return {n: group[n] for n in names if n[0] != "#" and isinstance(group[n], kind)}
 
@@ -61,7 +61,7 @@ def _hdf5(path: Path) -> tuple[list[str], list[_Variables]]:
         ]
 
 
-def _numbers(value: Any, name: str) -> Any:
+def _real_matrix(value: Any, name: str) -> Any:
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim > 2:
         raise RefusalError(f"'{name}' must hold full matrices of real numbers.")
     return value
@@ -73,7 +73,7 @@ def load(path: Path) -> Arrays:
         head = file.read(520)
     if head.startswith((b"# Created by Octave", _HDF5)):
         raise RefusalError("This is not MATLAB's format. In Octave, save it with 'save -v7'.")
-    names, scopes = _hdf5(path) if head[512:] == _HDF5 else _classic(path)
+    names, scopes = _load_v7_3(path) if head[512:] == _HDF5 else _load_up_to_v7(path)
     scopes = [{name.lower(): value for name, value in scope.items()} for scope in scopes]
     found = [
         (scope, *layout) for scope in scopes for layout in LAYOUTS if set(layout) <= set(scope)
@@ -87,12 +87,14 @@ def load(path: Path) -> Arrays:
     if len(found) > 1:
         raise RefusalError(f"The variables {names[:20]} hold several meshes. Save one per file.")
     scope, points, cells = found[0]
-    arrays = {"points": _numbers(scope[points], points)}
+    arrays = {"points": _real_matrix(scope[points], points)}
     if points == "coord":
-        arrays |= {name: _numbers(scope[name], name) for name in _EXTRAS if name in scope}
+        arrays |= {
+            name: _real_matrix(scope[name], name) for name in _TAG_VARIABLES if name in scope
+        }
     if getattr(scope[cells], "dtype", None) != np.dtype(object):
-        return arrays | {"cells": _numbers(scope[cells], cells)}
-    rows = [_numbers(row, cells) for row in scope[cells].ravel(order="F")]
+        return arrays | {"cells": _real_matrix(scope[cells], cells)}
+    rows = [_real_matrix(row, cells) for row in scope[cells].ravel(order="F")]
     if any(row.size not in row.shape for row in rows):
         raise RefusalError(f"Each entry of '{cells}' must be one row or column of vertex numbers.")
     flat = np.concatenate([np.zeros(0), *rows], axis=None)

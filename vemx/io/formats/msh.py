@@ -24,7 +24,10 @@ type _Groups = dict[tuple[int, int], list[int]]
 
 
 class _Section:
-    """The numbers of one section, taken in order. None is allocated before it is known to exist."""
+    """The numbers of one section, taken in order.
+
+    Each count is checked against the section's length first, so a wrong one allocates no memory.
+    """
 
     def __init__(self, name: str, length: int) -> None:
         self.name, self.length, self.at = name, length, 0
@@ -118,7 +121,7 @@ def _entities(section: _Section, partitioned: bool) -> _Groups:
     return groups
 
 
-def _nodes_4(section: _Section, model: Model) -> None:
+def _read_nodes_v4(section: _Section, model: Model) -> None:
     blocks, total = section.take(4, "size")[:2].tolist()
     for _ in range(blocks):
         dim, _entity, parametric = section.take(3, "int").tolist()
@@ -130,7 +133,7 @@ def _nodes_4(section: _Section, model: Model) -> None:
         raise section.mismatch()
 
 
-def _elements_4(section: _Section, model: Model, groups: _Groups) -> None:
+def _read_elements_v4(section: _Section, model: Model, groups: _Groups) -> None:
     blocks, total = section.take(4, "size")[:2].tolist()
     for _ in range(blocks):
         dim, entity, kind = section.take(3, "int").tolist()
@@ -144,7 +147,7 @@ def _elements_4(section: _Section, model: Model, groups: _Groups) -> None:
         raise section.mismatch()
 
 
-def _rows_2(section: _Text) -> Ints:
+def _data_rows_v2(section: _Text) -> Ints:
     """The rows below the count."""
     lines = section.lines
     if lines.sizes[0] != 1 or section.one() != len(lines) - 1:
@@ -153,19 +156,19 @@ def _rows_2(section: _Text) -> Ints:
     return np.arange(1, len(lines))
 
 
-def _nodes_2(section: _Text | _Binary) -> tuple[Ints, Floats]:
+def _read_nodes_v2(section: _Text | _Binary) -> tuple[Ints, Floats]:
     if isinstance(section, _Binary):
         record = np.dtype([("label", section.types["int"]), ("point", section.types["real"], 3)])
         nodes = section.records(section.text_count(), record)
         return nodes["label"].astype(np.int64), nodes["point"]
-    lines, rows = section.lines, _rows_2(section)
+    lines, rows = section.lines, _data_rows_v2(section)
     lines.require(rows, 4, "a node's number and 3 coordinates")
     return lines.integers(lines.first[rows]), lines.points(rows, skip=1, width=3)
 
 
-def _text_elements_2(section: _Text, model: Model) -> None:
+def _read_text_elements_v2(section: _Text, model: Model) -> None:
     """Rows are: number, type, number of tags, tags (the physical one first), nodes."""
-    lines, rows = section.lines, _rows_2(section)
+    lines, rows = section.lines, _data_rows_v2(section)
     lines.require(rows, 4, "an element")
     first = lines.first[rows]
     kinds, num_tags = lines.integers(first + 1), lines.integers(first + 2)
@@ -184,7 +187,7 @@ def _text_elements_2(section: _Text, model: Model) -> None:
         elements.curved += int(((nodes > corners) & chosen).sum())
 
 
-def _binary_elements_2(section: _Binary, model: Model) -> None:
+def _read_binary_elements_v2(section: _Binary, model: Model) -> None:
     """Blocks are: type, count, number of tags, and rows of number, tags, nodes."""
     left = section.text_count()
     values = np.frombuffer(
@@ -217,7 +220,8 @@ def _content(path: Path) -> tuple[bytes, str, str | None, int]:
         raise MeshError("This is not a Gmsh mesh: it does not start with $MeshFormat.")
     if header is None or header[2] == b"0":
         raw = decode(raw).encode()
-        if b"#" in raw or b"//" in raw:  # Within quotes they are part of a name.
+        # These start a comment, except within quotes, where they are part of a name.
+        if b"#" in raw or b"//" in raw:
             raw = re.sub(rb'(".*")|(?:#|//).*', rb"\1", raw)
         header = _HEADER.search(raw, 0, 65536)
     if header is None:
@@ -261,17 +265,17 @@ def read(path: Path, notes: list[str]) -> MeshData:
         else:
             section = _Binary(name, raw[start:end], order, size)
         if key == "nodes" and old:
-            model.labels[0], model.points[0] = _nodes_2(section)
+            model.labels[0], model.points[0] = _read_nodes_v2(section)
         elif key == "nodes":
-            _nodes_4(section, model)
+            _read_nodes_v4(section, model)
         elif key != "elements":
             groups |= _entities(section, key != "entities")
         elif not old:
-            _elements_4(section, model, groups)
+            _read_elements_v4(section, model, groups)
         elif isinstance(section, _Text):
-            _text_elements_2(section, model)
+            _read_text_elements_v2(section, model)
         else:
-            _binary_elements_2(section, model)
+            _read_binary_elements_v2(section, model)
         if section.length - section.at > (2 if order else 0):  # A line end follows binary data.
             raise section.mismatch()
     for key in sorted({"nodes", "elements"} - seen):

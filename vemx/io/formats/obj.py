@@ -20,7 +20,9 @@ def read(path: Path, notes: list[str]) -> MeshData:
     """Read the faces. Textures, normals, groups and lines are ignored."""
     text = read_text(path)
     if "\\" in text:
-        text = re.sub(r"(?m)^([ \t]*[fFvV][ \t](?:[^#\\\n]*\\[ \t]*\n)+.*)", _one_line, text)
+        text = re.sub(
+            r"(?m)^([ \t]*[fFvV][ \t](?:[^#\\\n]*\\[ \t]*\n)+.*)", _join_continued_lines, text
+        )
     lines = Lines(re.sub(r"/(?<=\d/)\S*", "", text))
     vertices, faces = lines.starting_with("v"), lines.starting_with("f")
     if len(vertices) + len(faces) < len(lines):
@@ -42,6 +44,6 @@ def read(path: Path, notes: list[str]) -> MeshData:
     return from_arrays(indices - 1, points, offsets_of(sizes))
 
 
-def _one_line(continued: re.Match[str]) -> str:
+def _join_continued_lines(continued: re.Match[str]) -> str:
     """Join continued lines, and keep the numbers of the lines below."""
     return re.sub(r"[\\\n]", " ", continued[0]) + "\n" * continued[0].count("\n")

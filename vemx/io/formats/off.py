@@ -34,7 +34,8 @@ def read(path: Path, notes: list[str]) -> MeshData:
     points = lines.points(np.arange(1, 1 + num_vertices))
     rows = np.arange(1 + num_vertices, end)
     offsets, words = lines.polygons(rows)
-    # A colour has 3 or 4 numbers, or is an index. A lone extra number is rather a wrong count.
+    # A colour has 3 or 4 numbers, or is one index. Unless all rows have such an index, one extra
+    # number more likely means that the row's count of vertices is wrong.
     extra = lines.sizes[rows] - 1 - np.diff(offsets)
     wrong = rows[~np.isin(extra, (0, 3, 4))]
     if len(wrong) and (extra != 1).any():

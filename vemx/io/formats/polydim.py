@@ -32,7 +32,7 @@ class _Table:
         separator = header[1]
         if separator != ",":
             text = text.replace(",", ".")
-        # Either would pass for something else: a shorter row, or a comment.
+        # An empty field would be read as a shorter row, and a spreadsheet's error as a comment.
         mark = re.escape(separator)
         fault = _SPREADSHEET_ERROR.search(text)
         if fault is None and separator != " ":

@@ -52,7 +52,7 @@ def _polygons(types: Ints, starts: Ints, counts: Ints, nodes: Ints) -> tuple[Int
     pieces = np.where(types == _STRIP, counts - 2, np.isin(types, _FACES))
     cells, step = np.arange(len(types)).repeat(pieces), ranges(0 * pieces, pieces)
     strip, first = types[cells] == _STRIP, starts[cells] + step
-    # Strips turn corners by repeating a vertex.
+    # A strip changes direction by repeating a vertex, which gives a triangle without area.
     a, b, c = (nodes[first + i] for i in range(3))
     kept = ~strip | ((a != b) & (b != c) & (a != c))
     cells, step, strip, first = cells[kept], step[kept], strip[kept], first[kept]
@@ -77,7 +77,7 @@ def _tags(arrays: Arrays, count: int, notes: list[str]) -> tuple[Ints | None, In
     for name, values in given.items():
         try:
             tags = as_tags(values, count, name)
-        except MeshError:  # A quantity that happens to have such a name
+        except MeshError:  # This array has the name of tags, but holds other data.
             continue
         found[name] = np.where(tags == _NO_TAG.get(name.lower(), UNTAGGED), UNTAGGED, tags)
     first = next(iter(found.values()), None)

@@ -24,7 +24,7 @@ _EXPONENT = re.compile(r"[dD](?<=[\d.][dD])(?=[+-]?\d+(?:\s|<|$))")
 _MOST_COMPRESSION = 1000
 
 
-def _plain_xml(raw: bytes) -> bytes:
+def _normalised_xml(raw: bytes) -> bytes:
     """An XML file in the only spelling that VTK takes."""
     if not re.search(rb'<AppendedData\s+encoding\s*=\s*["\']raw', raw):
         text = re.sub(r"\A\s*(<\?xml.*?\?>)?", "", decode(raw))
@@ -39,7 +39,7 @@ def _plain_xml(raw: bytes) -> bytes:
     return raw
 
 
-def _plain_legacy(raw: bytes) -> bytes:
+def _normalised_legacy(raw: bytes) -> bytes:
     """A legacy file in the only spelling that VTK takes."""
     if re.search(rb"(?i)cell_data\s+\d+\s*\Z", raw[-64:]):
         raise RefusalError("The file is truncated: no arrays follow CELL_DATA.")
@@ -92,7 +92,7 @@ def _reader(raw: bytes, xml: bool) -> Any:
     return reader
 
 
-def _run(reader: Any, raw: bytes) -> Any:
+def _run_reader(reader: Any, raw: bytes) -> Any:
     """The data set. VTK goes on after an error, and tells of it only in its output window."""
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
@@ -153,9 +153,9 @@ def load(path: Path) -> Arrays:
     xml = "<VTKFile" in head
     if not xml and not re.search(r"(?i)# *vtk\s+datafile", head):
         raise RefusalError("This is not a VTK file: it lacks '<VTKFile' or '# vtk DataFile'.")
-    raw = _plain_xml(raw) if xml else _plain_legacy(raw)
+    raw = _normalised_xml(raw) if xml else _normalised_legacy(raw)
     _check_counts(raw, xml)
-    dataset = _run(_reader(raw, xml), raw)
+    dataset = _run_reader(_reader(raw, xml), raw)
     if dataset.GetNumberOfPoints() == 0:
         raise RefusalError("The mesh has no points. Is the file truncated?")
 
