@@ -13,32 +13,40 @@ import urllib.request
 from pathlib import Path
 
 import jupytext
-import numpy as np
 import pytest
 from nbclient import NotebookClient
-from nbformat.v4 import new_code_cell, new_notebook
 
 from support import THROTTLE
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(path.name for path in ROOT.glob("demos/*.py"))
-# Other tests share the cores, so a rank that waits must not spin.
-RUN_SCRIPTS = """
-import os, runpy, sys
-from matplotlib import pyplot
-from mpi4py import MPI
-
-for path in sys.argv[1:]:
-    if MPI.COMM_WORLD.rank == 0:
-        print("\\f")
-    sys.argv, sys.path[0] = [path], os.path.dirname(path)
-    runpy.run_path(path, run_name="__main__")
-    pyplot.close("all")
-"""
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
-def decimals(text):
-    return np.array(re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", text), dtype=float)
+def words_and_numbers(line):
+    """A line's words and its numbers, in order, without the number of ranks."""
+    parts = NUMBER.split(re.sub(r"\d+ rank\(s\)", "rank(s)", line))
+    return [part.split() for part in parts[::2]], [float(part) for part in parts[1::2]]
+
+
+def assert_same_output(found, expected):
+    """Each line has the same words, and each number is close to the one in the same place."""
+    assert len(found.splitlines()) == len(expected.splitlines()), f"{found}\n{expected}"
+    for line, model in zip(found.splitlines(), expected.splitlines(), strict=True):
+        words, numbers = words_and_numbers(model)
+        close = pytest.approx(numbers, rel=1e-3, abs=1e-9)
+        assert words_and_numbers(line) == (words, close), f"{line}\n{model}"
+
+
+@pytest.mark.parametrize(
+    "found",
+    ["a 2.5 1.5\nb 3.5", "a 3.5 2.5\nb 1.5", "a 1.5 2.5\nb 3.51", "a 1.5\nb 3.5", "a 1.5 2.5"],
+    ids=["swapped in a line", "swapped between lines", "changed", "number lost", "line lost"],
+)
+def test_a_number_is_compared_with_its_own_value(found):
+    assert_same_output("a 1.5001  2.5\nb 3.5", "a 1.5 2.5\nb 3.5")
+    with pytest.raises(AssertionError):
+        assert_same_output(found, "a 1.5 2.5\nb 3.5")
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -50,52 +58,43 @@ def test_a_demo_is_a_story_with_checks(name):
     assert any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(path.read_text())))
 
 
-def as_notebooks(demos, environment):
-    """Each demo's outputs. The kernel forgets its names between two of them."""
-    cells = []
-    for name in NAMES:
-        cells.append(new_code_cell("%reset -f"))
-        for cell in jupytext.read(demos / name).cells:
-            cell.metadata["demo"] = name
-            cells.append(cell)
-    client = NotebookClient(new_notebook(cells=cells), kernel_name="python3", timeout=300)
-    outputs = {name: [] for name in NAMES}
-    for cell in client.execute(cwd=demos, env=environment).cells:
-        if "demo" in cell.metadata:
-            outputs[cell.metadata["demo"]] += cell.get("outputs", [])
-    return outputs
+def as_notebook(path, environment):
+    """The outputs of all cells of a demo."""
+    client = NotebookClient(jupytext.read(path), kernel_name="python3", timeout=300)
+    cells = client.execute(cwd=path.parent, env=environment).cells
+    return [output for cell in cells for output in cell.get("outputs", [])]
 
 
-def as_scripts(demos, environment):
-    """What each demo prints on 2 ranks, when run from another folder."""
-    command = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", "-c", RUN_SCRIPTS]
+def as_script(path, environment):
+    """What a demo prints on 2 ranks, when run from another folder."""
     done = subprocess.run(
-        [*command, *(demos / name for name in NAMES)],
-        cwd=demos.parent,
+        ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", path],
+        cwd=path.parents[1],
         env=environment | {"MPLBACKEND": "Agg", "MPIEXEC_TIMEOUT": "600", **THROTTLE},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
-    return dict(zip(NAMES, done.stdout.split("\f")[1:], strict=True))
+    return done.stdout
 
 
-def test_the_demos_give_the_same_numbers_as_notebooks_and_on_two_ranks(tmp_path):
-    """They share one kernel and one mpirun, since starting those costs as much as a demo."""
+@pytest.mark.long
+@pytest.mark.parametrize("name", NAMES)
+def test_a_demo_gives_the_same_numbers_as_a_notebook_and_on_two_ranks(tmp_path, name):
     skipped = shutil.ignore_patterns("output", "__pycache__")
     demos = shutil.copytree(ROOT / "demos", tmp_path / "demos", ignore=skipped)
     environment = {k: v for k, v in os.environ.items() if k not in ("MPLBACKEND", "PYTHONOPTIMIZE")}
     environment |= {"IPYTHONDIR": str(tmp_path / "ipython"), "PYTHONPATH": str(ROOT)}
 
-    notebooks, scripts = as_notebooks(demos, environment), as_scripts(demos, environment)
-    for name, outputs in notebooks.items():
-        assert any("image/png" in output.get("data", {}) for output in outputs), name
-        shown = "".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs)
-        assert "Warning" not in shown, name
-        printed = decimals(scripts[name])
-        found = np.isclose(printed[:, None], decimals(shown), rtol=1e-3, atol=1e-9).any(axis=1)
-        assert len(printed) and found.all(), f"{name}\n{scripts[name]}\n{shown}"
+    outputs = as_notebook(demos / name, environment)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    shown = "".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs)
+    assert "Warning" not in shown
+
+    printed = as_script(demos / name, environment)
+    assert re.search(r"\d\.\d", printed)
+    assert_same_output(printed, "".join(o.text for o in outputs if o.get("name") == "stdout"))
 
 
 def test_jupyterlab_asks_for_its_token_and_opens_demos_as_notebooks(tmp_path):
