@@ -57,13 +57,20 @@ def test_sizes_are_read_from_meshes_spaces_and_functions():
         vemx.convergence_table(meshes, [3, 2, 1], against="dofs")
 
 
-def test_zero_or_missing_errors_and_equal_sizes_have_no_rate():
-    table = vemx.convergence_table([8, 4, 4, 2, 1], {"a": [8, 4, 4, None, 1], "b": [0] * 5})
-    assert table.rates["a"] == pytest.approx([1, np.nan, np.nan, np.nan], nan_ok=True)
-    assert table.fitted_rate("a") == pytest.approx(1)
-    assert np.isnan([*table.rates["b"], table.fitted_rate("b")]).all()
-    for text in (str(table), table.to_csv(), table.to_latex(), table._repr_html_()):
-        assert "nan" not in text
+@pytest.fixture
+def gappy():
+    return vemx.convergence_table([8, 4, 4, 2, 1], {"a": [8, 4, 4, None, 1], "b": [0] * 5})
+
+
+def test_zero_or_missing_errors_and_equal_sizes_have_no_rate(gappy):
+    assert gappy.rates["a"] == pytest.approx([1, np.nan, np.nan, np.nan], nan_ok=True)
+    assert gappy.fitted_rate("a") == pytest.approx(1)
+    assert np.isnan([*gappy.rates["b"], gappy.fitted_rate("b")]).all()
+
+
+@pytest.mark.parametrize("method", ["__str__", "to_csv", "to_latex", "_repr_html_"])
+def test_no_format_shows_a_missing_number_as_nan(gappy, method):
+    assert "nan" not in getattr(gappy, method)()
 
 
 @pytest.mark.filterwarnings("error")
@@ -139,9 +146,6 @@ def test_rank_0_draws_and_writes_and_its_errors_reach_all(table, comm, folder):
         assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
         assert ax.lines[0].get_xydata() == pytest.approx(np.column_stack([H, 3 * H**2]))
         pyplot.close(ax.figure)
-    for name, text in {"txt": f"{table}\n", "csv": table.to_csv(), "tex": table.to_latex()}.items():
-        table.write(folder / "new" / f"errors.{name}")
-        assert (folder / "new" / f"errors.{name}").read_text() == text
     table.write(folder / "errors.PNG")
     assert (folder / "errors.PNG").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(OSError, match="Cannot write"):
@@ -150,6 +154,14 @@ def test_rank_0_draws_and_writes_and_its_errors_reach_all(table, comm, folder):
         table.write(folder / "errors.xls")
     with pytest.raises(ValueError, match="Axes.*write"):
         table.plot("errors.png")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("suffix", ["txt", "csv", "tex"])
+def test_the_suffix_chooses_the_text_that_is_written(table, folder, suffix):
+    texts = {"txt": f"{table}\n", "csv": table.to_csv(), "tex": table.to_latex()}
+    table.write(folder / "new" / f"errors.{suffix}")
+    assert (folder / "new" / f"errors.{suffix}").read_text() == texts[suffix]
 
 
 def test_a_failed_write_leaves_the_old_file(table, tmp_path):
@@ -189,10 +201,13 @@ def test_bad_input_is_named(levels, errors, options, message):
         vemx.convergence_table(levels, errors, **options)
 
 
+@pytest.mark.parametrize("name", [None, "L2"])
+def test_a_missing_or_unknown_column_is_refused_with_the_known_ones(table, name):
+    with pytest.raises(ValueError, match="no column.*'square', 'root'"):
+        table.fitted_rate(name)
+
+
 def test_bad_questions_are_named(table):
-    for name in (None, "L2"):
-        with pytest.raises(ValueError, match="no column.*'square', 'root'"):
-            table.fitted_rate(name)
     with pytest.raises(ValueError, match="at least 2"):
         table.fitted_rate("root", last=1)
     with pytest.raises(ValueError, match="headers must map"):

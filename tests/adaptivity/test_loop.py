@@ -111,17 +111,25 @@ def test_it_warns_when_the_coordinates_run_out_of_digits(comm):
         list(steps)
 
 
-def test_bad_arguments_are_refused(comm):
-    mesh = vemx.create_unit_square(comm, 4, 4)
-    for build, options, message in [
-        (mesh, {}, "build must be a function"),
-        (POINT, {"max_dofs": "many"}, "max_dofs must be"),
-        (POINT, {"max_dofs": 24}, "already has 25 dofs"),
-        (POINT, {"tolerance": -1}, "tolerance must be"),
-        (POINT, {"mark": 0.5}, "mark must be a function"),
-        (POINT, {"norm": "energy"}, "A point load has no error in the energy norm"),
-        (lambda mesh: POINT(mesh).solve(), {}, "What build returns must be"),
-        (lambda _: POINT(mesh), {}, "on another mesh than it was given"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            list(vemx.adapt(build, mesh, **{"max_dofs": 100, **options}))
+BAD_ARGUMENTS = {
+    "build must be a function": lambda mesh: {"build": mesh},
+    "max_dofs must be": lambda _: {"max_dofs": "many"},
+    "already has 25 dofs": lambda _: {"max_dofs": 24},
+    "tolerance must be": lambda _: {"tolerance": -1},
+    "mark must be a function": lambda _: {"mark": 0.5},
+    "A point load has no error in the energy norm": lambda _: {"norm": "energy"},
+    "What build returns must be": lambda _: {"build": lambda mesh: POINT(mesh).solve()},
+    "on another mesh than it was given": lambda first: {"build": lambda _: POINT(first)},
+}
+
+
+@pytest.fixture(scope="module")
+def squares():
+    return vemx.create_unit_square(MPI.COMM_WORLD, 4, 4)
+
+
+@pytest.mark.parametrize("message", BAD_ARGUMENTS)
+def test_bad_arguments_are_refused(squares, message):
+    options = {"build": POINT, "max_dofs": 100} | BAD_ARGUMENTS[message](squares)
+    with pytest.raises(ValueError, match=message):
+        list(vemx.adapt(mesh=squares, **options))

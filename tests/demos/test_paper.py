@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import vemx
 
@@ -34,12 +35,19 @@ def test_the_fitted_recipe_gives_all_printed_point_measurements(comm, level):
     assert found == pytest.approx(expected, rel=0, abs=1e-6)
 
 
-def test_one_alpha_is_enough_once_all_sensors_are_vertices(comm):
-    outcome = inverse.points(comm, levels=3)
-    found = numbers(outcome, "one-alpha")
-    for name in ("N=1", "N=3", "N=5", "N=7"):
-        assert found[name][2] == pytest.approx(printed.POINTS[name][2], rel=1e-3)
-    assert (len(outcome.checks()), outcome.failures()) == (12 + 4, [])
+@pytest.fixture(scope="module")
+def point_experiment():
+    return inverse.points(MPI.COMM_WORLD, levels=3)
+
+
+@pytest.mark.parametrize("name", ["N=1", "N=3", "N=5", "N=7"])
+def test_one_alpha_is_enough_once_all_sensors_are_vertices(point_experiment, name):
+    found = numbers(point_experiment, "one-alpha")
+    assert found[name][2] == pytest.approx(printed.POINTS[name][2], rel=1e-3)
+
+
+def test_the_point_experiment_passes_its_own_checks(point_experiment):
+    assert (len(point_experiment.checks()), point_experiment.failures()) == (12 + 4, [])
 
 
 def test_the_smooth_load_agrees_with_an_independent_implementation(comm):
@@ -57,11 +65,17 @@ def test_the_smooth_load_agrees_with_an_independent_implementation(comm):
     assert (len(outcome.checks()), outcome.failures()) == (8, [])
 
 
-def test_green_function():
+POLES = {"corner load": forward.CORNER_LOAD, "moved vertex": setting.MOVED_VERTEX}
+
+
+@pytest.mark.parametrize(
+    ("pole", "values"),
+    list(zip(POLES.values(), REFERENCE["b_forward"]["green_function_at_probes"], strict=True)),
+    ids=POLES,
+)
+def test_green_function(pole, values):
     probes = np.transpose(REFERENCE["b_forward"]["probes"])
-    poles = (forward.CORNER_LOAD, setting.MOVED_VERTEX)
-    for c, values in zip(poles, REFERENCE["b_forward"]["green_function_at_probes"], strict=True):
-        assert forward.green(c)(probes) == pytest.approx(values, rel=1e-5)
+    assert forward.green(pole)(probes) == pytest.approx(values, rel=1e-5)
 
 
 def test_the_voronoi_errors_are_near_the_printed_ones(comm):
@@ -72,10 +86,10 @@ def test_the_voronoi_errors_are_near_the_printed_ones(comm):
     assert outcome.checks() == []
 
 
-def test_the_distorted_squares_agree_with_an_independent_implementation(comm):
-    for levels, expected in ((2, 0.502809004009), (3, 0.596224555013)):
-        uh = forward.distorted(comm, levels).solution
-        assert vemx.Points([setting.MOVED_VERTEX])(uh) == pytest.approx([expected], rel=1e-8)
+@pytest.mark.parametrize(("levels", "expected"), [(2, 0.502809004009), (3, 0.596224555013)])
+def test_the_distorted_squares_agree_with_an_independent_implementation(comm, levels, expected):
+    uh = forward.distorted(comm, levels).solution
+    assert vemx.Points([setting.MOVED_VERTEX])(uh) == pytest.approx([expected], rel=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -52,26 +52,38 @@ def sensors_of(name):
     return vemx.Averages([shapely.box(b[0], b[2], b[1], b[3]) for b in boxes]), means.prod(axis=1)
 
 
-@pytest.mark.parametrize("case", REFERENCE["cases"], ids=lambda c: f"{c['mesh']}{c['n']}-k{c['k']}")
-def test_reference_values(comm, case):
+CASES = {f"{case['mesh']}{case['n']}-k{case['k']}": case for case in REFERENCE["cases"]}
+
+
+@pytest.fixture(scope="module")
+def reference_setting(request):
+    """A case of the reference values, with its space and its form."""
+    case = CASES[request.param]
     kind = {"squares": "quadrilateral", "nonconvex": "nonconvex"}[case["mesh"]]
-    V, a = poisson(
-        vemx.create_unit_square(comm, case["n"], case["n"], kind), case["k"], enhancement="paper"
+    mesh = vemx.create_unit_square(MPI.COMM_WORLD, case["n"], case["n"], kind)
+    V, a = poisson(mesh, case["k"], enhancement="paper")
+    return case, V, vemx.form(a, stabilization="dofi", gradient="elliptic")
+
+
+@pytest.mark.parametrize(
+    ("reference_setting", "name"),
+    [(key, name) for key in CASES for name in sorted(CASES[key].keys() - {"mesh", "n", "k"})],
+    indirect=["reference_setting"],
+)
+def test_reference_values(reference_setting, name):
+    case, V, a = reference_setting
+    expected, (H, m), f = dict(case[name]), sensors_of(name), 2 * np.pi**2 * sines(V.mesh)
+    problem = vemx.InverseSourceProblem(
+        a, H, V, bcs=clamped(V), regularizer=a, source_bcs=clamped(V)
     )
-    a, f = vemx.form(a, stabilization="dofi", gradient="elliptic"), 2 * np.pi**2 * sines(V.mesh)
-    for name in sorted(case.keys() - {"mesh", "n", "k"}):
-        expected, (H, m) = dict(case[name]), sensors_of(name)
-        problem = vemx.InverseSourceProblem(
-            a, H, V, bcs=clamped(V), regularizer=a, source_bcs=clamped(V)
-        )
-        source = problem.solve(m, alpha=expected.pop("alpha")).source
-        assert {
-            "Jf_h_centre": vemx.Points([(0.5, 0.5)])(source)[0],
-            "err0_f": vemx.errornorm(source, f, relative=True),
-            "err1_f": vemx.errornorm(source, f, norm="H1-semi", relative=True),
-            "err_m": np.linalg.norm(problem.predict(f) - m) / np.linalg.norm(m),
-            "max_eig_L": problem.eigenvalues()[-1],
-        } == pytest.approx(expected, rel=1e-8, abs=1e-10)
+    source = problem.solve(m, alpha=expected.pop("alpha")).source
+    assert {
+        "Jf_h_centre": vemx.Points([(0.5, 0.5)])(source)[0],
+        "err0_f": vemx.errornorm(source, f, relative=True),
+        "err1_f": vemx.errornorm(source, f, norm="H1-semi", relative=True),
+        "err_m": np.linalg.norm(problem.predict(f) - m) / np.linalg.norm(m),
+        "max_eig_L": problem.eigenvalues()[-1],
+    } == pytest.approx(expected, rel=1e-8, abs=1e-10)
 
 
 class DenseProblem:
@@ -133,8 +145,10 @@ def test_agreement_with_the_dense_algorithm(comm, degree, sobolev, options):
     expected = case.given.copy()
     expected[case.unknown] = np.linalg.solve(A, b)
     assert np.abs(dense(result.source) - expected).max() < 1e-9 * np.abs(expected).max()
-    for readings in (result.predicted, case.H(result.state), case.problem.predict(result.source)):
-        assert readings == pytest.approx(case.G @ expected + case.offset, rel=1e-9)
+    readings = pytest.approx(case.G @ expected + case.offset, rel=1e-9)
+    assert result.predicted == readings
+    assert case.H(result.state) == readings
+    assert case.problem.predict(result.source) == readings
 
     means = vemx.Averages([shapely.box(0.1, 0.1, 0.4, 0.5), shapely.box(0, 0, 1, 1)])
     rows = np.array(
@@ -246,44 +260,82 @@ def test_a_changed_coefficient_is_followed_and_the_papers_rule_holds(comm):
         first.std(H)
 
 
+@pytest.fixture(scope="module")
+def laplacian():
+    return poisson(vemx.create_unit_square(MPI.COMM_WORLD, 4, 4), 2)
+
+
+def small_problem(V, a, sensors=None, **options):
+    sensors = vemx.Points(scattered(3)) if sensors is None else sensors
+    return vemx.InverseSourceProblem(a, sensors, V, bcs=clamped(V), **options)
+
+
+@pytest.fixture(scope="module")
+def three_sensors(laplacian):
+    return small_problem(*laplacian)
+
+
+BAD_SENSORS = {
+    "outside": (lambda: vemx.Points([(0.5, 0.5), (2, 0)]), r"Point 1 at \(2, 0\)"),
+    "plain array": (lambda: scattered(3), "must be Points"),
+    "too many": (lambda: vemx.Points(scattered(10_001)), "limit of 10000"),
+}
+BAD_REGULARIZERS = {
+    "singular": (lambda a, f, g: a, "regularizer is singular.*source_bcs"),
+    "indefinite": (lambda a, f, g: a - 30 * f * g * dx, "not positive definite"),
+    "not symmetric": (lambda a, f, g: (f + f.dx(0)) * g * dx, "not symmetric"),
+}
+BAD_SOLVES = {
+    "too few readings": ({"readings": [1, 2]}, "3 readings.*2 entries"),
+    "NaN reading": ({"readings": [1, np.nan, 2]}, "Entry 1 of readings"),
+    "zero alpha": ({"alpha": 0}, "positive"),
+    "unknown rule": ({"alpha": "best"}, "lcurve"),
+    "discrepancy without noise": ({"alpha": "discrepancy"}, "needs noise"),
+    "zero noise": ({"noise": [1, 0, 1]}, "entry 1"),
+    "noise above the readings": ({"noise": 10.0}, "finds no alpha"),
+    "zero readings": ({"readings": [0, 0, 0]}, "finds no alpha"),
+    "nonnegative at degree 2": ({"nonnegative": True, "alpha": 1}, "dofs are values"),
+}
+
+
 @parallel
-def test_bad_input_is_named(comm):
-    V, a = poisson(vemx.create_unit_square(comm, 4, 4), 2)
-    H, f, g = vemx.Points(scattered(3)), ufl.TrialFunction(V), ufl.TestFunction(V)
+@pytest.mark.parametrize(("sensors", "message"), BAD_SENSORS.values(), ids=BAD_SENSORS)
+def test_bad_sensors_are_named(laplacian, sensors, message):
+    with pytest.raises(ValueError, match=message):
+        small_problem(*laplacian, sensors())
 
-    def build(sensors=H, **options):
-        return vemx.InverseSourceProblem(a, sensors, V, bcs=clamped(V), **options)
 
-    for options, message in [
-        ({"sensors": vemx.Points([(0.5, 0.5), (2, 0)])}, r"Point 1 at \(2, 0\)"),
-        ({"sensors": scattered(3)}, "must be Points"),
-        ({"sensors": vemx.Points(scattered(10_001))}, "limit of 10000"),
-        ({"regularizer": a}, "regularizer is singular.*source_bcs"),
-        ({"regularizer": a - 30 * f * g * dx}, "not positive definite"),
-        ({"regularizer": (f + f.dx(0)) * g * dx}, "not symmetric"),
-        ({"support": shapely.box(2, 2, 3, 3)}, "support holds no"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            build(**options)
+@parallel
+@pytest.mark.parametrize(("form", "message"), BAD_REGULARIZERS.values(), ids=BAD_REGULARIZERS)
+def test_a_bad_regularizer_is_named(laplacian, form, message):
+    V, a = laplacian
+    with pytest.raises(ValueError, match=message):
+        small_problem(V, a, regularizer=form(a, ufl.TrialFunction(V), ufl.TestFunction(V)))
+
+
+@parallel
+def test_a_support_outside_the_mesh_is_refused(laplacian):
+    with pytest.raises(ValueError, match="support holds no"):
+        small_problem(*laplacian, support=shapely.box(2, 2, 3, 3))
+
+
+@parallel
+def test_a_sensor_on_the_dirichlet_boundary_is_reported(laplacian):
     with pytest.warns(vemx.VemxWarning, match=r"sensors \[3\] lie on a Dirichlet boundary"):
-        build(H + vemx.Points([(1, 0.3)]))
+        small_problem(*laplacian, vemx.Points(scattered(3)) + vemx.Points([(1, 0.3)]))
 
-    problem = build()
-    for options, message in [
-        ({"readings": [1, 2]}, "3 readings.*2 entries"),
-        ({"readings": [1, np.nan, 2]}, "Entry 1 of readings"),
-        ({"alpha": 0}, "positive"),
-        ({"alpha": "best"}, "lcurve"),
-        ({"alpha": "discrepancy"}, "needs noise"),
-        ({"noise": [1, 0, 1]}, "entry 1"),
-        ({"noise": 10.0}, "finds no alpha"),
-        ({"readings": [0, 0, 0]}, "finds no alpha"),
-        ({"nonnegative": True, "alpha": 1}, "dofs are values"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            problem.solve(**{"readings": [1, 2, 3]} | options)
+
+@parallel
+@pytest.mark.parametrize(("options", "message"), BAD_SOLVES.values(), ids=BAD_SOLVES)
+def test_bad_arguments_of_solve_are_named(three_sensors, options, message):
+    with pytest.raises(ValueError, match=message):
+        three_sensors.solve(**{"readings": [1, 2, 3]} | options)
+
+
+@parallel
+def test_an_unbounded_standard_deviation_is_reported(three_sensors):
     with pytest.warns(vemx.VemxWarning, match="grows without bound"):
-        problem.solve([1, 2, 3], noise=0.1).std(H)
+        three_sensors.solve([1, 2, 3], noise=0.1).std(vemx.Points(scattered(3)))
 
 
 @parallel

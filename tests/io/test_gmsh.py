@@ -52,8 +52,8 @@ def check_tags(mesh):
     if mesh.comm.rank == 0:
         assert (data.cell_tags == np.where(measure(data).centroid[:, 0] < 1, 10, 20)).all()
         x = data.points[[data.corners, data.ends], 0]
-        for tag, place in ((1, 0), (2, 1)):
-            assert ((data.edge_tags == tag) == np.isclose(x, place).all(axis=0)).all()
+        assert ((data.edge_tags == 1) == np.isclose(x, 0).all(axis=0)).all()
+        assert ((data.edge_tags == 2) == np.isclose(x, 1).all(axis=0)).all()
 
 
 @pytest.mark.parametrize("way", [pytest.param(None, marks=pytest.mark.parallel), *FORMATS], ids=str)
@@ -128,16 +128,20 @@ def test_nothing_in_or_beside_a_file_is_run_and_the_session_is_left_alone(
 
 
 @pytest.mark.parallel
-def test_a_model_without_a_plane_mesh_is_refused(comm, folder, model):
-    with pytest.raises(ValueError, match="no cells"):
-        vemx.from_gmsh(model, comm)
+@pytest.mark.parametrize("way", [None, *FORMATS], ids=str)
+def test_a_solid_mesh_is_refused(comm, folder, model, way):
     model.geo.extrude([(2, 1)], 0, 0, 1)
     model.geo.synchronize()
     model.addPhysicalGroup(3, [1])
     model.mesh.generate(3)
-    for way in (None, *FORMATS):
-        with pytest.raises(ValueError, match="3D"):
-            convert(comm, folder, way)
+    with pytest.raises(ValueError, match="3D"):
+        convert(comm, folder, way)
+
+
+@pytest.mark.parallel
+def test_a_model_without_a_mesh_is_refused(comm, model):
+    with pytest.raises(ValueError, match="no cells"):
+        vemx.from_gmsh(model, comm)
     with pytest.raises(ValueError, match="read_mesh"):
         vemx.from_gmsh("a.msh", comm)
     gmsh.finalize()

@@ -49,10 +49,17 @@ def check_house(mesh):
     assert points.tolist() == POINTS
 
 
+FILES = {"a.off": OFF, "a.OBJ": OBJ, "a.Typ2": TYP2, "a.msh": MSH}
+
+
+@pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("way", SAVED)
-def test_the_way_of_saving_changes_nothing(comm, folder, way):
-    for name, text in {"a.off": OFF, "a.OBJ": OBJ, "a.Typ2": TYP2, "a.msh": MSH}.items():
-        check_house(read(comm, folder / name, SAVED[way](text)))
+def test_the_way_of_saving_a_file_changes_nothing(comm, folder, way, name):
+    check_house(read(comm, folder / name, SAVED[way](FILES[name])))
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_the_way_of_saving_polydims_tables_changes_nothing(comm, folder, way):
     from_root(comm, lambda: [(folder / n).write_bytes(SAVED[way](t)) for n, t in TABLES.items()])
     check_house(vemx.read_mesh(folder, comm))
 

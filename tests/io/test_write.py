@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from matplotlib import pyplot
+from mpi4py import MPI
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -26,12 +27,24 @@ def array(data, name):
     return vtk_to_numpy(data.GetArray(name))
 
 
-@pytest.fixture
-def mesh(comm):
+def tagged_mesh(comm):
     mesh = vemx.create_voronoi(comm, 11)
     mesh.cell_tags = vemx.mark_cells(mesh, {0: lambda x: x[0] < 0.4, -5: lambda x: x[0] > 0.7})
     mesh.physical_groups['é <&> "x"'] = (2, -5)
     return mesh
+
+
+@pytest.fixture
+def mesh(comm):
+    return tagged_mesh(comm)
+
+
+@pytest.fixture(scope="module")
+def written_and_read(tmp_path_factory):
+    comm = MPI.COMM_WORLD
+    mesh, path = tagged_mesh(comm), comm.bcast(tmp_path_factory.mktemp("mesh") / "m.vtu")
+    vemx.write(path, mesh)
+    return mesh, vemx.read_mesh(path, comm)
 
 
 def test_vtk_reads_polygons_and_named_fields(mesh, folder):
@@ -68,9 +81,16 @@ def test_a_written_mesh_reads_back_unchanged(mesh, folder, suffix):
     assert all(map(np.array_equal, again.arrays(), mesh.arrays()))
     if suffix == ".vtu":
         assert again.physical_groups == mesh.physical_groups
-        for measure in (ufl.dx(0), ufl.dx(-5), ufl.ds(2), ufl.ds(3)):
-            values = [vemx.assemble(ufl.SpatialCoordinate(m)[0] * measure) for m in (mesh, again)]
-            assert values[0] == pytest.approx(values[1])
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [ufl.dx(0), ufl.dx(-5), ufl.ds(2), ufl.ds(3)],
+    ids=["dx(0)", "dx(-5)", "ds(2)", "ds(3)"],
+)
+def test_written_tags_mark_the_same_places(written_and_read, measure):
+    before, after = (vemx.assemble(ufl.SpatialCoordinate(m)[0] * measure) for m in written_and_read)
+    assert before == pytest.approx(after)
 
 
 def test_resolved_fields_are_the_companion(comm, folder):

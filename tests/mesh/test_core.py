@@ -16,19 +16,28 @@ def native(form, mesh):
     return mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
 
 
-def test_three_layouts_of_cells_give_one_mesh(comm):
-    points, cells = [(0, 0), (1, 0), (1, 1), (0, 1)], [[0, 1, 2], [0, 2, 3]]
-    meshes = [
-        vemx.create_mesh(comm, cells, points),
-        vemx.create_mesh(comm, np.array(cells, dtype=np.uint8), np.array(points, dtype=np.float32)),
-        vemx.create_mesh(comm, np.ravel(cells), points, offsets=[0, 3, 6]),
-        vemx.create_mesh(comm, *((cells, points) if comm.rank == 0 else (None, None))),
-    ]
-    for mesh in meshes:
-        assert (mesh.num_cells, mesh.num_vertices, mesh.num_edges) == (2, 4, 5)
-        assert (mesh.area, mesh.hmax) == pytest.approx((1, np.sqrt(2)))
-        for found, given in zip(mesh.arrays(), (np.ravel(cells), points, [0, 3, 6]), strict=True):
-            assert np.array_equal(found, given)
+POINTS, CELLS = [(0, 0), (1, 0), (1, 1), (0, 1)], [[0, 1, 2], [0, 2, 3]]
+LAYOUTS = {
+    "lists": lambda comm: vemx.create_mesh(comm, CELLS, POINTS),
+    "narrow arrays": lambda comm: vemx.create_mesh(
+        comm, np.array(CELLS, dtype=np.uint8), np.array(POINTS, dtype=np.float32)
+    ),
+    "offsets": lambda comm: vemx.create_mesh(comm, np.ravel(CELLS), POINTS, offsets=[0, 3, 6]),
+    "on rank 0 only": lambda comm: vemx.create_mesh(
+        comm, *((CELLS, POINTS) if comm.rank == 0 else (None, None))
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_of_cells_gives_the_same_mesh(comm, layout):
+    mesh = LAYOUTS[layout](comm)
+    assert (mesh.num_cells, mesh.num_vertices, mesh.num_edges) == (2, 4, 5)
+    assert (mesh.area, mesh.hmax) == pytest.approx((1, np.sqrt(2)))
+    cells, points, offsets = mesh.arrays()
+    assert np.array_equal(cells, np.ravel(CELLS))
+    assert np.array_equal(points, POINTS)
+    assert np.array_equal(offsets, [0, 3, 6])
 
 
 def test_no_rank_holds_the_whole_mesh(comm):
@@ -47,19 +56,27 @@ def test_dolfinx_integrates_over_the_triangulation(comm, make):
     assert native(x[0] * x[1] * ufl.ds, mesh) == pytest.approx(1)
 
 
-def test_markers_give_meshtags_for_both_libraries(comm):
-    mesh = vemx.create_unit_square(comm, 4, 4)
+def markers(mesh):
     cells = vemx.mark_cells(mesh, {0: lambda x: x[0] > -1, 7: lambda x: x[0] < 0.25})
     facets = vemx.mark_facets(mesh, {5: lambda x: np.isclose(x[1], 1), 6: lambda x: x[0] == 0.5})
-    x = ufl.SpatialCoordinate(mesh)
-    for measure, expected in [
-        (ufl.dx(7, subdomain_data=cells), 1 / 32),
-        (ufl.dx(0, subdomain_data=cells), 15 / 32),
-        (ufl.ds(5, subdomain_data=facets), 1 / 2),
-        (ufl.dS(6, subdomain_data=facets), 1 / 2),
-    ]:
-        assert vemx.assemble(x[0] * measure) == pytest.approx(expected)
-        assert native(x[0] * measure, mesh) == pytest.approx(expected)
+    return cells, facets
+
+
+@pytest.mark.parametrize(
+    ("kind", "tag", "expected"),
+    [("dx", 7, 1 / 32), ("dx", 0, 15 / 32), ("ds", 5, 1 / 2), ("dS", 6, 1 / 2)],
+)
+def test_markers_give_meshtags_for_both_libraries(comm, kind, tag, expected):
+    mesh = vemx.create_unit_square(comm, 4, 4)
+    (cells, facets), x = markers(mesh), ufl.SpatialCoordinate(mesh)
+    measure = getattr(ufl, kind)(tag, subdomain_data=cells if kind == "dx" else facets)
+    assert vemx.assemble(x[0] * measure) == pytest.approx(expected)
+    assert native(x[0] * measure, mesh) == pytest.approx(expected)
+
+
+def test_markers_can_become_the_meshs_own_tags(comm):
+    mesh = vemx.create_unit_square(comm, 4, 4)
+    (cells, facets), x = markers(mesh), ufl.SpatialCoordinate(mesh)
     mesh.cell_tags, mesh.facet_tags = cells, facets
     assert vemx.assemble(x[0] * ufl.dx(7) + x[0] * ufl.dS(6)) == pytest.approx(17 / 32)
 

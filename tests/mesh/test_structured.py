@@ -23,15 +23,21 @@ def test_rectangle_is_tiled_and_tagged_alike_on_any_rank_count(comm, cell_type, 
     assert_same(mesh, vemx.create_rectangle(MPI.COMM_SELF, box, n, cell_type))
 
 
-@pytest.mark.parametrize("cell_type", TYPES)
-def test_named_sides_have_exact_coordinates(comm, cell_type):
-    mesh = vemx.create_rectangle(comm, [(2.3, -0.7), (0.1, 0.3)], (3, 7), cell_type)
-    polygons = mesh.polygons
-    sides = {"left": (1, 0, 0.1), "right": (2, 0, 2.3), "bottom": (3, 1, -0.7), "top": (4, 1, 0.3)}
-    for name, (tag, axis, value) in sides.items():
-        assert mesh.physical_groups[name] == (1, tag)
-        ends = polygons.points[polygons.edge_vertices[polygons.edge_tags == tag]]
-        assert set(ends[..., axis].ravel()) == {value}
+@pytest.fixture(scope="module", params=TYPES)
+def rectangle(request):
+    return vemx.create_rectangle(MPI.COMM_WORLD, [(2.3, -0.7), (0.1, 0.3)], (3, 7), request.param)
+
+
+@pytest.mark.parametrize(
+    ("name", "tag", "axis", "value"),
+    [("left", 1, 0, 0.1), ("right", 2, 0, 2.3), ("bottom", 3, 1, -0.7), ("top", 4, 1, 0.3)],
+    ids=["left", "right", "bottom", "top"],
+)
+def test_named_sides_have_exact_coordinates(rectangle, name, tag, axis, value):
+    polygons = rectangle.polygons
+    assert rectangle.physical_groups[name] == (1, tag)
+    ends = polygons.points[polygons.edge_vertices[polygons.edge_tags == tag]]
+    assert set(ends[..., axis].ravel()) == {value}
 
 
 @given(st.sampled_from(TYPES), st.integers(1, 12), st.integers(1, 40))

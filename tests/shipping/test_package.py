@@ -63,15 +63,16 @@ def test_wheel_holds_the_package_and_nothing_else(wheel):
 
 
 @pytest.mark.parametrize(
-    ("command", "expected"),
+    ("command", "member", "expected"),
     [
         # This is the five-point stencil, with one unknown: 4 u = 1.
-        ("solve cells.off --point .5 .5", {"probes": [0.25]}),
+        ("solve cells.off --point .5 .5", "probes", [0.25]),
         # The discrepancy rule leaves a misfit of one standard deviation.
-        ("invert cells.off readings.csv --noise .01", {"predicted": [0.24]}),
+        ("invert cells.off readings.csv --noise .01", "predicted", [0.24]),
     ],
+    ids=["solve", "invert"],
 )
-def test_installed_command_works_outside_the_checkout(installed, comm, command, expected):
+def test_installed_command_works_outside_the_checkout(installed, comm, command, member, expected):
     vemx.write(installed / "cells.off", vemx.create_unit_square(comm, 2, 2, "triangle"))
     (installed / "readings.csv").write_text("x,y,value\n.5,.5,.25\n")
     for cache in (ROOT / "vemx").rglob("*.nb[ic]"):  # Compiling anew would take ten seconds.
@@ -80,17 +81,19 @@ def test_installed_command_works_outside_the_checkout(installed, comm, command, 
         shutil.copy(cache, target)
     done = outside(installed, *f"bin/vemx {command} --degree 1 --probe .5 .5 --json".split())
     assert done.returncode == 0, done.stderr
-    for name, values in expected.items():
-        assert json.loads(done.stdout)[name] == pytest.approx(values)
+    assert json.loads(done.stdout)[member] == pytest.approx(expected)
 
 
-def test_without_dolfinx_the_error_says_how_to_get_it(installed):
-    # -S leaves out every installed package.
-    command = outside(installed, "-S", "bin/vemx", "solve", "cells.off")
-    library = outside(installed, "-S", "-c", "from vemx import read_mesh")
-    for done in (command, library):
-        assert done.returncode == 1 and "conda-forge fenics-dolfinx" in done.stderr
-    assert len(command.stderr.splitlines()) == 1
+@pytest.mark.parametrize(
+    "words",
+    [("bin/vemx", "solve", "cells.off"), ("-c", "from vemx import read_mesh")],
+    ids=["command", "library"],
+)
+def test_without_dolfinx_the_error_says_how_to_get_it(installed, words):
+    done = outside(installed, "-S", *words)  # -S leaves out every installed package.
+    assert done.returncode == 1 and "conda-forge fenics-dolfinx" in done.stderr
+    if words[0] == "bin/vemx":
+        assert len(done.stderr.splitlines()) == 1
 
 
 def test_citation_has_the_version_and_the_papers_authors():
@@ -100,11 +103,15 @@ def test_citation_has_the_version_and_the_papers_authors():
     assert [author["family-names"] for author in authors] == ["Khot", "Nataraj", "Verma"]
 
 
-def test_image_pins_versions_that_the_package_accepts():
-    packages = yaml.safe_load((ROOT / "docker/environment.yml").read_text())["dependencies"]
-    pins = {re.sub("^python-|-base$", "", p.split("=")[0]): p.split("=")[1] for p in packages}
+def requirements():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]["formats"]
     python = f"python{project['requires-python']}"
-    for needed in map(Requirement, [python, *project["dependencies"], *extras]):
-        assert pins[needed.name] in needed.specifier
+    return [Requirement(text) for text in (python, *project["dependencies"], *extras)]
+
+
+@pytest.mark.parametrize("needed", requirements(), ids=lambda needed: needed.name)
+def test_image_pins_a_version_that_the_package_accepts(needed):
+    packages = yaml.safe_load((ROOT / "docker/environment.yml").read_text())["dependencies"]
+    pins = {re.sub("^python-|-base$", "", p.split("=")[0]): p.split("=")[1] for p in packages}
+    assert pins[needed.name] in needed.specifier
