@@ -20,6 +20,7 @@ def study(case, mesh, max_dofs, norm):
     return dofs[dofs > 150], errors[dofs > 150]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", ["squares", "voronoi"])
 @pytest.mark.parametrize(("k", "max_dofs", "slope"), [(1, 36_000, -0.9), (2, 4000, -1.3)])
 def test_a_point_load_converges_as_a_smooth_one_would(comm, start, k, max_dofs, slope):
@@ -35,12 +36,13 @@ def test_a_point_load_converges_as_a_smooth_one_would(comm, start, k, max_dofs, 
     assert k > 1 or errors[0] / size < 2e-4
 
 
-@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize("k", [1, *(pytest.param(k, marks=pytest.mark.long) for k in (2, 3))])
 def test_a_corner_singularity_converges_optimally(comm, k):
     dofs, errors = study(cases.corner(k), cases.l_shape(comm), 4000, "energy")
     assert rate(dofs, errors) <= -0.98 * k / 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", [cases.line_load, cases.jumping_flux])
 def test_loads_on_curves_converge_optimally(comm, case):
     dofs, errors = study(case(), vemx.create_unit_square(comm, 4, 4), 15_000, "energy")

@@ -143,6 +143,7 @@ def command(*arguments, cwd):
     )
 
 
+@pytest.mark.long
 def test_the_command_starts_two_ranks_and_reports_once(tmp_path):
     done = command("1", "--levels", "2", "-n", "2", cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -24,6 +24,7 @@ def setting():
     return problem, F, np.sin(np.pi * points).prod(axis=1)
 
 
+@pytest.mark.long
 def test_the_rules_come_close_to_the_best_alpha(setting):
     problem, F, exact = setting
     _, f, g = arguments(F.mesh, 1)
@@ -51,6 +52,7 @@ def test_the_rules_come_close_to_the_best_alpha(setting):
     assert np.median(estimate) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.long
 def test_intervals_cover_draws_from_the_prior(setting):
     problem, F, _ = setting
     _, f, g = arguments(F.mesh, 1)
