@@ -50,7 +50,7 @@ def _describe_and_save(args: Namespace, mesh: Mesh, console: Console) -> Report:
         report.rows.append((label, value.strip()))
     report.rows.append(("bounds", f"[{x0:.12g}, {x1:.12g}] x [{y0:.12g}, {y1:.12g}]"))
     for dim, kind, item in ((2, "cell", "cell"), (1, "facet", "edge")):
-        report.members[f"{kind}_tag_counts"] = tags = _tag_counts(mesh, dim)
+        report.members[f"{kind}_tags"] = tags = _tag_counts(mesh, dim)
         for tag in tags:
             count = counted(tag["count"], item)
             report.rows.append((f"{kind} tag {tag['tag']}", ", ".join([*tag["names"], count])))
