@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from vemx.parallel import Route, from_root, together
+from vemx.parallel import Route, from_root, raising_on_all_ranks
 
 pytestmark = pytest.mark.parallel
 
 
 def test_an_error_of_one_rank_reaches_all(comm):
-    with pytest.raises(FileNotFoundError, match="gone"), together(comm):
+    with pytest.raises(FileNotFoundError, match="gone"), raising_on_all_ranks(comm):
         if comm.rank == comm.size - 1:
             raise FileNotFoundError("gone")
 

@@ -25,6 +25,7 @@ _MODULES = {
     "space.companion": ["Companion"],
     "element.family": ["Family"],
     "element.element": ["Element"],
+    "element.enhanced": ["EnhancedElement"],
     "expression.projection": ["project"],
     "forms.stabilization.term": ["stabilization"],
     "forms.form": ["Form", "form"],

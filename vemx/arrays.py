@@ -1,4 +1,4 @@
-"""Array types, ragged arrays, and the decorator of the compiled kernels."""
+"""Array types, ragged arrays, and the decorator of compiled functions."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -13,11 +13,11 @@ type Bools = NDArray[np.bool_]
 type Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
-#: For an index in a kernel's innermost loop. Being unsigned, it spares numba's test for a negative.
-at: Any = np.uintp
+#: Wraps an index in the innermost loop of compiled code, so that numba need not test its sign.
+unsigned: Any = np.uintp
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile with numba on first use, and keep the result where a cache can be written."""
     try:
         return cast(F, numba.njit(function, cache=True, error_model="numpy"))

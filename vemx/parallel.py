@@ -59,7 +59,7 @@ def _least(comm: Comm, value: int) -> int:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def raising_on_all_ranks(comm: Comm) -> Iterator[None]:
     """Raise on all ranks what any rank raises in the block. The block must not communicate."""
     if comm.size == 1:
         yield
@@ -79,7 +79,7 @@ def together(comm: Comm) -> Iterator[None]:
 
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
     """Do work on rank 0. Its result stays there and its error reaches all ranks."""
-    with together(comm):
+    with raising_on_all_ranks(comm):
         result = work() if comm.rank == 0 else None
     return result
 

@@ -11,7 +11,7 @@ from vemx.adaptivity.residual import Residual, check_problem
 from vemx.arrays import EPS, Floats, format_point, rows_of
 from vemx.expression.evaluation import NonFiniteError
 from vemx.mesh.topology import Topology
-from vemx.parallel import together
+from vemx.parallel import raising_on_all_ranks
 
 NORMS = ("L2", "energy", "H1", "H1-semi")
 
@@ -27,7 +27,7 @@ def _name(topology: Topology, cell: int) -> str:
 
 
 def _check_cells(topology: Topology, cells: CellTerms, squares: Floats) -> None:
-    with together(topology.comm):
+    with raising_on_all_ranks(topology.comm):
         for cell in np.flatnonzero(cells.diffusion[:, 0] == 0)[:1]:
             raise ValueError(
                 f"The estimator needs diffusion, a term in grad(u) and grad(v), but there is none "
@@ -64,7 +64,7 @@ def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
     topology, k = residual.fields.topology, residual.space.degree
     comm, owned = topology.comm, topology.cells.num_owned
     rough, lines = residual.loads.totals()
-    with together(comm), np.errstate(all="ignore"):
+    with raising_on_all_ranks(comm), np.errstate(all="ignore"):
         cells = CellTerms(residual)
     norms = facet_norms(residual, cells, lines)
 

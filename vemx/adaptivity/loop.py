@@ -12,6 +12,7 @@ from vemx.adaptivity.estimator import check_norm, indicators_and_floor
 from vemx.adaptivity.marking import mark_bulk
 from vemx.adaptivity.residual import check_problem
 from vemx.arrays import Floats
+from vemx.errors import option
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.mesh.refinement import TooSmallError, refine
 from vemx.parallel import warn
@@ -75,7 +76,8 @@ def _steps(
     result = _step(build, mesh, norm, max_dofs)
     if isinstance(result, int):
         raise ValueError(
-            f"The first mesh already has {result} dofs, more than {option('max_dofs', max_dofs)}. Raise "
+            f"The first mesh already has {result} dofs, more than "
+            f"{option('max_dofs', max_dofs)}. Raise "
             "that, or start from a coarser mesh, such as one from vemx.agglomerate."
         )
     reason = f"the next mesh would exceed {option('max_dofs', max_dofs)}"

@@ -13,7 +13,7 @@ from vemx.polynomials.monomials import dimension
 class Discontinuous(Family):
     """Dofs: the moments up to degree k."""
 
-    name = "DG"
+    name = "DG (sobolev=0)"
     least_degree = 0
     sobolev = 0
     is_virtual = False

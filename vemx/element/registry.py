@@ -29,7 +29,8 @@ def _family_class(given: Any) -> type[Family]:
     if not isinstance(given, str) or given.upper() not in FAMILIES:
         raise ValueError(
             f"The family must be one of {list(FAMILIES)} or a subclass of vemx.Family, not "
-            f"{given!r}. For finite elements, use dolfinx.fem.functionspace(mesh.triangulation, ...)."
+            f"{given!r}. For finite elements, use "
+            "dolfinx.fem.functionspace(mesh.triangulation, ...)."
         )
     return FAMILIES[given.upper()]
 

@@ -20,8 +20,8 @@ from vemx.forms.sparsity import CellMatrix
 from vemx.forms.stabilization.local import local_stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_stabilizing
-from vemx.parallel import Comm, together
-from vemx.space.elements import Batch
+from vemx.parallel import Comm, raising_on_all_ranks
+from vemx.space.elements import Batch, Elements
 from vemx.space.functionspace import FunctionSpace
 
 
@@ -88,7 +88,7 @@ type CellWork = tuple[Ints, list[int], Callable[[Ints, list[int]], None]]
 
 def _run(comm: Comm, steps: list[CellWork]) -> None:
     """Work through batches in mesh order, so that forms on the same batch share its element."""
-    with together(comm):
+    with raising_on_all_ranks(comm):
         for cells, active, add in sorted(steps, key=lambda step: step[0][0]):
             add(cells, active)
 
@@ -97,7 +97,7 @@ def assemble_scalar(terms: Terms) -> float:
     """The value of a form without arguments."""
     topology, fields = terms.topology, _fields(terms).refresh()
     integrals = _CellIntegrals(terms, fields, topology.cells.num_owned)
-    with together(topology.comm):
+    with raising_on_all_ranks(topology.comm):
         total = float(sum(integrals.local(*step)[()].sum() for step in integrals.plan))
         total += sum(FacetIntegral(terms, i, fields).scalar() for i in terms.over("ds", "dS"))
     return float(topology.comm.allreduce(total))
@@ -135,7 +135,7 @@ class VectorAssembler:
     def finish(self) -> Floats:
         """After that work, add all other terms and return the owned entries. Collective."""
         space, local = self.space, self._local
-        with together(space.mesh.comm):
+        with raising_on_all_ranks(space.mesh.comm):
             for facets in self._facets:
                 facets.add_to_vector(local)
         if self._rough is not None:
@@ -194,7 +194,7 @@ class MatrixAssembler:
             triplets = Triplets((self._test.num_local, self._trial.num_local))
             steps = [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
             _run(self.terms.topology.comm, [*steps, *alongside])
-            with together(self.terms.topology.comm):
+            with raising_on_all_ranks(self.terms.topology.comm):
                 for facets in self._facets:
                     facets.add_to_matrix(triplets)
             self.cells.finish()

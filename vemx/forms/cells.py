@@ -16,6 +16,7 @@ from vemx.polynomials.basis import Basis
 from vemx.polynomials.cells import Cells
 from vemx.polynomials.monomials import MultiIndex
 from vemx.polynomials.quadrature import simplex_rule
+from vemx.space.elements import Elements
 
 #: Local matrices (rows, columns, lanes), by the blocks of the test and the trial function.
 type Blocks = dict[tuple[int, int], Floats]

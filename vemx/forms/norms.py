@@ -12,7 +12,7 @@ from vemx.expression.nodes import Node, derivative
 from vemx.expression.places import SimplexPoints
 from vemx.expression.scalarize import components, scalarize
 from vemx.mesh.overlay import check_cover, triangle_areas
-from vemx.parallel import Comm, summed, together, warn
+from vemx.parallel import Comm, raising_on_all_ranks, summed, warn
 from vemx.polynomials.monomials import multiplicity, of_order
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.foreign import ForeignFunction
@@ -53,7 +53,7 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
     count = comm.allreduce(len(areas))
     budget, lost = max(count, 50_000), 0.0
     for level in range(_LEVELS + 1):
-        with together(comm), np.errstate(invalid="ignore"):
+        with raising_on_all_ranks(comm), np.errstate(invalid="ignore"):
             weights = areas[which] / 4**level
             fine = weights * _means(integrand, which, parts, degree if exact else degree + 3)
             coarse = fine if exact else weights * _means(integrand, which, parts, degree)
@@ -102,7 +102,7 @@ def _across_meshes(
     degree = 2 * max(node.degree for pair in pairs for node in pair[1:])
     points, weights = simplex_rule(2, degree)
     tables, totals = [foreign.on_overlay(overlay, true) for _, _, true in pairs], np.zeros(3)
-    with together(topology.comm):
+    with raising_on_all_ranks(topology.comm):
         for pieces in overlay.pieces():
             evaluate = Evaluator(
                 fields, SimplexPoints(topology, pieces.hosts, pieces.in_host(points))

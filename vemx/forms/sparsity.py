@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Array, Floats, Ints, at, kernel, offsets_of, ranges
+from vemx.arrays import Array, Floats, Ints, compiled, offsets_of, ranges, unsigned
 from vemx.polynomials.packs import prefetch
 from vemx.space.dofmap import DofMap
 from vemx.space.elements import Batch
@@ -43,7 +43,7 @@ def _entities(dofmap: DofMap) -> _Entities:
     return _Entities(offsets, listed, width, owned)
 
 
-@kernel
+@compiled
 def _chain(columns: _Entities, cells: Ints) -> tuple[Ints, Ints]:
     """For each entity, a linked list of the places at which cells list it."""
     newest, older = np.full(len(columns.width), -1), np.empty(len(columns.first), np.int64)
@@ -54,7 +54,7 @@ def _chain(columns: _Entities, cells: Ints) -> tuple[Ints, Ints]:
     return newest, older
 
 
-@kernel
+@compiled
 def _place(rows: _Entities, columns: _Entities, starts: Ints, places: Array, lengths: Ints) -> None:
     """Append the column entities, in rising order, to the rows that they meet."""
     cells = np.empty(len(columns.first), np.int64)
@@ -68,13 +68,17 @@ def _place(rows: _Entities, columns: _Entities, starts: Ints, places: Array, len
             top, count = rows.offsets[cell], rows.offsets[cell + 1] - rows.offsets[cell]
             start = starts[cell] + (listed - columns.offsets[cell]) * count
             for a in range(count):
-                row = at(rows.first[at(top + a)])
+                row = unsigned(rows.first[unsigned(top + a)])
                 length = filled[row] + width * (latest[row] != column)
-                filled[row], latest[row], places[at(start + a)] = length, column, length - width
+                filled[row], latest[row], places[unsigned(start + a)] = (
+                    length,
+                    column,
+                    length - width,
+                )
             listed = older[listed]
 
 
-@kernel
+@compiled
 def _write_columns(
     rows: _Entities, columns: _Entities, starts: Ints, places: Array,
     pointers: Ints, numbers: Ints, bs: tuple[int, int], indices: Array,
@@ -87,19 +91,19 @@ def _write_columns(
             heads, number = pointers[int(column >= columns.owned)], numbers[column] * bs[1]
             for j in range(columns.width[column] * bs[1]):
                 for a in range(count):
-                    row = rows.first[at(top + a)]
+                    row = rows.first[unsigned(top + a)]
                     if row < rows.owned:
-                        start = heads[at(row * bs[0])] + places[at(pair + a)] * bs[1]
-                        indices[at(start + j)] = number + j
+                        start = heads[unsigned(row * bs[0])] + places[unsigned(pair + a)] * bs[1]
+                        indices[unsigned(start + j)] = number + j
     for part in range(2):
         for row in range(rows.owned * bs[0]):
             if row % bs[0] or rows.width[row // bs[0]] == 0:
                 source, target = pointers[part, row - 1], pointers[part, row]
                 for j in range(target - source):
-                    indices[at(target + j)] = indices[at(source + j)]
+                    indices[unsigned(target + j)] = indices[unsigned(source + j)]
 
 
-@kernel
+@compiled
 def _prefetch_row(pointers: Ints, row: int, values: Floats) -> None:
     """Without this, `_add` spends half its time waiting for memory."""
     if row < pointers.shape[1] - 1:
@@ -107,7 +111,7 @@ def _prefetch_row(pointers: Ints, row: int, values: Floats) -> None:
             prefetch(values, place)
 
 
-@kernel
+@compiled
 def _add(
     local: Floats, row_dofs: Ints, column_dofs: Ints, row_entities: Ints, column_entities: Ints,
     starts: Ints, places: Array, pointers: Ints, within: Ints, owned: int,
@@ -119,7 +123,7 @@ def _add(
     for lane in range(local.shape[2]):
         for j in range(n):
             ghost[j] = column_dofs[j, lane] >= owned
-            shifts[j] = within[at(column_dofs[j, lane])] * bs[1] + block[1]
+            shifts[j] = within[unsigned(column_dofs[j, lane])] * bs[1] + block[1]
         for i in range(local.shape[0]):
             row, first = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
             ahead = row_dofs[i, min(lane + 1, local.shape[2] - 1)] * bs[0] + block[0]
@@ -128,10 +132,10 @@ def _add(
                 continue
             if i == 0 or row_entities[i] != row_entities[i - 1]:
                 for j in range(n):
-                    offsets[j] = places[at(first + pairs[j])] * bs[1] + shifts[j]
+                    offsets[j] = places[unsigned(first + pairs[j])] * bs[1] + shifts[j]
             near, far = pointers[0, row], pointers[1, row]
             for j in range(n):
-                values[at((far if ghost[j] else near) + offsets[j])] += local[i, j, lane]
+                values[unsigned((far if ghost[j] else near) + offsets[j])] += local[i, j, lane]
 
 
 def _first_of_entity(entities: _Entities) -> Ints:

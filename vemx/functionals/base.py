@@ -12,7 +12,7 @@ from vemx.expression.evaluation import NonFiniteError
 from vemx.expression.nodes import Node
 from vemx.forms.loads import Load, current_values
 from vemx.functionals.shares import LoadShares
-from vemx.parallel import from_root, summed, together
+from vemx.parallel import from_root, raising_on_all_ranks, summed
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
 
@@ -57,7 +57,7 @@ class FunctionalSet(ABC):
     def entries(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         """What `matrix` returns, checked, and in coordinate format. Collective."""
         result = self.matrix(space)
-        with together(space.mesh.comm):
+        with raising_on_all_ranks(space.mesh.comm):
             is_pair = (
                 isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], tuple)
             )

@@ -82,7 +82,7 @@ class LineIntegrals(Sampled):
         return samples._replace(matrix=samples.matrix.tocsr().tocoo())
 
     def add_to_estimate(self, shares: LoadShares, weights: Floats) -> None:
-        """Give each piece of a line to the facet along which it runs, or to its cell. Collective."""
+        """Give each piece to the facet along which it runs, or else to its cell. Collective."""
         topology = shares.space.topology
         segments, lines, _ = self.segments(topology.comm)
         which, pieces = cut_segments(topology, segments)

@@ -15,6 +15,7 @@ from vemx.expression.scalarize import as_expression
 from vemx.forms.loads import current_values, has_constants
 from vemx.functionals.base import FunctionalSet
 from vemx.parallel import anywhere
+from vemx.space.elements import Elements
 from vemx.space.functionspace import FunctionSpace
 
 

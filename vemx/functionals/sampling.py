@@ -15,6 +15,7 @@ from vemx.mesh.locate import Located, locate, places_of, touching
 from vemx.mesh.topology import Topology
 from vemx.parallel import warn
 from vemx.polynomials import lanes
+from vemx.space.elements import Elements
 from vemx.space.functionspace import FunctionSpace
 
 #: A point with a smaller barycentric coordinate lies on a side of its triangle.

@@ -127,7 +127,7 @@ class Observation:
             raise ValueError(
                 f"The sensors give {self.count} readings, but there must be 1 to the limit of "
                 f"{MAX_READINGS}. Average neighbouring sensors (in Python, with Averages), or "
-"use fewer."
+                "use fewer."
             )
         if len(blind := self.sensors.blind(system.fixed)):
             warn(

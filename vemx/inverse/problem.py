@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats
 from vemx.element.registry import MAX_DEGREE
+from vemx.errors import option
 from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.coupling import mass_between
 from vemx.forms.discretisation import read_system
@@ -67,8 +68,10 @@ def _checked(
         )
     if isinstance(alpha, str) and alpha in RULES:
         if alpha == "discrepancy" and noise is None:
-            raise ValueError(f"The discrepancy principle needs {option('noise')}. Pass it, or use "
-f"{option('alpha', 'gcv')}.")
+            raise ValueError(
+                f"The discrepancy principle needs {option('noise')}. Pass it, or use "
+                f"{option('alpha', 'gcv')}."
+            )
         return data, alpha, deviations
     if np.ndim(alpha) or np.asarray(alpha).dtype.kind not in "iuf" or not 0 < alpha < np.inf:
         raise ValueError(f"alpha must be a positive number or one of {RULES}, not {alpha!r}.")
@@ -224,7 +227,7 @@ class InverseSourceProblem:
                 comm,
                 f"alpha = {chosen:.1e} is lost in the round-off of L, whose largest eigenvalue is "
                 f"{curve.eigenvalues[-1]:.1e}, so the source is not reliable. "
-f"Raise {option('alpha')}.",
+                f"Raise {option('alpha')}.",
             )
         source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
         if nonnegative:

@@ -13,7 +13,7 @@ from vemx.io.reading import imported_mesh
 from vemx.mesh.check import reversed_cells
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_tags, from_arrays
-from vemx.parallel import anywhere, gather, together
+from vemx.parallel import anywhere, gather, raising_on_all_ranks
 
 # DOLFINx numbers a quadrilateral's corners row by row.
 _CORNERS_IN_CYCLIC_ORDER = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
@@ -80,7 +80,7 @@ def from_dolfinx(
             f"The mesh is {topology.dim}D, with cells of type {' and '.join(kinds)}. vemx needs "
             "either triangles or quadrilaterals."
         )
-    with together(comm):
+    with raising_on_all_ranks(comm):
         marked, cell_values = _tagged_entities(mesh, cell_tags, 2, "cell_tags")
         facets, facet_values = _tagged_entities(mesh, facet_tags, 1, "facet_tags")
 

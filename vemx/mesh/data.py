@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, entries_of, kernel, offsets_of, successors
+from vemx.arrays import Array, Floats, Ints, compiled, entries_of, offsets_of, successors
 from vemx.parallel import Comm, Route
 
 #: The tag of a cell or an edge that has none.
@@ -109,7 +109,7 @@ class MeshData:
         return replace(self, edge_tags=np.where(keys[found] == wanted, tags[found], known))
 
 
-@kernel
+@compiled
 def _renumber_by_first_use(corners: Ints, num_vertices: int) -> tuple[Ints, Ints]:
     new = np.full(num_vertices, -1)
     old = np.empty(num_vertices, np.int64)
@@ -123,7 +123,7 @@ def _renumber_by_first_use(corners: Ints, num_vertices: int) -> tuple[Ints, Ints
     return corners, old[:count]
 
 
-@kernel
+@compiled
 def _number_edges(starts: Ints, ends: Ints, num_vertices: int) -> tuple[Ints, int]:
     valence = np.zeros(num_vertices, np.int64)
     for i in range(len(starts)):

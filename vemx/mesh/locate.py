@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, cross, entries_of, kernel, ranges
+from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, compiled, cross, entries_of, ranges
 from vemx.mesh.topology import Topology
 from vemx.mesh.tree import boxes_around, hilbert_order
 from vemx.parallel import Route
@@ -34,7 +34,7 @@ def ranks_meeting(topology: Topology, boxes: Floats) -> tuple[Ints, Ints]:
     return pairs // comm.size, pairs % comm.size
 
 
-@kernel
+@compiled
 def _nearest_in_triangle(x: Floats, y: Floats, weights: Floats) -> float:
     """The distance of the origin from a triangle; writes the nearest point's coordinates."""
     for i in range(3):
@@ -57,7 +57,7 @@ def _nearest_in_triangle(x: Floats, y: Floats, weights: Floats) -> float:
     return np.sqrt(least)
 
 
-@kernel
+@compiled
 def _nearest(
     nodes: Floats, triangles: Array, starts: Ints, stops: Ints, points: Floats
 ) -> tuple[Floats, Ints, Floats]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats, Ints, kernel, predecessors, rows_of, successors
+from vemx.arrays import Bools, Floats, Ints, compiled, predecessors, rows_of, successors
 from vemx.mesh.check import MAX_VERTICES, without_unused_vertices
 from vemx.mesh.data import MeshData, number_edges
 from vemx.mesh.shapes import measure
@@ -59,12 +59,12 @@ def twins(data: MeshData) -> Ints:
     return pairs[edges, 1 - side]
 
 
-@kernel
+@compiled
 def _cell_across(rings: _Rings, corner: int) -> int:
     return -1 if rings.twin[corner] < 0 else rings.cell[rings.twin[corner]]
 
 
-@kernel
+@compiled
 def _shared_run(rings: _Rings, start: int) -> tuple[int, int, float]:
     """The last corner, count and total length of the consecutive edges along one neighbour."""
     last, count, length, corner = start, 0, 0.0, start
@@ -74,14 +74,14 @@ def _shared_run(rings: _Rings, start: int) -> tuple[int, int, float]:
     return last, count, length
 
 
-@kernel
+@compiled
 def _folds_back(rings: _Rings, before: int, after: int) -> bool:
     """Whether one edge runs back along the other, as at the tip of a crack."""
     a, b = rings.tangent[before], rings.tangent[after]
     return abs(a[0] * b[1] - a[1] * b[0]) < -1e-4 * (a[0] * b[0] + a[1] * b[1])
 
 
-@kernel
+@compiled
 def _union_is_simple(rings: _Rings, start: int, last: int, count: int) -> bool:
     cell, corner = rings.cell[start], rings.twin[start]
     other, shared = rings.cell[corner], 0
@@ -96,7 +96,7 @@ def _union_is_simple(rings: _Rings, start: int, last: int, count: int) -> bool:
     )
 
 
-@kernel
+@compiled
 def _mark_places(rings: _Rings, cell: int, mark: int) -> None:
     corner = rings.first[cell]
     for _ in range(rings.size[cell]):
@@ -104,7 +104,7 @@ def _mark_places(rings: _Rings, cell: int, mark: int) -> None:
         corner = rings.following[corner]
 
 
-@kernel
+@compiled
 def _best_run(rings: _Rings, cell: int) -> int:
     """The first corner of the run across which a cell merges best, or -1.
 
@@ -127,7 +127,7 @@ def _best_run(rings: _Rings, cell: int) -> int:
     return best
 
 
-@kernel
+@compiled
 def _absorb(rings: _Rings, start: int) -> int:
     """Give a cell to its neighbour across the run from ``start``, and return the neighbour."""
     cell, other = rings.cell[start], _cell_across(rings, start)
@@ -148,7 +148,7 @@ def _absorb(rings: _Rings, start: int) -> int:
     return other
 
 
-@kernel
+@compiled
 def _merge_smallest_first(rings: _Rings, surplus: int) -> int:
     """Merge up to ``surplus`` times, passing over cells without a partner. Return how often."""
     heap = [(rings.area[cell], cell) for cell in range(len(rings.size)) if rings.size[cell] > 0]
@@ -166,7 +166,7 @@ def _merge_smallest_first(rings: _Rings, surplus: int) -> int:
     return done
 
 
-@kernel
+@compiled
 def _corners_in_ring_order(following: Ints, first: Ints, sizes: Ints) -> Ints:
     entries, count = np.empty(sizes.sum(), np.int64), 0
     for cell in range(len(first)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, cross, entries_of, kernel
+from vemx.arrays import Array, Floats, Ints, compiled, cross, entries_of
 from vemx.mesh.locate import ranks_meeting
 from vemx.mesh.shapes import clip
 from vemx.mesh.topology import Topology
@@ -52,7 +52,7 @@ class Pieces(NamedTuple):
         return (points @ self.visitor_corners).swapaxes(0, 1)
 
 
-@kernel
+@compiled
 def _intersect(hosts: Floats, visitors: Floats, pairs: Ints, corners: Floats) -> int:
     """Write the fans of the intersections of pairs of counterclockwise triangles."""
     region, clipped, count = np.empty((8, 2)), np.empty((8, 2)), 0

@@ -12,7 +12,7 @@ from vemx.mesh.distribution import Layout
 from vemx.mesh.shapes import measure
 from vemx.mesh.subtriangulation import subtriangulate
 from vemx.mesh.topology import Incidence, Pieces, Topology
-from vemx.parallel import Comm, subdivide, together
+from vemx.parallel import Comm, Numbering, raising_on_all_ranks, subdivide
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Polygons(Topology):
             self.facets.update(self.facet_tags)
 
         self.shapes = measure(data)
-        with together(comm):
+        with raising_on_all_ranks(comm):
             self.sub = subtriangulate(data, self.shapes)
         self.simplex_offsets, self.centres = self.sub.offsets, self.sub.centres
         self.star_shaped = self.sub.fanned
@@ -89,6 +89,21 @@ class Polygons(Topology):
         self.simplices = self.vertex_nodes.astype(np.int32)[self.corners][sub.corners]
         last = centre_nodes.repeat(np.diff(sub.offsets))
         np.copyto(self.simplices[:, 2], last, where=sub.corners[:, 2] < 0, casting="unsafe")
+
+    @property
+    def edges(self) -> Numbering:
+        """The facets, as code for the plane calls them."""
+        return self.facets
+
+    @property
+    def edge_tags(self) -> Ints | None:
+        """The facets' tags."""
+        return self.facet_tags
+
+    @property
+    def boundary_edges(self) -> Ints:
+        """The boundary's facets."""
+        return self.boundary_facets
 
     @cached_property
     def corner_cells(self) -> Ints:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import EPS, Bools, Floats, Ints, kernel
+from vemx.arrays import EPS, Bools, Floats, Ints, compiled
 from vemx.mesh.data import MeshData
 
 
@@ -38,7 +38,7 @@ class Shapes(NamedTuple):
         return self.area
 
 
-@kernel
+@compiled
 def _area_and_centroid(x: Floats, y: Floats, n: int) -> tuple[float, float, float]:
     area, mean_x, mean_y = 0.0, 0.0, 0.0
     for i in range(n):
@@ -51,7 +51,7 @@ def _area_and_centroid(x: Floats, y: Floats, n: int) -> tuple[float, float, floa
     return area / 2, mean_x / (3 * area), mean_y / (3 * area)
 
 
-@kernel
+@compiled
 def _second_moment(x: Floats, y: Floats, n: int, a: float, b: float, c: float, d: float) -> float:
     """The integral of (a x + b y) (c x + d y)."""
     total = 0.0
@@ -62,7 +62,7 @@ def _second_moment(x: Floats, y: Floats, n: int, a: float, b: float, c: float, d
     return total / 24
 
 
-@kernel
+@compiled
 def _frame(x: Floats, y: Floats, n: int, area: float) -> tuple[float, float, float]:
     """Shear first and measure afterwards, or a thin slanted cell's thickness cancels."""
     xx = _second_moment(x, y, n, 1.0, 0.0, 1.0, 0.0)
@@ -71,7 +71,7 @@ def _frame(x: Floats, y: Floats, n: int, area: float) -> tuple[float, float, flo
     return np.sqrt(area / xx), -shear * c, c
 
 
-@kernel
+@compiled
 def _diameter(x: Floats, y: Floats, n: int) -> float:
     largest = 0.0
     for i in range(n):
@@ -81,7 +81,7 @@ def _diameter(x: Floats, y: Floats, n: int) -> float:
     return np.sqrt(largest)
 
 
-@kernel
+@compiled
 def _walk(x: Floats, y: Floats, n: int, sign: float, noise: float) -> tuple[float, float, bool]:
     """The shortest edge, the origin's clearance, and whether no vertex is reflex."""
     shortest, clearance, convex, crossings = np.inf, np.inf, True, 0
@@ -101,7 +101,7 @@ def _walk(x: Floats, y: Floats, n: int, sign: float, noise: float) -> tuple[floa
     return shortest, clearance, convex
 
 
-@kernel
+@compiled
 def _measure(points: Floats, offsets: Ints, corners: Ints, most: int, out: Shapes) -> None:
     x, y = np.empty(most + 1), np.empty(most + 1)
     for cell in range(len(offsets) - 1):
@@ -144,7 +144,7 @@ def measure(data: MeshData) -> Shapes:
     return shapes
 
 
-@kernel
+@compiled
 def clip(region: Floats, size: int, nx: float, ny: float, level: float, out: Floats) -> int:
     """Write the part of a convex region with n . x >= level, and return its vertex count."""
     count = 0
@@ -163,7 +163,7 @@ def clip(region: Floats, size: int, nx: float, ny: float, level: float, out: Flo
     return count
 
 
-@kernel
+@compiled
 def _inset(lines: Floats, depth: float, a: Floats, b: Floats) -> tuple[float, float, float]:
     """The middle and the extent of what lies ``depth`` inside all lines; extent -1 if empty."""
     for i in range(4):
@@ -181,7 +181,7 @@ def _inset(lines: Floats, depth: float, a: Floats, b: Floats) -> tuple[float, fl
     return (left + right) / 2, (bottom + top) / 2, max(right - left, top - bottom)
 
 
-@kernel
+@compiled
 def _largest_balls(lines: Floats, offsets: Ints, most: int, balls: Floats) -> None:
     a, b = np.empty((2 * most + 8, 2)), np.empty((2 * most + 8, 2))
     for cell in range(len(balls)):

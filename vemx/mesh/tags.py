@@ -10,7 +10,7 @@ from vemx.arrays import Bools, Floats, Ints
 from vemx.mesh.data import UNTAGGED, as_tags
 from vemx.mesh.native import Domain, native_facets, same_topology, triangulation_of
 from vemx.mesh.topology import Topology
-from vemx.parallel import Comm, anywhere, together
+from vemx.parallel import Comm, anywhere, raising_on_all_ranks
 
 type Marker = Callable[[Floats], Any]
 
@@ -24,7 +24,7 @@ def padded(points: Floats) -> Floats:
 
 def marked(comm: Comm, marker: Marker, points: Floats) -> Bools:
     """Where a marker holds."""
-    with together(comm):
+    with raising_on_all_ranks(comm):
         if not callable(marker):
             raise ValueError(f"A marker must be a callable of x[0], x[1], not {marker!r}.")
         result = np.asarray(marker(padded(points)) if len(points) else False)
@@ -66,7 +66,7 @@ def to_meshtags(domain: Domain, dim: int, values: Ints) -> dolfinx.mesh.MeshTags
 def from_meshtags(domain: Domain, dim: int, tags: Any) -> Ints:
     """The tag of each local simplex or facet, as its owner has it."""
     topology, kind = domain.topology, "cell" if dim == domain.topology.dim else "facet"
-    with together(topology.comm):
+    with raising_on_all_ranks(topology.comm):
         if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dim:
             raise ValueError(
                 f"Expected MeshTags of dimension {dim}, such as mesh.{kind}_tags or the result of "

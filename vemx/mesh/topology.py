@@ -108,7 +108,7 @@ class Topology(ABC):
 
     @abstractmethod
     def closure(self, dim: int, entities: Ints) -> list[Ints]:
-        """For each dimension up to theirs, (n, m): what some entities below the cells consist of."""
+        """What m entities below the cells consist of: (n, m) for each dimension up to theirs."""
 
     @abstractmethod
     def pieces(self, dim: int, entities: Ints, side: int = 0) -> Pieces:

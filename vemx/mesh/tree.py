@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints, kernel
+from vemx.arrays import Floats, Ints, compiled
 
 _BITS = 30
 
 
-@kernel
+@compiled
 def _hilbert_keys(grid: Ints) -> Ints:
     keys = np.zeros(grid.shape[1], np.int64)
     xs, ys = grid[0], grid[1]
@@ -41,7 +41,7 @@ def boxes_around(points: Floats, padding: Floats | float = 0.0) -> Floats:
     return np.concatenate([low - pad, high + pad], axis=1)
 
 
-@kernel
+@compiled
 def _compute_parent_boxes(heap: Floats) -> None:
     for node in range(len(heap) // 2 - 1, 0, -1):
         for axis in range(2):
@@ -49,7 +49,7 @@ def _compute_parent_boxes(heap: Floats) -> None:
             heap[node, axis + 2] = max(heap[2 * node, axis + 2], heap[2 * node + 1, axis + 2])
 
 
-@kernel
+@compiled
 def _search(heap: Floats, boxes: Floats, pairs: Ints) -> int:
     """Count the pairs (box, leaf) that meet, and write as many as fit."""
     leaves, count = len(heap) // 2, 0

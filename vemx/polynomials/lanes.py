@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import EPS, Floats, kernel
+from vemx.arrays import EPS, Floats, compiled
 from vemx.polynomials.packs import WIDTH, load, multiply_add, store, zero
 
 
@@ -34,7 +34,7 @@ def diagonal(a: Floats) -> Floats:
     return np.einsum("iil->il", a)
 
 
-@kernel
+@compiled
 def _product(a: Floats, b: Floats, symmetric: bool, out: Floats) -> None:
     """By tiles of 3 x 2 packs, which fill the registers of AVX2. At an edge, tiles overlap."""
     rows, columns, lanes = out.shape
@@ -58,7 +58,7 @@ def _product(a: Floats, b: Floats, symmetric: bool, out: Floats) -> None:
                         store(sums[1], out, j1, i, lane)
 
 
-@kernel
+@compiled
 def _add_multiple(sums: Any, factor: Any, row: Any) -> Any:
     return multiply_add(factor, row[0], sums[0]), multiply_add(factor, row[1], sums[1])
 
@@ -86,7 +86,7 @@ def apply(a: Floats, x: Floats) -> Floats:
     return product(a, x[:, None])[:, 0]
 
 
-@kernel
+@compiled
 def _cholesky(a: Floats, factor: Floats) -> float:
     least = 1.0
     for i in range(a.shape[0]):
@@ -116,7 +116,7 @@ def cholesky(a: Floats) -> tuple[Floats, float]:
     return factor, _cholesky(np.ascontiguousarray(a), factor)
 
 
-@kernel
+@compiled
 def _forward_substitute(factor: Floats, x: Floats) -> None:
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):

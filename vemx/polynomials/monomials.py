@@ -7,7 +7,7 @@ from math import comb, factorial, prod
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints, kernel
+from vemx.arrays import Floats, Ints, compiled
 
 #: The axes of a derivative or of a monomial's factors, sorted. So (0, 0, 1) is both x^2 y and the
 #: derivative twice by x and once by y, its length is the order, and () is the value itself.
@@ -94,7 +94,7 @@ def _walk(degree: int, dim: int) -> Ints:
     return np.array(steps, dtype=np.int64).reshape(-1, 3)
 
 
-@kernel
+@compiled
 def _whiten_row(frame: Floats, points: Floats, q: int, x: Floats) -> None:
     entry = 0
     for a in range(len(x)):
@@ -106,7 +106,7 @@ def _whiten_row(frame: Floats, points: Floats, q: int, x: Floats) -> None:
             entry += 1
 
 
-@kernel
+@compiled
 def _moments(
     frame: Floats, points: Floats, weights: Floats, walk: Ints, latest: Floats, sums: Floats
 ) -> None:
@@ -134,7 +134,7 @@ def monomial_moments(frame: Floats, points: Floats, weights: Floats, degree: int
     return sums
 
 
-@kernel
+@compiled
 def _values(
     frame: Floats, points: Floats, coefficients: Floats, walk: Ints, latest: Floats, values: Floats
 ) -> None:

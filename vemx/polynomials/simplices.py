@@ -66,5 +66,5 @@ class Simplices:
         return self._cofactors / (self.measure * factorial(self.dim))
 
     def at(self, points: Floats) -> Floats:
-        """(space's dimension, q, m): barycentric points, exactly on a facet that follows an axis."""
+        """(space's dimension, q, m): barycentric points. They keep a constant coordinate exact."""
         return self.corners[:, :1] + points[:, 1:] @ self.tangents

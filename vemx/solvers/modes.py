@@ -28,8 +28,8 @@ def span(
 def rigid_motions(V: FunctionSpace) -> PETSc.NullSpace:
     """The two translations and the rotation of a space of plane vectors, orthonormalised.
 
-    The solver of an elastic form gets them as its near-null space unasked. For a free body, pass them to
-    ``problem.A.setNullSpace``.
+    The solver of an elastic form gets them as its near-null space unasked. For a free body, pass
+    them to ``problem.A.setNullSpace``.
     """
     check_space(V)
     if V.shape != (2,):

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from vemx.arrays import Bools, Floats, Ints
 from vemx.expression.places import BoundaryPoints
 from vemx.mesh import tags as tagging
-from vemx.parallel import anywhere, together
+from vemx.parallel import anywhere, raising_on_all_ranks
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
@@ -138,7 +138,7 @@ class DirichletBC:
         self.function_space = space = _whole(V)
         numbering, size = space.dofmap.numbering, space.block_size
         chosen = np.zeros((numbering.size, size), dtype=bool)
-        with together(space.mesh.comm):
+        with raising_on_all_ranks(space.mesh.comm):
             _check_origin(dofs, V)
             given = np.asarray(dofs).ravel()
             whole = given.dtype.kind in "iu"

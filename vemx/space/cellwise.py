@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from vemx.arrays import Floats
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.parallel import on_root
+from vemx.space.elements import Elements
 from vemx.space.function import Function
 from vemx.space.functionspace import functionspace
 from vemx.space.interpolation import Interpolant

@@ -32,7 +32,8 @@ class Companion:
         if (degree := V.family.companion_degree) is None:
             raise ValueError(
                 f'The companion is defined for "VEM" with sobolev=1, not for {V.family.name}. On '
-                "this space, write loads with v itself; Points and LineIntegrals use the projection."
+                "this space, write loads with v itself; Points and LineIntegrals use the "
+                "projection."
             )
         self._degree = degree
         self.function_space = V

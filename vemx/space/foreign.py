@@ -12,14 +12,14 @@ from vemx.arrays import Floats, format_point
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.nodes import Node
 from vemx.expression.places import SimplexPoints
+from vemx.expression.scalarize import is_virtual
 from vemx.mesh.locate import locate, reach
 from vemx.mesh.native import topology_of
 from vemx.mesh.overlay import Overlay, Pieces
 from vemx.mesh.topology import Topology
-from vemx.parallel import together
+from vemx.parallel import raising_on_all_ranks
 from vemx.polynomials.monomials import dimension, monomials
 from vemx.polynomials.quadrature import simplex_rule
-from vemx.space.functionspace import FunctionSpace
 
 
 def _simplex_monomials(points: Floats, degree: int) -> Floats:
@@ -63,7 +63,7 @@ class ForeignFunction:
         fields = Fields(topology, [node], "broken").refresh()
         count = topology.simplex_offsets[topology.cells.num_owned]
         coefficients = np.empty((count, dimension(node.degree, topology.dim)))
-        with together(topology.comm):
+        with raising_on_all_ranks(topology.comm):
             for start in range(0, count, 4096):
                 triangles = np.arange(start, min(start + 4096, count))
                 evaluate = Evaluator(fields, SimplexPoints(topology, triangles, points))
@@ -87,7 +87,7 @@ class ForeignFunction:
         fields, asked = Fields(topology, roots, "broken").refresh(), np.arange(len(points))
         for limit in (reach(topology), topology.hmax / 4):
             located = locate(topology, points[asked], limit)
-            with together(topology.comm):
+            with raising_on_all_ranks(topology.comm):
                 values = self._values(fields, roots, located.triangles, located.coordinates)
             result[asked[located.found]] = located.route.reply(values)
             asked = asked[located.missing]
@@ -108,7 +108,7 @@ class ForeignFunction:
             np.empty((len(coordinates), len(roots))),
         )
         plain = all(root.op == "leaf" and not root.value.alpha for root in roots)
-        if plain and isinstance(space, FunctionSpace) and space.family.companion_degree:
+        if plain and is_virtual(self._function) and space.family.companion_degree:
             within = triangles - topology.simplex_offsets[places.cells]
             for group, batch in space.elements.batches_at(places.cells):
                 rows = batch.element.companion.value_at(within[group], coordinates[group])

@@ -91,7 +91,7 @@ class Function(ufl.Coefficient):
         self.x.scatter_forward()
 
     def synchronise(self) -> None:
-        """Give the ghosts their owners' dofs, and forget the polynomials of old dofs. Collective."""
+        """Update the ghosts, and forget the polynomials of earlier dofs. Collective."""
         self.x.scatter_forward()
         if self._polynomials and not np.array_equal(self._projected_dofs, self.x.array):
             self._polynomials.clear()

@@ -59,7 +59,7 @@ class FunctionSpace(ufl.FunctionSpace):
         self.num_local = self.dofmap.numbering.size * self.block_size
 
     def trace(self, places: SimplexPoints) -> tuple[Ints, Floats] | None:
-        """The dofs (d, m) and weights (components, d, q, m) of the family's trace, if it has one."""
+        """The dofs (d, m) and weights (components, d, q, m) of the trace, or None."""
         if not (isinstance(places, BoundaryPoints) and self.family.has_trace(places.dim)):
             return None
         dofs = self.dofmap.closure_dofs(places.dim, places.pieces.entities)
@@ -75,7 +75,7 @@ class FunctionSpace(ufl.FunctionSpace):
         return self.owned_dofs_of(np.eye(prod(self.shape))[component].reshape(self.shape))
 
     def near_null_space(self, displacements: list[tuple[int, int]]) -> list[Floats]:
-        """The owned dofs of the functions that cost no energy without a condition. Collective.
+        """The owned dofs of the functions that cost no energy if they are free. Collective.
 
         Args:
             displacements: The pairs of components that are those of an elastic displacement along

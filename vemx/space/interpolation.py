@@ -11,7 +11,7 @@ from vemx.expression.nodes import NOWHERE, derivative
 from vemx.expression.places import BoundaryPoints, CellPoints, SimplexPoints
 from vemx.expression.scalarize import components
 from vemx.mesh.overlay import check_cover
-from vemx.parallel import summed, together
+from vemx.parallel import raising_on_all_ranks, summed
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, dimension
 from vemx.polynomials.quadrature import interval_basis, simplex_rule
@@ -65,7 +65,7 @@ class Interpolant:
         if self._foreign is not None:
             roots = [derivative(node, alpha) for node in self.nodes]
             return self._foreign.at(places.x.reshape(self.topology.dim, -1).T, roots).reshape(shape)
-        with together(self.topology.comm):
+        with raising_on_all_ranks(self.topology.comm):
             values = self._values(places, alpha) if len(places.cells) else np.empty(shape)
         return values
 
@@ -87,7 +87,7 @@ class Interpolant:
             return self._foreign_moments(self._foreign, degree)[:, cells] if needed else result
         rule = self.rule_degree(degree)
         points = simplex_rule(topology.dim, rule)[0]
-        with together(topology.comm):
+        with raising_on_all_ranks(topology.comm):
             if all(node.varies == NOWHERE for node in self.nodes):
                 somewhere = SimplexPoints(topology, topology.simplex_offsets[cells[:1]], points[:1])
                 result[0] = self._values(somewhere)[0] if len(cells) else 0.0
@@ -116,7 +116,7 @@ class Interpolant:
             )
         covered = summed(topology.comm, integrals[:, 0, 0].sum(keepdims=True))[0]
         check_cover(topology, covered, topology.volume, "this mesh", "the mesh of the function")
-        with together(topology.comm):
+        with raising_on_all_ranks(topology.comm):
             if not integrals[:, 0, 0].all():
                 cell = integrals[:, 0, 0].argmin()
                 place = format_point(topology.shapes.centroid[cell])

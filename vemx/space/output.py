@@ -16,6 +16,7 @@ from vemx.mesh.native import topology_of
 from vemx.mesh.polygons import Polygons
 from vemx.polynomials.monomials import exponents
 from vemx.polynomials.quadrature import simplex_rule
+from vemx.space.elements import Elements
 from vemx.space.function import Function
 
 

@@ -136,8 +136,8 @@ def stabilize(terms: Terms, setting: Setting) -> Terms:
     setting, added = replace(setting, written=setting.written | written_pairs(terms)), []
     if terms.form.upwind and terms.spaces and not terms.spaces[0].family.is_virtual:
         raise ValueError(
-            "upwind=True is for continuous spaces and NCVEM. On piecewise polynomials, write an upwind flux "
-            "with dS."
+            "upwind=True is for continuous spaces and NCVEM. On piecewise polynomials, write an "
+            "upwind flux with dS."
         )
     for original in (o for o in terms.originals if o.spaces):
         found: list[Integrand] = []

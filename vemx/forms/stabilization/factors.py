@@ -115,7 +115,7 @@ class Coefficients:
         )
 
     def _at_rest(self, pair: Pair) -> "Coefficients":
-        """The coefficients of a nonlinear material without deformation, if it has a stiffness then."""
+        """A nonlinear material's coefficients without deformation, if it is stiff then."""
         leaves = own_leaves(nodes.total(self._entries.values()), self._space)
         if not (functions := [w.value.source for w in leaves if w.value.order]):
             return self

@@ -18,7 +18,7 @@ from vemx.forms.stabilization.couplings import Coupling
 from vemx.forms.stabilization.factors import ADVECTION_SHARE, DIAMETER, Coefficients, trace_weight
 from vemx.forms.stabilization.reactions import Capacities
 from vemx.forms.stabilization.upwind import jump_penalty
-from vemx.forms.terms import Integral
+from vemx.forms.terms import Integral, merged
 
 #: The family and the two blocks of each pair of fields that the user has stabilised.
 type Pairs = frozenset[tuple[Family, int, int]]

@@ -25,7 +25,7 @@ _DEGENERATE = 1e14
 
 
 def principal_axes(fields: Fields, tensor: list[list[Node]]) -> tuple[Floats, Floats]:
-    """(local cells, dim): the sizes of a tensor's eigenvalues, rising, and the first's direction."""
+    """(local cells, dim): a tensor's eigenvalues by rising size, and its weakest direction."""
     dim = len(tensor)
     values = np.nan_to_num(at_cells(fields, [node for row in tensor for node in row]))
     matrices = values.T.reshape(-1, dim, dim)
@@ -116,9 +116,9 @@ class Limits:
             )
             if anywhere(self._topology.comm, (turning < 1e-3 * shear).any()):
                 return (
-                    f"In {family.name} of degree {family.degree}, cells can turn against each other "
-                    "without any strain, so the displacements may be far too large or not unique. "
-                    "Use a higher degree."
+                    f"In {family.name} of degree {family.degree}, cells can turn against each "
+                    "other without any strain, so the displacements may be far too large or not "
+                    "unique. Use a higher degree."
                 )
         return None
 

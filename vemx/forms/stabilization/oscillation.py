@@ -26,6 +26,11 @@ PECLET = 4.0
 KINK, GAP = 0.75, 0.3
 #: A tenth of that in most of the cells is no longer a layer that upwinding has confined.
 WIDESPREAD = 0.1
+_WRONG_SIGN = (
+    "The solution oscillates in spite of upwind=True. Without diffusion the penalty is positive, "
+    "which suits b . grad(u) v. If your form is the negative of that, multiply it and its load by "
+    "-1, or add a little diffusion."
+)
 
 
 class Oscillations:
@@ -83,15 +88,7 @@ class Oscillations:
         cells, sizes = cells[dominant[cells]], sizes[dominant[cells]]
         if self._upwind:
             rough, total = summed(comm, np.array([(sizes > WIDESPREAD).sum(), len(sizes)]))
-            return (
-                (
-                    "The solution oscillates in spite of upwind=True. Without diffusion the penalty is "
-                    "positive, which suits b . grad(u) v. If your form is the negative of that, "
-                    "multiply it and its load by -1, or add a little diffusion."
-                )
-                if total >= 100 and 2 * rough > total
-                else None
-            )
+            return _WRONG_SIGN if total >= 100 and 2 * rough > total else None
         centroids = self._topology.shapes.centroid
         worst = [(sizes[i], *centroids[cells[i]], peclet[cells[i]]) for i in sizes.argsort()[-1:]]
         size, *place = max(comm.allreduce(worst), default=(0.0,))
@@ -99,9 +96,9 @@ class Oscillations:
             return None
         return (
             f"The solution oscillates near {format_point(np.array(place[:-1]))}, where advection "
-            f"dominates (the cell's Peclet number is {place[-1]:.2g}) and the mesh does not resolve "
-            "a layer. It may be wrong far upstream too. Write vemx.form(a, upwind=True) for the "
-            "form, or refine the mesh there."
+            f"dominates (the cell's Peclet number is {place[-1]:.2g}) and the mesh does not "
+            "resolve a layer. It may be wrong far upstream too. Write vemx.form(a, upwind=True) "
+            "for the form, or refine the mesh there."
         )
 
     def _sizes(self, solution: Function, component: int, direction: Floats) -> tuple[Ints, Floats]:
@@ -124,7 +121,9 @@ class Oscillations:
                 evaluate.spread(evaluate(value.but(alpha=a).node))[0] for a in of_order(1, dim)
             ]
             trace = evaluate.spread(evaluate(value.node))
-            found.append((evaluate.places.cells, trace, trace - evaluate(inside), np.array(gradient)))
+            found.append(
+                (evaluate.places.cells, trace, trace - evaluate(inside), np.array(gradient))
+            )
         cells, traces, gaps, slopes = (
             np.concatenate(part, axis=-1) for part in zip(*found, strict=True)
         )

@@ -11,7 +11,7 @@ from vemx.expression.views import Remainder
 from vemx.forms.cells import Rules, consistency
 from vemx.forms.terms import Integral
 from vemx.polynomials import lanes
-from vemx.space.elements import Batch
+from vemx.space.elements import Batch, Elements
 from vemx.space.local import LocalElement
 
 
