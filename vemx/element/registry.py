@@ -10,9 +10,10 @@ import ufl
 from vemx.element.dg import Discontinuous
 from vemx.element.family import Family
 from vemx.element.h1 import Conforming
+from vemx.element.nonconforming import Nonconforming
 from vemx.element.smooth import Smooth
 
-FAMILIES: dict[str, type[Family]] = {"VEM": Conforming, "DG": Discontinuous}
+FAMILIES: dict[str, type[Family]] = {"VEM": Conforming, "NCVEM": Nonconforming, "DG": Discontinuous}
 MAX_DEGREE = 12
 
 
