@@ -110,7 +110,9 @@ def test_a_series_is_readable_after_every_step(comm, folder):
         vemx.TimeSeries(folder / "u.xdmf")
 
 
-@pytest.mark.parametrize("change", ["capacity", "enthalpy", "logistic", "lagged", "lagged, linear"])
+@pytest.mark.parametrize(
+    "change", ["capacity", "enthalpy", "logistic", "quotient", "lagged", "lagged, linear"]
+)
 def test_a_steady_state_stays_under_a_nonlinear_heat_capacity(comm, change):
     V, w, v = arguments(vemx.create_voronoi(comm, 12), 1)
     old = vemx.LinearProblem(stiffness(w, v), 30 * v * dx, bcs=clamped(V, 0.5)).solve()
@@ -120,6 +122,7 @@ def test_a_steady_state_stays_under_a_nonlinear_heat_capacity(comm, change):
         "capacity": (1 + u**2) * (u - old),
         "enthalpy": ufl.exp(u) - ufl.exp(old),
         "logistic": u * (u - old),
+        "quotient": (u - old) / (1 + old**2),
     }.get(change, (1 + old**2) * (u - old))
     F = heat / 1e-4 * v * dx + stiffness(u, v) - 30 * v * dx
     if u is w:

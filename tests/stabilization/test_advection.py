@@ -1,5 +1,7 @@
 """Dominant advection: the default, the upwind penalty, and the warning between them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -169,3 +171,36 @@ def test_an_inverse_problem_needs_no_change(comm):
     problem = vemx.InverseSourceProblem(a, vemx.Points(points), arguments(V.mesh, 1)[0], bcs=bcs)
     source = problem.solve(points[:, 0], alpha=1e-6).source
     assert vemx.Points([(0.3, 0.5)])(source) == pytest.approx([1], rel=0.05)
+
+
+@pytest.mark.parametrize("nonlinear", [False, True], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize("theta", [1.0, 0.5, 0.0])
+def test_tiny_steps_with_streamline_diffusion_change_nothing(comm, theta, nonlinear):
+    V, w, v = arguments(square_mesh(comm, "voronoi", 5), 1)
+    old, b = interpolated(V, sines(V.mesh)), ufl.as_vector([1.0, 0.5])
+    uh = old.copy()
+    u = uh if nonlinear else w
+    change = (u - old) / 1e-10 + dot(b, grad(theta * u + (1 - theta) * old))
+    F = change * (v + 0.1 * dot(b, grad(v))) * dx + 1e-3 * stiffness(u, v)
+    if nonlinear:
+        vemx.NonlinearProblem(F, uh, bcs=clamped(V)).solve()
+    else:
+        with warnings.catch_warnings():  # To the matrix alone, the explicit case is an advection.
+            warnings.filterwarnings("error" if theta else "ignore", ".*oscillates")
+            vemx.LinearProblem(*ufl.system(F), bcs=clamped(V), u=uh).solve()
+    assert_close(dense(uh), dense(old), 1e-8)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_pure_transport_takes_any_reaction_and_warns_of_the_wrong_sign(comm, k):
+    V, u, v = arguments(square_mesh(comm, "voronoi", 12), k)
+    exact = ufl.exp(0.3 * ufl.SpatialCoordinate(V.mesh)[0])
+    bcs = [vemx.dirichletbc(1.0, vemx.boundary_dofs(V, lambda x: x[0] < 1e-9), V)]
+
+    def solve(sign):
+        a = vemx.form(sign * (u.dx(0) - 0.3 * u) * v * dx, upwind=True)
+        return vemx.LinearProblem(a, 0, bcs=bcs).solve()
+
+    assert vemx.errornorm(solve(1), exact) < 1e-3
+    with pytest.warns(vemx.VemxWarning, match="no diffusion.*by -1"):
+        solve(-1)

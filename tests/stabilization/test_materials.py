@@ -17,6 +17,7 @@ from support import (
     interpolated,
     sines,
     square_mesh,
+    stiffness,
 )
 
 pytestmark = pytest.mark.parallel
@@ -154,11 +155,59 @@ def test_the_trace_is_warned_of_once_where_it_locks(comm):
     problem.solve()
 
 
-def test_cross_diffusion_is_not_taken_for_elasticity(comm):
-    mesh = square_mesh(comm, "voronoi", 3)
-    _, u, v = vectors(mesh, 2)
-    a = inner(ufl.as_matrix([[1e6, 2], [-3, 1]]) * grad(u), grad(v)) * dx
+def cross_diffusion(u, v):
+    mixing, tensor = ufl.as_matrix([[1, 1e-5], [1e-5, 1e-4]]), ufl.as_matrix([[1, 0.1], [0.1, 1]])
+    return inner(mixing * grad(u) * tensor, grad(v)) * dx
+
+
+NOT_ELASTIC = {
+    "cross-diffusion": lambda u, v: (
+        inner(ufl.as_matrix([[1e6, 2], [-3, 1]]) * grad(u), grad(v)) * dx
+    ),
+    "anisotropic cross-diffusion": cross_diffusion,
+    "grad-div": lambda u, v: (div(u) * div(v) + dot(u, v)) * dx,
+    "curl-curl": lambda u, v: (ufl.curl(u) * ufl.curl(v) + dot(u, v)) * dx,
+}
+
+
+@pytest.mark.parametrize("name", NOT_ELASTIC)
+def test_other_systems_are_not_taken_for_elasticity(comm, name):
+    a = NOT_ELASTIC[name](*vectors(square_mesh(comm, "voronoi", 3), 2)[1:])
     assert_close(stabilising_part(a), stabilising_part(a, stabilization="trace"))
+
+
+def test_the_displacement_is_found_among_other_fields(comm):
+    """Piezoelectricity, with the potential first."""
+    _, w, z = arguments(square_mesh(comm, "voronoi", 3), 2, shape=[(3,)])
+    (p, *u), (q, *v) = ufl.split(w), ufl.split(z)
+    u, v = ufl.as_vector(u), ufl.as_vector(v)
+
+    def coupling(p, v):
+        return (
+            12 * p.dx(0) * (v[0].dx(1) + v[1].dx(0)) + p.dx(1) * (15 * v[1].dx(1) - 5 * v[0].dx(0))
+        ) * dx
+
+    a = elasticity(u, v, 3e10, 7e10) + coupling(p, v) + coupling(q, u) - 6e-9 * stiffness(p, q)
+    expected = dense(
+        vemx.assemble(vemx.stabilization(u, v, 6e10) + vemx.stabilization(p, q, -6e-9))
+    )
+    for c in range(3):
+        assert_close(stabilising_part(a)[c::3, c::3], expected[c::3, c::3], 1e-9)
+
+
+def test_a_body_of_revolution_stays_definite_and_degree_one_is_warned_of(comm):
+    mesh = vemx.create_rectangle(comm, [(0.5, 0), (1.5, 1)], (3, 3), "hexagon")
+    r = ufl.SpatialCoordinate(mesh)[0]
+
+    def least_eigenvalue(k):
+        V, u, v = vectors(mesh, k)
+        shear = 2 * (inner(sym(grad(u)), sym(grad(v))) + u[0] * v[0] / r**2)
+        a = (shear + 5e3 * (div(u) + u[0] / r) * (div(v) + v[0] / r)) * r * dx
+        return np.linalg.eigvalsh(dense(vemx.assemble(a, bcs=clamped(V))))[0]
+
+    assert least_eigenvalue(2) > 0.1
+    with pytest.warns(vemx.VemxWarning, match="hoop strain.*degree 2"):
+        least_eigenvalue(1)
 
 
 def anisotropic_error(mesh, k, ratio):

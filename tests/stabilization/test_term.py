@@ -217,3 +217,12 @@ def test_misuse_is_named(mesh):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_beside_a_fixed_factor_a_steady_load_keeps_its_stabilisation(mesh):
+    V, u, v = arguments(mesh, 1)
+    f, a = randomised(V), stiffness(u, v) + 1e-6 * u * v * dx
+    uh = vemx.LinearProblem(
+        vemx.form(a, stabilization=1.0), ufl.action(a, f), bcs=clamped(V, f)
+    ).solve()
+    assert_close(dense(uh), dense(f), 1e-7)

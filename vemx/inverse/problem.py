@@ -235,7 +235,7 @@ class InverseSourceProblem:
             source = Nonnegative(self._observe, self._prior, data, chosen / weights).solve(source)
         state, spectrum = self._state_of(source), self._spectrum
         solution = _function(self.state_space, state, "state")
-        self._oscillations.check(solution)
+        self._oscillations.check(solution, self._system.fixed)
         return InverseResult(
             source=_function(F, source, "source"),
             state=solution,

@@ -78,5 +78,5 @@ class LinearProblem:
         owned = self.u.x.array[: space.num_owned]
         owned[:] = np.where(system.fixed, values, system.solve(b, owned))
         self.u.x.scatter_forward()
-        self._oscillations.check(self.u)
+        self._oscillations.check(self.u, system.fixed)
         return self.u

@@ -230,5 +230,5 @@ class NonlinearProblem:
         self._move_to(np.where(self._system.fixed, values, self._x.array_r))
         self._options.warn_of_unused()
         self._system.limits.check()
-        self._oscillations.check(self.u)
+        self._oscillations.check(self.u, self._system.fixed)
         return self.u

@@ -35,9 +35,10 @@ class Dofs(np.ndarray):
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         result = super().__array_function__(function, types, args, kwargs)
-        if function is np.concatenate:  # hstack, append and union1d call it too.
-            result = result.view(Dofs)
-            result.origins = frozenset().union(*(getattr(part, "origins", ()) for part in args[0]))
+        # hstack, append and NumPy's other set operations call these two.
+        if function in (np.concatenate, np.unique) and isinstance(result, np.ndarray):
+            parts, result = [self] if function is np.unique else args[0], result.view(Dofs)
+            result.origins = frozenset().union(*(getattr(part, "origins", ()) for part in parts))
         return result
 
 

@@ -99,7 +99,8 @@ class FunctionSpace(ufl.FunctionSpace):
         """One component of a vector-valued space, for boundary conditions."""
         if not self.shape or self.family.value_shape or component not in range(self.block_size):
             raise ValueError(
-                f"A space of shape {self.shape} has no component {component!r} with dofs of its own."
+                f"A space of shape {self.shape} has no component {component!r} with "
+                "dofs of its own."
             )
         return Component(self, component)
 

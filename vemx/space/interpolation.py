@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Bools, Floats, Ints, format_point
+from vemx.element.element import Projection
+from vemx.expression import nodes
 from vemx.expression.evaluation import Evaluator, Fields, quadrature_degree
-from vemx.expression.nodes import NOWHERE, derivative
+from vemx.expression.leaves import VirtualFunction
+from vemx.expression.nodes import NOWHERE, Node, derivative
 from vemx.expression.places import BoundaryPoints, CellPoints, SimplexPoints
 from vemx.expression.scalarize import components
 from vemx.mesh.overlay import check_cover
@@ -38,7 +41,18 @@ class Interpolant:
         for node in self.nodes if elements.family.dofs_hold_derivatives else ():
             derivative(node, (0,))  # Refuses a callable, at once and on all ranks.
         self._foreign = ForeignFunction.of(value, self.topology)
+        if self._foreign is None:
+            self.nodes = [nodes.transform(node, self._at_full_degree) for node in self.nodes]
         self._fields = Fields(self.topology, [] if self._foreign else self.nodes)
+
+    def _at_full_degree(self, node: Node) -> Node:
+        """The trace of a Function that is not continuous serves only its own family's dofs."""
+        if not (isinstance(leaf := node.value, VirtualFunction) and leaf.is_value):
+            return node
+        family = leaf.space.family
+        if family == self.elements.family or family.has_trace(0) or not family.is_virtual:
+            return node
+        return leaf.but(view=Projection((), family.polynomial_degree)).node
 
     def __call__(self, wanted: Bools | None = None) -> Floats:
         """(local dofs, copies): at least the wanted ones of the owned dofs. Collective."""

@@ -98,6 +98,18 @@ class Coefficients:
             return ONE
         return self.speed(component).apply("GT", 2 * DIAMETER * abs(self.reaction(component)))
 
+    def upwind_sign(self, component: int) -> Node:
+        """The sign of the diffusion, or else of a reaction that outweighs the advection, or 1."""
+        diffusion = self.diffusion(component)
+        is_negative = (DIAMETER * self.reaction(component)).apply("LT", -self.speed(component))
+        return diffusion.apply("EQ", 0).choose(is_negative.choose(-1, 1), diffusion.sign())
+
+    def has_hoop_strain(self, pair: Pair) -> bool:
+        """Whether a displacement's value acts as a strain, as in a body of revolution."""
+        return any(
+            all(any(n is not ZERO for n in kind) for kind in self._first_order(c)) for c in pair
+        )
+
     @cached_property
     def displacements(self) -> dict[Pair, Node]:
         """The pairs of components that may be an elastic displacement, and where they are."""

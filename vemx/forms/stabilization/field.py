@@ -157,17 +157,14 @@ class FieldTerms:
     def _damping_sign(self, component: int) -> Node:
         """The sign with which a term damps the field: that of the diffusion, where there is any.
 
-        Without diffusion, only upwinding damps, and only the new value of a time step. The sign is
-        then that of a reaction that outweighs the advection, and else positive.
+        Without diffusion, only upwinding damps, and only the new value of a time step.
         """
-        coefficients, setting = self._coefficients, self._setting
-        diffusion, reaction = coefficients.diffusion(component), coefficients.reaction(component)
+        setting = self._setting
         is_new = isinstance(self._w, Argument) or self._w.source is setting.unknown
         stands_alone = setting.unknown is None and not setting.capacities
-        if not (self._form.upwind and (is_new or stands_alone)):
-            return diffusion.sign()
-        is_negative = (DIAMETER * reaction).apply("LT", -coefficients.speed(component))
-        return diffusion.apply("EQ", 0).choose(is_negative.choose(-1, 1), diffusion.sign())
+        if self._form.upwind and (is_new or stands_alone):
+            return self._coefficients.upwind_sign(component)
+        return self._coefficients.diffusion(component).sign()
 
     def _damping(self, component: int) -> Node:
         """That sign where the field is advected, and zero elsewhere."""

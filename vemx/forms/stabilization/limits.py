@@ -90,13 +90,21 @@ class Limits:
             )
             ratios, sizes = 2 * _ratio(mean, shear), np.diff(self._topology.incidence(0).offsets)
             stiff = ratios > TRIANGLES_LOCK
-            locked = stiff & (sizes[: len(stiff)] == self._topology.dim + 1) & locks
+            simplices = sizes[: len(stiff)] == self._topology.dim + 1
+            locked = stiff & simplices & locks
             start = "The material is nearly incompressible or has stiff fibres: it is up to"
             if ratio := self._largest(ratios, locked, 0.2, stiff):
                 return (
                     f"{start} {ratio:.3g} times as stiff as its shear modulus. Triangles of degree "
                     "1 then lock, whatever the stabilisation, so the displacements may come out "
                     "far too small. Use degree 2, or merge the triangles with vemx.agglomerate."
+                )
+            hoop = locks and coefficients.has_hoop_strain(pair)
+            if hoop and (ratio := self._largest(ratios, ratios > TRACE_LOCKS, 0.0)):
+                return (
+                    f"{start} {ratio:.3g} times as stiff as its shear modulus. With a hoop strain, "
+                    "degree 1 then locks, so the displacements may come out far too small. Use "
+                    "degree 2."
                 )
             if by_trace and (ratio := self._largest(ratios, ratios > TRACE_LOCKS, 0.0)):
                 return (

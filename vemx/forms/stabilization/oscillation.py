@@ -5,7 +5,7 @@ A large Peclet number alone does no harm, so the solution itself is looked at.
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints, format_point
+from vemx.arrays import Bools, Floats, Ints, format_point
 from vemx.element.element import Projection
 from vemx.expression import nodes
 from vemx.expression.evaluation import Evaluator, Fields, at_cells
@@ -17,6 +17,7 @@ from vemx.forms.stabilization.factors import DIAMETER, Coefficients
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere, summed, warn
 from vemx.polynomials.monomials import of_order
+from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.function import Function
 
 #: Below this many times the degree, a cell's Peclet number leaves no oscillations to speak of.
@@ -24,13 +25,6 @@ PECLET = 4.0
 #: As shares of the solution's range: the kink along the flow over one cell and degree, and the
 #: gap between a cell's projection and its trace, from which the solution oscillates.
 KINK, GAP = 0.75, 0.3
-#: A tenth of that in most of the cells is no longer a layer that upwinding has confined.
-WIDESPREAD = 0.1
-_WRONG_SIGN = (
-    "The solution oscillates in spite of upwind=True. Without diffusion the penalty is positive, "
-    "which suits b . grad(u) v. If your form is the negative of that, multiply it and its load by "
-    "-1, or add a little diffusion."
-)
 
 
 class Oscillations:
@@ -57,17 +51,46 @@ class Oscillations:
         components = [] if is_cured else self._coefficients.components
         self._advected = [c for c in components if self._coefficients.speed(c) is not ZERO]
 
-    def check(self, solution: Function) -> None:
-        """Warn if a solution oscillates. Collective."""
+    def check(self, solution: Function, fixed: Bools) -> None:
+        """Warn if a solution with some prescribed owned dofs oscillates. Collective."""
         for component in self._advected:
             with np.errstate(all="ignore"):
-                message = self._doubt(solution, component)
+                message = (
+                    self._wrong_sign(fixed, component)
+                    if self._upwind
+                    else self._layer(solution, component)
+                )
             if message:
                 self._advected = []
                 warn(self._topology.comm, message)
                 return
 
-    def _doubt(self, solution: Function, c: int) -> str | None:
+    def _wrong_sign(self, fixed: Bools, c: int) -> str | None:
+        """Without diffusion the form cannot tell upwinding its sign, but the conditions can."""
+        space, topology, coefficients = self._space, self._topology, self._coefficients
+        held = np.zeros(space.dofmap.numbering.size, dtype=bool)
+        held[: space.dofmap.numbering.num_owned] = fixed[c % space.block_size :: space.block_size]
+        dim, facets = topology.dim - 1, topology.boundary_facets
+        facets = facets[
+            space.dofmap.numbering.update(held)[space.dofmap.closure_dofs(dim, facets)].all(axis=0)
+        ]
+        places = BoundaryPoints(topology, dim, facets, simplex_rule(dim, 1)[0])
+        evaluate = Evaluator(self._fields.refresh(), places)
+        sign = coefficients.diffusion(c).apply("EQ", 0).choose(coefficients.upwind_sign(c), 0)
+        velocity = np.array(
+            [evaluate.spread(evaluate.unchecked(sign * b))[0] for b in coefficients.velocity(c)]
+        )
+        flows = (velocity * places.normal).sum(axis=0) * places.geometry.measure
+        net, gross = summed(topology.comm, np.array([flows.sum(), np.abs(flows).sum()]))
+        if not 2 * net > gross:
+            return None
+        return (
+            "The form has no diffusion, and its Dirichlet conditions lie where b . grad(u) v flows "
+            "out, so upwind=True amplifies oscillations. If the form is the negative of the usual "
+            "one, multiply it and its load by -1. Otherwise prescribe the inflow."
+        )
+
+    def _layer(self, solution: Function, c: int) -> str | None:
         comm, coefficients = self._topology.comm, self._coefficients
         tensor = [node for row in coefficients.diffusion_tensor(c) for node in row]
         roots = [
@@ -78,17 +101,13 @@ class Oscillations:
             self._fields.refresh(), roots + coefficients.velocity(c)
         )
         peclet = advection / (diffusion / np.sqrt(len(velocity)))
-        # Upwinding is sure of its sign wherever there is diffusion.
-        dominant = peclet == np.inf if self._upwind else peclet > PECLET * self._space.degree
+        dominant = peclet > PECLET * self._space.degree
         if not anywhere(comm, dominant.any()):
             return None
         cells, sizes = self._sizes(
             solution, c, np.array(velocity) / np.linalg.norm(velocity, axis=0)
         )
         cells, sizes = cells[dominant[cells]], sizes[dominant[cells]]
-        if self._upwind:
-            rough, total = summed(comm, np.array([(sizes > WIDESPREAD).sum(), len(sizes)]))
-            return _WRONG_SIGN if total >= 100 and 2 * rough > total else None
         centroids = self._topology.shapes.centroid
         worst = [(sizes[i], *centroids[cells[i]], peclet[cells[i]]) for i in sizes.argsort()[-1:]]
         size, *place = max(comm.allreduce(worst), default=(0.0,))
