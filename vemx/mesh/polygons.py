@@ -152,14 +152,15 @@ class Polygons(Topology):
         return least % max(count, 1)
 
     @cached_property
-    def corner_facets(self) -> Ints:
-        """For each corner's edge, 3 * triangle + the number of the opposite node."""
-        starts = self.sub.corners
-        along = (starts >= 0) & (successors(self.offsets)[starts] == np.roll(starts, -1, axis=1))
-        triangles, sides = np.nonzero(along)
-        facets = np.empty(len(self.corners), dtype=np.int64)
-        facets[starts[along]] = 3 * triangles + (sides + 2) % 3
-        return facets
+    def corner_triangles(self) -> Ints:
+        """The triangle along each corner's edge. A fan has one for each corner, in their order."""
+        shifts = self.sub.offsets[:-1] - self.offsets[:-1]
+        triangles = np.arange(len(self.corners)) + shifts.repeat(self.sizes)
+        if len(others := np.flatnonzero(self.sub.corners[:, 2] >= 0)):
+            starts = self.sub.corners[others]
+            along = successors(self.offsets)[starts] == np.roll(starts, -1, axis=1)
+            triangles[starts[along]] = others[np.nonzero(along)[0]]
+        return triangles
 
     def incidence(self, dim: int) -> Incidence:
         """Each cell's vertices or edges counterclockwise, or the cell itself."""
@@ -184,7 +185,7 @@ class Polygons(Topology):
         """Each vertex and each edge is one piece."""
         corners = self.edge_corners[entities, side] if dim else self.vertex_corners[entities]
         nodes = self.vertex_nodes[self.closure(dim, entities)[0].T]
-        return Pieces(entities, nodes, self.corner_facets[corners] // 3)
+        return Pieces(entities, nodes, self.corner_triangles[corners])
 
     def geometry(self, cells: Ints) -> PolygonCells:
         """The geometry of cells that have equal numbers of vertices and of triangles."""
