@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from vemx.expression import trigonometry
+
 if TYPE_CHECKING:
     from vemx.expression.nodes import Node
 
@@ -84,8 +86,8 @@ OPERATIONS: dict[str, Operation] = {
     "Sqrt": Operation(np.sqrt, lambda f, a: (0.5 / f,)),
     "Exp": Operation(np.exp, lambda f, a: (f,)),
     "Ln": Operation(np.log, lambda f, a: (1 / a,)),
-    "Sin": Operation(np.sin, lambda f, a: (a.apply("Cos"),)),
-    "Cos": Operation(np.cos, lambda f, a: (-a.apply("Sin"),)),
+    "Sin": Operation(trigonometry.sin, lambda f, a: (a.apply("Cos"),)),
+    "Cos": Operation(trigonometry.cos, lambda f, a: (-a.apply("Sin"),)),
     "Tan": Operation(np.tan, lambda f, a: (1 + f * f,)),
     "Sinh": Operation(np.sinh, lambda f, a: (a.apply("Cosh"),)),
     "Cosh": Operation(np.cosh, lambda f, a: (a.apply("Sinh"),)),

@@ -99,10 +99,10 @@ def _whiten_row(frame: Floats, points: Floats, q: int, x: Floats) -> None:
     entry = 0
     for a in range(len(x)):
         row = x[a]
-        row[:] = 0.0
         for b in range(a + 1):
+            factor, coordinate = frame[entry], points[b, q]
             for lane in range(len(row)):
-                row[lane] += frame[entry, lane] * points[b, q, lane]
+                row[lane] = factor[lane] * coordinate[lane] + (row[lane] if b else 0.0)
             entry += 1
 
 
@@ -119,6 +119,10 @@ def _moments(
         for step in range(len(walk)):
             order, factor, total = walk[step, 0], x[walk[step, 1]], sums[walk[step, 2]]
             below, row = latest[order - 1], latest[order]
+            if order == len(latest) - 1:  # Nothing is made from the highest order.
+                for lane in range(len(row)):
+                    total[lane] += below[lane] * factor[lane]
+                continue
             for lane in range(len(row)):
                 value = below[lane] * factor[lane]
                 row[lane] = value
