@@ -47,7 +47,8 @@ def _facet_shares(topology: Topology, cells: CellTerms, norms: Floats, h: Floats
     kappa = np.where(sides[..., None] < 0, 0.0, cells.diffusion[sides]).max(axis=1)
     h, (jumps, moments, gaps, robin) = h[own], norms[facets].swapaxes(0, 1)
     terms = h / np.sqrt(kappa * (kappa + cells.reaction[own] * h**2)) * jumps
-    terms /= (1 + robin * h / kappa) ** 2  # A penalty's residual then tends to the Dirichlet term.
+    # With this weight, a very large Robin coefficient gives the estimate of a Dirichlet condition.
+    terms /= (1 + robin * h / kappa) ** 2
     terms += moments / (kappa * h) + kappa / h * gaps
     terms /= (sides >= 0).sum(axis=1, keepdims=True)
     return np.add.reduceat(terms, offsets[:-1])

@@ -51,7 +51,9 @@ def _held_by(bc: DirichletBC) -> Bools:
     held = dofmap.numbering.update(fixed)[
         dofmap.closure_dofs(dim, np.arange(topology.facets.num_owned))
     ].all(axis=0)
-    if not dofmap.counts[dim]:  # A chord between vertices of the boundary only looks prescribed.
+    # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
+    # part of the Dirichlet boundary.
+    if not dofmap.counts[dim]:
         outer, interior = np.zeros(topology.vertices.size, dtype=bool), topology.interior_facets
         outer[topology.closure(dim, topology.boundary_facets)[0]] = True
         topology.vertices.update(topology.vertices.reduce(outer, np.logical_or))

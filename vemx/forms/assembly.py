@@ -60,7 +60,8 @@ def assemble(
         raise ValueError("bcs needs a form whose test and trial functions share their space.")
     conditions = as_bcs(bcs, test)
     A = MatrixAssembler(terms).assemble()
-    if not any(original.steps for original in terms.originals):  # A derivative may be no operator.
+    # The warnings are for the matrix of an equation, and a derivative need not be one.
+    if not any(original.steps for original in terms.originals):
         Limits(terms).check()
     if conditions:
         constrain(A, test, np.flatnonzero(prescribed(test, conditions)), diag)

@@ -166,7 +166,8 @@ class CellMatrix:
         rows = _entities(test.dofmap)
         columns = rows if trial.dofmap is test.dofmap else _entities(trial.dofmap)
         self._starts = offsets_of(np.diff(rows.offsets) * np.diff(columns.offsets))
-        for kind in (np.uint16, np.uint32):  # Only a hub of very many cells needs the second.
+        # Places in a row fit 16 bits, unless a vertex belongs to very many cells.
+        for kind in (np.uint16, np.uint32):
             self._places = np.empty(self._starts[-1], dtype=kind)
             lengths = np.zeros((2, len(rows.width)), dtype=np.int64)
             _place(rows, columns, self._starts, self._places, lengths)

@@ -47,7 +47,8 @@ class ComponentwiseSet(FunctionalSet):
     def matrix(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         """This rank's share, (values, local dofs), and the shape of the values. Collective."""
         comm, now, known = space.mesh.comm, None, self._known.get(space.elements)
-        with suppress(ValueError):  # Making the matrix raises it again, on all ranks.
+        # Bad places are reported below, where the error reaches all ranks.
+        with suppress(ValueError):
             now = self._current_places() if comm.rank == 0 else np.zeros(0)
         is_current = known is not None and now is not None and np.array_equal(now, known[1])  # type: ignore[arg-type]
         if anywhere(comm, not is_current):

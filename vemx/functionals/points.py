@@ -33,7 +33,8 @@ class Points(Sampled):
     def __init__(self, points: ArrayLike) -> None:
         super().__init__()
         self.points: Any = points
-        with suppress(ValueError):  # It is raised again on all ranks if these points matter.
+        # Bad points are reported when they are used, because only then are all ranks present.
+        with suppress(ValueError):
             self.points = points if has_constants(points) else as_points(points, "Points")
 
     def __len__(self) -> int:

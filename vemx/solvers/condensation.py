@@ -46,7 +46,8 @@ class Condensed:
 
     def _inverted(self, own: PETSc.Mat, space: FunctionSpace) -> PETSc.Mat:
         pointers, columns, _ = own.getValuesCSR()
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # petsc4py's.
+        # petsc4py raises a DeprecationWarning of its own in this call.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             blocks = own.invertBlockDiagonal()
         if anywhere(space.mesh.comm, not np.isfinite(blocks).all()):
             raise SolverError(

@@ -130,7 +130,8 @@ def check_invertible(solver: PETSc.KSP) -> None:
         check_converged(solver)
         x.array_w[:] = y.array_r * root
         growth = x.norm()
-        if growth < 1e6:  # A random vector holds too much of any null vector for this.
+        # If the matrix were singular, a random vector would have grown far more.
+        if growth < 1e6:
             break
     x.destroy()
     y.destroy()

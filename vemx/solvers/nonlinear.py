@@ -124,7 +124,8 @@ class NonlinearProblem:
         system = self._system
         change, step = np.where(system.fixed, values - start, 0.0), np.zeros(len(start))
         if anywhere(self._comm, change.any()):
-            with suppress(diagnosis.SolverError, NonFiniteError):  # A degenerate first Jacobian.
+            # If the first Jacobian is singular, the boundary values are set without a step.
+            with suppress(diagnosis.SolverError, NonFiniteError):
                 system.update()
                 step = system.solve(system.lifted(step, change))
         return np.where(system.fixed, values, start + step)
@@ -157,7 +158,8 @@ class NonlinearProblem:
             if not solver.getFunctionNorm() <= 10 * slack:
                 raise self._failure("stalled") from self._error
         elif code in _STOPPED and solver.getFunctionNorm() <= 1e-14 * self._scale():
-            solver.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)  # Round-off is all it met.
+            # The solver stopped only because the residual is down to round-off.
+            solver.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)
         elif code <= 0:
             raise self._failure(diagnosis.reason_name(_REASONS, code)) from self._error
 
@@ -194,7 +196,8 @@ class NonlinearProblem:
                 return
             reached, tolerable = self._x.array_r.copy(), step <= 1e-6 * way + 1e-8 * size
             steps, reason = solver.getIterationNumber(), solver.getConvergedReason()
-            if tolerable and step > previous / 2:  # Round-off allows no better.
+            # The steps have stopped shrinking, so round-off allows no better result.
+            if tolerable and step > previous / 2:
                 return
             try:
                 if steps >= most or step == previous:
@@ -224,7 +227,8 @@ class NonlinearProblem:
             self._run()
             self._settle(start)
         except BaseException:
-            self._x = self._x.duplicate()  # PETSc may have left it locked.
+            # After an error, PETSc may have left the vector locked against writing.
+            self._x = self._x.duplicate()
             self._move_to(start)
             raise
         self._move_to(np.where(self._system.fixed, values, self._x.array_r))

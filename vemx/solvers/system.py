@@ -83,7 +83,8 @@ class System:
         self.A, self._nested = assembler.mat, nested
         self.A.setOptionsPrefix(options.prefix)
         self.limits = Limits(assembler.terms)
-        if space.shape or options.pc_type in ("gamg", "ml"):  # No other solver of a scalar asks.
+        # For a scalar problem, only these two preconditioners use a near-null space.
+        if space.shape or options.pc_type in ("gamg", "ml"):
             modes = space.near_null_space(self.limits.displacements())
             self.A.setNearNullSpace(span(lambda: create_vector(space), modes))
         self.solver = PETSc.KSP().create(comm)
@@ -136,7 +137,8 @@ class System:
         with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
             self._set_up()
         self._factored_at = self._assembler.fields.snapshot()
-        if not self._nested:  # Newton's method asks once it has converged.
+        # Newton's method checks the coefficients itself, once it has converged.
+        if not self._nested:
             self.limits.check()
         return True
 
@@ -160,7 +162,8 @@ class System:
             diagnosis.check_rows(A, self.space)
             diagnosis.check_constants(A, self.space, self.fixed)
         if anywhere(self._comm, solver.getPC().getFailedReason()):
-            solver.getPC().reset()  # Or it would keep the factor that failed.
+            # Without a reset, PETSc would use the failed factorisation again.
+            solver.getPC().reset()
         if self._condensed is not None:
             self._condensed.destroy()
             self._condensed = None

@@ -29,7 +29,8 @@ class Dofs(np.ndarray):
         self.origins = getattr(parent, "origins", frozenset())
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        if isinstance(array, Dofs):  # It was changed in place.
+        # After arithmetic in place, the numbers are no longer dofs of that space.
+        if isinstance(array, Dofs):
             array.origins = frozenset()
         return array[()] if return_scalar else array
 

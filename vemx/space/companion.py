@@ -37,7 +37,8 @@ class Companion:
             )
         self._degree = degree
         self.function_space = V
-        if V.mesh.comm.size > 1:  # Making the space is collective, and reading an attribute is not.
+        # All ranks must make the space together, but a user may read the attribute on one alone.
+        if V.mesh.comm.size > 1:
             _ = self.space
 
     @property

@@ -167,6 +167,7 @@ def _linearised(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, N
         elif slopes:
             direct = [(w, slope) for w, slope in found if w.value.source is unknown]
             pairs += direct
-            if direct or unknown not in functions:  # Else w only advects the unknown.
+            # Where the term has no slope by the unknown, an earlier value is only a velocity.
+            if direct or unknown not in functions:
                 pairs += [(w, nodes.where_finite(slope)) for w, slope in found if w in earlier]
     return pairs

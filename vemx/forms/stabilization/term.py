@@ -82,6 +82,7 @@ def stabilization(u: Any, v: Any, factor: Any = 1.0) -> ufl.Form:
     leaves = nodes.leaves_of(node for remainder in remainders for node in scalarize(remainder))
     if any(isinstance(leaf, Field) and leaf.alpha for leaf in leaves):
         raise ValueError("vemx.stabilization takes the functions themselves, not derivatives.")
-    if factor == 0:  # UFL would drop the term, which is to replace the automatic one.
+    # UFL drops a term with a zero factor, but this one must stay to replace the automatic one.
+    if factor == 0:
         return _Lasting(domain, 0.0) * ufl.inner(*remainders) * ufl.dx(domain=domain)
     return _Lasting(domain, 1.0) * factor * ufl.inner(*remainders) * ufl.dx(domain=domain)
