@@ -14,6 +14,7 @@ from vemx.expression.scalarize import scalarize
 from vemx.mesh.core import Mesh
 from vemx.mesh.native import topology_of
 from vemx.mesh.polygons import Polygons
+from vemx.mesh.topology import Topology
 from vemx.polynomials.monomials import exponents
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.elements import Elements
@@ -51,25 +52,25 @@ def degree_of(function: Any) -> int:
     return int(function.ufl_element().embedded_superdegree)
 
 
-def vertex_values(function: Any, polygons: Polygons) -> Floats:
+def vertex_values(function: Any, topology: Topology) -> Floats:
     """(owned vertices, components) of a continuous Function. Collective."""
     roots = scalarize(function)
-    places = BoundaryPoints(polygons, 0, np.arange(polygons.vertices.num_owned), np.ones((1, 1)))
-    evaluate = Evaluator(Fields(polygons, roots).refresh(), places)
+    places = BoundaryPoints(topology, 0, np.arange(topology.vertices.num_owned), np.ones((1, 1)))
+    evaluate = Evaluator(Fields(topology, roots).refresh(), places)
     return np.column_stack([evaluate.spread(evaluate.unchecked(root))[0] for root in roots])
 
 
-def cell_means(function: Any, polygons: Polygons) -> Floats:
+def cell_means(function: Any, topology: Topology) -> Floats:
     """(owned cells, components). Collective."""
-    points, degree = simplex_rule(polygons.dim, degree_of(function))[0], degree_of(function)
+    points, degree = simplex_rule(topology.dim, degree_of(function))[0], degree_of(function)
     roots = scalarize(function)
     fields, result = (
-        Fields(polygons, roots).refresh(),
-        np.empty((polygons.cells.num_owned, len(roots))),
+        Fields(topology, roots).refresh(),
+        np.empty((topology.cells.num_owned, len(roots))),
     )
-    for batch in Elements.of(polygons).batches(np.arange(len(result))):
+    for batch in Elements.of(topology).batches(np.arange(len(result))):
         geometry = batch.element.cells
-        evaluate = Evaluator(fields, CellPoints(polygons, batch.cells, geometry, points))
+        evaluate = Evaluator(fields, CellPoints(topology, batch.cells, geometry, points))
         for c, root in enumerate(roots):
             values = evaluate.unchecked(root)
             uniform = np.ndim(values) == 1
@@ -90,21 +91,21 @@ def lattice(divisions: int) -> tuple[Floats, Ints]:
     return np.column_stack([divisions - i - j, i, j]) / divisions, triangles[triangles.min(1) >= 0]
 
 
-def resolved_values(function: Any, polygons: Polygons, points: Floats, smooth: bool) -> Floats:
+def resolved_values(function: Any, topology: Topology, points: Floats, smooth: bool) -> Floats:
     """(owned triangles, q, components) at barycentric points. Collective.
 
     A vemx Function shows J if ``smooth`` is set and its space has one, else its projection.
     """
     roots = scalarize(function)
-    fields, owned = Fields(polygons, roots).refresh(), polygons.cells.num_owned
-    result = np.empty((polygons.simplex_offsets[owned], len(points), len(roots)))
+    fields, owned = Fields(topology, roots).refresh(), topology.cells.num_owned
+    result = np.empty((topology.simplex_offsets[owned], len(points), len(roots)))
     space = function.function_space
     through_j = (
         smooth and isinstance(function, Function) and space.family.companion_degree is not None
     )
-    elements = space.elements if through_j else Elements.of(polygons)
+    elements = space.elements if through_j else Elements.of(topology)
     for batch in elements.batches(np.arange(owned)):
-        places = CellPoints(polygons, batch.cells, batch.element.cells, points)
+        places = CellPoints(topology, batch.cells, batch.element.cells, points)
         evaluate = Evaluator(fields, places)
         for c, root in enumerate(roots):
             if through_j:
