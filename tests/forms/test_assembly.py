@@ -43,14 +43,14 @@ def rich_form(mesh, u, v):
 
 
 @pytest.mark.parametrize("k", [1, 2, 4])
-def test_polynomials_see_the_continuous_form(mesh, k):
+@pytest.mark.parametrize("gradient", ["l2", "elliptic"])
+def test_polynomials_see_the_continuous_form(mesh, k, gradient):
     V, u, v = arguments(mesh, k)
     x = ufl.SpatialCoordinate(mesh)
     p, q = polynomial(mesh, k), (1 + x[0] - 2 * x[1]) ** k
     left, right = (dense(interpolated(V, w)) for w in (q, p))
-    for gradient in ("l2", "elliptic"):
-        A = dense(vemx.assemble(vemx.form(rich_form(mesh, u, v), gradient=gradient)))
-        assert left @ A @ right == pytest.approx(vemx.assemble(rich_form(mesh, p, q)), rel=1e-10)
+    A = dense(vemx.assemble(vemx.form(rich_form(mesh, u, v), gradient=gradient)))
+    assert left @ A @ right == pytest.approx(vemx.assemble(rich_form(mesh, p, q)), rel=1e-10)
 
 
 def test_cell_terms_agree_with_dolfinx_on_the_projections(mesh):
@@ -100,7 +100,10 @@ def test_action_is_the_matrix_times_the_vector(mesh, stabilization, gradient):
     assert np.abs(found - expected).max() < 1e-12 * np.abs(expected).max()
 
 
-def test_each_stabilization_is_the_stated_matrix(comm):
+@pytest.mark.parametrize(
+    "name", ["scaled", "trace", "dofi", "number", "expression", "callable", "diagonal"]
+)
+def test_each_stabilization_is_the_stated_matrix(comm, name):
     V, u, v = arguments(
         vemx.create_mesh(comm, [range(5)], [(0, 0), (2, 0), (3, 1), (1, 2), (0, 1)]), 2
     )
@@ -114,21 +117,17 @@ def test_each_stabilization_is_the_stated_matrix(comm):
 
     plain, remainder = matrix(None), np.eye(11) - cell.dof_matrix @ cell.elliptic_projection
     S, scaled = remainder.T @ remainder, (3 + cell.centroid[0]) / 2 - 5 * cell.area / 11**2
-    for choice, factor in [
-        ("scaled", scaled),
-        ("trace", scaled),
-        ("dofi", 1),
-        (2.5, 2.5),
-        (x[1], cell.centroid[1]),
-    ]:
-        assert matrix(choice) - plain == pytest.approx(factor * S, abs=1e-12)
-    assert matrix(lambda c: np.diag(np.arange(11.0))) - plain == pytest.approx(
-        np.diag(np.arange(11)), abs=1e-12
-    )
     scales = np.maximum(np.abs(np.diag(plain)), scaled)
-    assert matrix("diagonal") - plain == pytest.approx(
-        remainder.T @ np.diag(scales) @ remainder, abs=1e-12
-    )
+    choice, expected = {
+        "scaled": ("scaled", scaled * S),
+        "trace": ("trace", scaled * S),
+        "dofi": ("dofi", S),
+        "number": (2.5, 2.5 * S),
+        "expression": (x[1], cell.centroid[1] * S),
+        "callable": (lambda c: np.diag(np.arange(11.0)), np.diag(np.arange(11))),
+        "diagonal": ("diagonal", remainder.T @ np.diag(scales) @ remainder),
+    }[name]
+    assert matrix(choice) - plain == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize("k", [1, 2, 5])
@@ -219,36 +218,65 @@ def test_every_function_of_ufl_agrees_with_dolfinx(comm):
     assert vemx.assemble(f * dx(degree=5)) == pytest.approx(comm.allreduce(native), rel=1e-12)
 
 
-def test_forms_without_a_meaning_are_refused_by_name(mesh):
-    V, u, v = arguments(mesh, 2)
-    w, rho = vemx.Function(V, name="w"), vemx.Function(V, name="rho")
+def named(v, name):
+    return vemx.Function(v.ufl_function_space(), name=name)
+
+
+def with_two_unknowns(mesh, u, v):
+    w, rho = named(v, "w"), named(v, "rho")
+    return rho * w * v * dx + inner(grad(rho + w), grad(v)) * dx
+
+
+def with_another_mesh(mesh, u, v):
     other = vemx.Function(vemx.functionspace(u_mesh(mesh.comm), ("VEM", 1)), name="far")
+    return other * v * dx(domain=mesh)
+
+
+def with_a_quadrature_element(mesh, u, v):
     element = basix.ufl.quadrature_element("triangle", degree=1)
-    at_points = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, element))
-    for form, message in [
-        (u * u * v * dx, r"term .*u.*not linear"),
-        (ufl.sin(u) * v * dx, r"term .*sin\(u\).*not linear"),
-        (u * v * dx - v * dx, "lacks the trial function.*ufl.lhs"),
-        (div(grad(u)) * v * dx, r"term .*div\(grad\(u\)\).*order 2"),
-        (div(grad(w)) * v * dx, "order 2 of w"),
-        (u * v * ufl.dP, "vemx.Points"),
-        (ufl.Circumradius(mesh) * v * dx, "Circumradius.*CellDiameter"),
-        (ufl.cell_avg(w) * v * dx, "CellAvg.*cell_values"),
-        (ufl.FacetNormal(mesh)[0] * v * dx, "FacetNormal"),
-        (u.dx(0) * v * dS, "Restrict"),
-        (u("+") * v * ds, "only with dS"),
-        (v * dx(9), r"No cell has the tag 9. The tags are \[1, 2\]"),
-        (v * dS(1), "Use ds"),
-        (
-            rho * w * v * dx + inner(grad(rho + w), grad(v)) * dx,
-            r"rho, w.*ambiguous.*projection\(\)",
-        ),
-        (other * v * dx(domain=mesh), "far lives on another mesh"),
-        (at_points * v * dx, "quadrature element"),
-        (u * v, "measure"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            vemx.assemble(form)
+    return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, element)) * v * dx
+
+
+MEANINGLESS = {
+    "square": (lambda mesh, u, v: u * u * v * dx, r"term .*u.*not linear"),
+    "sine": (lambda mesh, u, v: ufl.sin(u) * v * dx, r"term .*sin\(u\).*not linear"),
+    "mixed-arity": (lambda mesh, u, v: u * v * dx - v * dx, "lacks the trial function.*ufl.lhs"),
+    "trial-laplacian": (
+        lambda mesh, u, v: div(grad(u)) * v * dx,
+        r"term .*div\(grad\(u\)\).*order 2",
+    ),
+    "function-laplacian": (lambda mesh, u, v: div(grad(named(v, "w"))) * v * dx, "order 2 of w"),
+    "vertex-measure": (lambda mesh, u, v: u * v * ufl.dP, "vemx.Points"),
+    "circumradius": (
+        lambda mesh, u, v: ufl.Circumradius(mesh) * v * dx,
+        "Circumradius.*CellDiameter",
+    ),
+    "cell-average": (
+        lambda mesh, u, v: ufl.cell_avg(named(v, "w")) * v * dx,
+        "CellAvg.*cell_values",
+    ),
+    "normal-in-cell": (lambda mesh, u, v: ufl.FacetNormal(mesh)[0] * v * dx, "FacetNormal"),
+    "unrestricted": (lambda mesh, u, v: u.dx(0) * v * dS, "Restrict"),
+    "restricted-on-boundary": (lambda mesh, u, v: u("+") * v * ds, "only with dS"),
+    "unknown-tag": (lambda mesh, u, v: v * dx(9), r"No cell has the tag 9. The tags are \[1, 2\]"),
+    "boundary-tag-inside": (lambda mesh, u, v: v * dS(1), "Use ds"),
+    "two-unknowns": (with_two_unknowns, r"rho, w.*ambiguous.*projection\(\)"),
+    "another-mesh": (with_another_mesh, "far lives on another mesh"),
+    "quadrature-element": (with_a_quadrature_element, "quadrature element"),
+    "no-measure": (lambda mesh, u, v: u * v, "measure"),
+}
+
+
+@pytest.mark.parametrize("name", MEANINGLESS)
+def test_forms_without_a_meaning_are_refused_by_name(mesh, name):
+    build, message = MEANINGLESS[name]
+    form = build(mesh, *arguments(mesh, 2)[1:])
+    with pytest.raises(ValueError, match=message):
+        vemx.assemble(form)
+
+
+def test_misplaced_options_are_refused_by_name(mesh):
+    V, u, v = arguments(mesh, 2)
     with pytest.raises(ValueError, match="matrices only"):
         vemx.assemble(v * dx, bcs=clamped(V))
     with pytest.raises(ValueError, match="stabilization must be"):
@@ -258,14 +286,20 @@ def test_forms_without_a_meaning_are_refused_by_name(mesh):
 
 
 def test_an_advection_by_a_function_of_the_same_space_is_ambiguous(mesh):
-    V, u, v = arguments(mesh, 2)
+    V, _, v = arguments(mesh, 2)
     uh, phi = randomised(V), randomised(V, 1)
     with pytest.raises(ValueError, match=r"ambiguous.*gradient\(\)"):
         vemx.assemble(inner(grad(uh) + uh * grad(phi), grad(v)) * dx)
+
+
+@pytest.mark.parametrize(("name", "choice"), [("drift", "scaled"), ("advection", "dofi")])
+def test_the_action_of_an_advection_is_the_matrix_times_the_vector(mesh, name, choice):
+    V, u, v = arguments(mesh, 2)
+    uh, phi = randomised(V), randomised(V, 1)
     drift, advection = inner(grad(u) + u * phi.gradient(), grad(v)) * dx, u.dx(0) * v * dx
-    for a, choice in [(drift, "scaled"), (advection, "dofi")]:
-        A, b = (vemx.assemble(vemx.form(f, stabilization=choice)) for f in (a, ufl.action(a, uh)))
-        assert dense(b) == pytest.approx(dense(A @ uh.x.petsc_vec), abs=1e-11)
+    a = {"drift": drift, "advection": advection}[name]
+    A, b = (vemx.assemble(vemx.form(f, stabilization=choice)) for f in (a, ufl.action(a, uh)))
+    assert dense(b) == pytest.approx(dense(A @ uh.x.petsc_vec), abs=1e-11)
 
 
 def test_a_dolfinx_coefficient_on_a_rank_without_cells(comm):
@@ -278,21 +312,38 @@ def test_a_dolfinx_coefficient_on_a_rank_without_cells(comm):
     assert (vemx.plot(g) is None) == (comm.rank > 0)
 
 
-def test_unsupported_constructs_name_themselves_and_a_way_out(comm):
+WAYS_OUT = {
+    "mixed-space": "MixedFunctionSpace.*ufl.split",
+    "list": "lists of forms.*createNest",
+    "shape-derivative": "CoordinateDerivative.*written out",
+    "interpolate": "Interpolate.*Function.interpolate",
+    "cofunction": "FormSum.*Assemble",
+    "vertex-measure": "vertex.*vemx.Points",
+    "equation": "Equation.*NonlinearProblem",
+}
+
+
+@pytest.mark.parametrize("name", WAYS_OUT)
+def test_unsupported_constructs_name_themselves_and_a_way_out(comm, name):
     V, _, v = arguments(vemx.create_unit_square(comm, 1, 2), 1)
     uh, x = vemx.Function(V), ufl.SpatialCoordinate(V.mesh)
     z, mixed = arguments(V.mesh, 1, shape=[(2,)])[2], ufl.MixedFunctionSpace(V, V)
-    for form, message in [
-        (sum(ufl.TestFunctions(mixed)) * dx, "MixedFunctionSpace.*ufl.split"),
-        ([v * dx], "lists of forms.*createNest"),
-        (ufl.derivative(uh**2 * dx, x, z), "CoordinateDerivative.*written out"),
-        (ufl.interpolate(uh**2, V) * v * dx, "Interpolate.*Function.interpolate"),
-        (ufl.Cofunction(V.dual()) + v * dx, "FormSum.*Assemble"),
-        (v * ufl.dP, "vertex.*vemx.Points"),
-        (uh * v * dx == 0, "Equation.*NonlinearProblem"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            vemx.assemble(form)
+    form = {
+        "mixed-space": sum(ufl.TestFunctions(mixed)) * dx,
+        "list": [v * dx],
+        "shape-derivative": ufl.derivative(uh**2 * dx, x, z),
+        "interpolate": ufl.interpolate(uh**2, V) * v * dx,
+        "cofunction": ufl.Cofunction(V.dual()) + v * dx,
+        "vertex-measure": v * ufl.dP,
+        "equation": uh * v * dx == 0,
+    }[name]
+    with pytest.raises(ValueError, match=WAYS_OUT[name]):
+        vemx.assemble(form)
+
+
+def test_unsupported_methods_name_a_way_out(comm):
+    mesh = vemx.create_unit_square(comm, 1, 2)
+    uh, z = vemx.Function(arguments(mesh, 1)[0]), arguments(mesh, 1, shape=[(2,)])[2]
     with pytest.raises(ValueError, match="vemx.Points"):
         uh((0.5, 0.5))
     with pytest.raises(ValueError, match=r"split.*uh\[i\]"):

@@ -26,23 +26,38 @@ def test_the_mean_of_the_coordinates_is_the_centroid(vertices):
     )
 
 
-@parallel
-def test_averages_over_boxes_rings_and_tags(comm):
+@pytest.fixture
+def on_tagged_mesh(comm):
     mesh = vemx.create_unit_square(comm, 4, 4)
     mesh.cell_tags = vemx.mark_cells(mesh, {1: lambda x: x[0] < 0.25, 2: lambda x: x[0] > 0.75})
-    uh = interpolated(arguments(mesh, 3)[0], lambda x: x[0] ** 2 * x[1])
+    return interpolated(arguments(mesh, 3)[0], lambda x: x[0] ** 2 * x[1])
+
+
+@parallel
+def test_averages_over_boxes_rings_and_tags(on_tagged_mesh):
     ring = shapely.box(0, 0, 1, 1).difference(shapely.box(0.1, 0.1, 0.4, 0.6))
     H = vemx.Averages([[(0.1, 0.1), (0.1, 0.6), (0.4, 0.6), (0.4, 0.1)], ring, 1, (1, 2)])
     box = 0.07 * 0.35
-    assert H(uh) == pytest.approx([box, (1 / 6 - 0.15 * box) / 0.85, 1 / 96, 19 / 96], rel=1e-12)
-    for region, message in [
-        (shapely.box(0.5, 0.5, 1.5, 1), "50 % of region 0 lies outside"),
-        ([(0, 0), (1, 1), (1, 0), (0, 1)], "Region 0 is not a simple polygon"),
-        (shapely.Point(0.5, 0.5), "without an area"),
-        (9, "tag 9"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            vemx.Averages([region])(uh)
+    assert H(on_tagged_mesh) == pytest.approx(
+        [box, (1 / 6 - 0.15 * box) / 0.85, 1 / 96, 19 / 96], rel=1e-12
+    )
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("region", "message"),
+    [
+        pytest.param(shapely.box(0.5, 0.5, 1.5, 1), "50 % of region 0 lies outside", id="outside"),
+        pytest.param(
+            [(0, 0), (1, 1), (1, 0), (0, 1)], "Region 0 is not a simple polygon", id="crossed"
+        ),
+        pytest.param(shapely.Point(0.5, 0.5), "without an area", id="point"),
+        pytest.param(9, "tag 9", id="unknown-tag"),
+    ],
+)
+def test_bad_regions_are_refused(on_tagged_mesh, region, message):
+    with pytest.raises(ValueError, match=message):
+        vemx.Averages([region])(on_tagged_mesh)
 
 
 @parallel

@@ -64,19 +64,33 @@ def test_points_near_the_boundary(comm, size, origin):
 
 
 @parallel
-def test_bad_input_of_rank_0_reaches_all(comm):
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [([(np.nan, 0)], "point 0 is not finite"), ([(1, 2, 3, 4)], "shape")],
+    ids=["nan", "four-coordinates"],
+)
+def test_bad_input_of_rank_0_reaches_all(comm, points, message):
+    uh, good = vemx.Function(arguments(u_mesh(comm), 1)[0]), [(0.5, 0.5)]
+    with pytest.raises(ValueError, match=message):
+        vemx.Points(points if comm.rank == 0 else good)(uh)
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("too-many", r"shape \(2,\)"), ("infinite", "not finite"), ("function", "Constants only")],
+    ids=["too-many", "infinite", "function"],
+)
+def test_bad_weights_are_refused(comm, name, message):
     V, _, v = arguments(u_mesh(comm), 1)
-    uh, good = vemx.Function(V), [(0.5, 0.5)]
-    for points, message in [([(np.nan, 0)], "point 0 is not finite"), ([(1, 2, 3, 4)], "shape")]:
-        with pytest.raises(ValueError, match=message):
-            vemx.Points(points if comm.rank == 0 else good)(uh)
-    for weights, message in [
-        ([1, 2], r"shape \(2,\)"),
-        (np.inf, "not finite"),
-        (uh, "Constants only"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            vemx.assemble(v * dx + vemx.Points(good).as_source(weights))
+    weights = {"too-many": [1, 2], "infinite": np.inf, "function": vemx.Function(V)}[name]
+    with pytest.raises(ValueError, match=message):
+        vemx.assemble(v * dx + vemx.Points([(0.5, 0.5)]).as_source(weights))
+
+
+@parallel
+def test_bad_polylines_are_refused(comm):
+    uh = vemx.Function(arguments(u_mesh(comm), 1)[0])
     with pytest.raises(ValueError, match="list of polylines"):
         vemx.LineIntegrals([(0, 0), (1, 1)])(uh)
     with pytest.raises(ValueError, match=r"Polyline 1 runs outside the mesh at \(1.001, "):
