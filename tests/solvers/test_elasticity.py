@@ -39,13 +39,14 @@ def test_patch_with_tractions_and_rollers(comm, k):
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
-def test_a_free_body_has_three_zero_modes(comm, k):
-    for mesh in (u_mesh(comm), vemx.create_voronoi(comm, 6)):
-        V, a, v = elastic(mesh, k)
-        A = vemx.assemble(a)
-        eigenvalues = np.linalg.eigvalsh(dense(A))
-        assert np.abs(eigenvalues[:3]).max() < 1e-13 * eigenvalues[-1] < 1e-5 * eigenvalues[3]
-        assert vemx.rigid_motions(V).test(A)
+@pytest.mark.parametrize("kind", ["u", "voronoi"])
+def test_a_free_body_has_three_zero_modes(comm, k, kind):
+    mesh = u_mesh(comm) if kind == "u" else vemx.create_voronoi(comm, 6)
+    V, a, v = elastic(mesh, k)
+    A = vemx.assemble(a)
+    eigenvalues = np.linalg.eigvalsh(dense(A))
+    assert np.abs(eigenvalues[:3]).max() < 1e-13 * eigenvalues[-1] < 1e-5 * eigenvalues[3]
+    assert vemx.rigid_motions(V).test(A)
     with pytest.raises(RuntimeError, match="singular"):
         vemx.LinearProblem(a, v[0] * dx).solve()
 

@@ -54,15 +54,19 @@ def test_dirichlet_neumann_and_robin_sides(comm):
     assert vemx.errornorm(vemx.LinearProblem(a, L, bcs=bcs).solve(), exact) < 1e-12
 
 
-def test_boundary_parts_that_do_not_exist_are_refused(comm):
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [(7, "No facet has the tag 7"), ("inlet", "'left'"), (lambda x: x[0] > 2, "no vertex")],
+    ids=["tag", "name", "marker"],
+)
+def test_boundary_parts_that_do_not_exist_are_refused(comm, where, message):
     V, _, _ = arguments(vemx.create_unit_square(comm, 2, 2), 2)
-    for where, message in [
-        (7, "No facet has the tag 7"),
-        ("inlet", "'left'"),
-        (lambda x: x[0] > 2, "no vertex"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            vemx.boundary_dofs(V, where)
+    with pytest.raises(ValueError, match=message):
+        vemx.boundary_dofs(V, where)
+
+
+def test_dofs_that_do_not_exist_are_refused_and_parts_may_be_listed(comm):
+    V, _, _ = arguments(vemx.create_unit_square(comm, 2, 2), 2)
     with pytest.raises(ValueError, match="boundary_dofs"):
         vemx.dirichletbc(0.0, [10**6], V)
     assert (
@@ -107,29 +111,31 @@ def test_multigrid_needs_few_iterations(comm, k):
 @pytest.mark.parametrize(
     "options", [None, {"ksp_type": "gmres", "pc_type": "hypre", "ksp_rtol": 1e-12}]
 )
-def test_a_second_solve_follows_the_data(comm, options):
+@pytest.mark.parametrize("jumps", [False, True], ids=["plain", "jumps"])
+def test_a_second_solve_follows_the_data(comm, options, jumps):
     V, u, v = arguments(vemx.create_voronoi(comm, 12), 2)
     kappa, g = (dolfinx.fem.Constant(V.mesh, 1.0) for _ in range(2))
     x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
-    for extra in (0, kappa * ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * ufl.dS):
-        a, L = kappa * inner(grad(u), grad(v)) * dx + extra + kappa * u * v * ds(3), -2 * v * dx
-        exact = x[0] ** 2 / kappa + g
-        problem = vemx.LinearProblem(a, L, bcs=clamped(V, exact), petsc_options=options)
-        for kappa.value, g.value in [(1, 0), (4, 0), (4, 3)]:
-            assert vemx.errornorm(problem.solve(), exact) < 1e-8
+    extra = kappa * ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * ufl.dS if jumps else 0
+    a, L = kappa * inner(grad(u), grad(v)) * dx + extra + kappa * u * v * ds(3), -2 * v * dx
+    exact = x[0] ** 2 / kappa + g
+    problem = vemx.LinearProblem(a, L, bcs=clamped(V, exact), petsc_options=options)
+    for kappa.value, g.value in [(1, 0), (4, 0), (4, 3)]:
+        assert vemx.errornorm(problem.solve(), exact) < 1e-8
 
 
-def test_a_load_may_be_zero(comm):
+@pytest.mark.parametrize("name", ["product", "derivative", "rhs", "number", "zero-form"])
+def test_a_load_may_be_zero(comm, name):
     V, u, v = arguments(u_mesh(comm), 2)
     a, x = inner(grad(u), grad(v)) * dx, ufl.SpatialCoordinate(V.mesh)
-    for L in (
-        0 * v * dx(domain=V.mesh),
-        div(grad(x[0])) * v * dx,
-        ufl.rhs(a),
-        0,
-        ufl.ZeroBaseForm((v,)),
-    ):
-        assert vemx.errornorm(vemx.LinearProblem(a, L, bcs=clamped(V, x[0])).solve(), x[0]) < 1e-12
+    L = {
+        "product": 0 * v * dx(domain=V.mesh),
+        "derivative": div(grad(x[0])) * v * dx,
+        "rhs": ufl.rhs(a),
+        "number": 0,
+        "zero-form": ufl.ZeroBaseForm((v,)),
+    }[name]
+    assert vemx.errornorm(vemx.LinearProblem(a, L, bcs=clamped(V, x[0])).solve(), x[0]) < 1e-12
 
 
 @pytest.mark.parametrize("k", [1, 4])
@@ -141,7 +147,17 @@ def test_a_forgotten_condition_is_named(comm, k, options):
         vemx.LinearProblem(a, balanced, petsc_options=options).solve()
 
 
-def test_other_singular_matrices_are_named(comm):
+@pytest.mark.parametrize("vanishing", [False, True], ids=["floating", "vanishing"])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (None, "singular.*detached part"),
+        (AMG, "singular"),
+        ({"ksp_type": "gmres", "pc_type": "gamg", "ksp_max_it": 200}, "singular"),
+    ],
+    ids=["direct", "hypre", "gamg"],
+)
+def test_other_singular_matrices_are_named(comm, vanishing, options, message):
     squares = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
     mesh = vemx.refine(
         vemx.create_mesh(comm, [range(4), range(4, 8)], [*squares, *(squares + 2.1)])
@@ -151,13 +167,10 @@ def test_other_singular_matrices_are_named(comm):
         [vemx.dirichletbc(0, vemx.boundary_dofs(V, lambda x: x[0] < 2), V)],
         ufl.SpatialCoordinate(mesh),
     )
-    for kappa in (1 + x[0], ufl.conditional(x[0] < 2, 1, 0)):
-        a = kappa * inner(grad(u), grad(v)) * dx
-        with pytest.raises(RuntimeError, match="singular.*detached part"):
-            vemx.LinearProblem(a, v * dx, bcs=bcs).solve()
-        for options in (AMG, {"ksp_type": "gmres", "pc_type": "gamg", "ksp_max_it": 200}):
-            with pytest.raises(RuntimeError, match="singular"):
-                vemx.LinearProblem(a, v * dx, bcs=bcs, petsc_options=options).solve()
+    kappa = ufl.conditional(x[0] < 2, 1, 0) if vanishing else 1 + x[0]
+    a = kappa * inner(grad(u), grad(v)) * dx
+    with pytest.raises(RuntimeError, match=message):
+        vemx.LinearProblem(a, v * dx, bcs=bcs, petsc_options=options).solve()
 
 
 def test_conditions_may_change_between_solves(comm):
@@ -172,12 +185,13 @@ def test_conditions_may_change_between_solves(comm):
     assert vemx.errornorm(problem.solve(), 1 - x[0] ** 2) < 1e-12
 
 
-def test_dofs_of_another_space_are_refused(comm):
+@pytest.mark.parametrize("other", ["space", "component"])
+def test_dofs_of_another_space_are_refused(comm, other):
     mesh = vemx.create_unit_square(comm, 2, 2)
     V, W = vemx.functionspace(mesh, ("VEM", 1)), vemx.functionspace(mesh, ("VEM", 2, (2,)))
-    for found_for, used_in in [(V, W), (W.sub(0), W.sub(1))]:
-        with pytest.raises(ValueError, match="another space, mesh or component"):
-            vemx.dirichletbc(0.0, vemx.boundary_dofs(found_for), used_in)
+    found_for, used_in = {"space": (V, W), "component": (W.sub(0), W.sub(1))}[other]
+    with pytest.raises(ValueError, match="another space, mesh or component"):
+        vemx.dirichletbc(0.0, vemx.boundary_dofs(found_for), used_in)
 
 
 def test_a_pure_neumann_problem_with_a_null_space(comm):
@@ -189,7 +203,20 @@ def test_a_pure_neumann_problem_with_a_null_space(comm):
     assert vemx.errornorm(problem.solve(), x[0], norm="H1-semi") < 1e-8
 
 
-def test_failures_name_their_cause_and_leave_the_solution(comm):
+FAILURES = {
+    "few-iterations": (RuntimeError, "diverged.*2 iterations"),
+    "inexact-preonly": (RuntimeError, "residual"),
+    "unknown-solver": (ValueError, "conjugate"),
+    "nan-matrix": (ValueError, "not finite"),
+    "nan-load": (RuntimeError, r"sqrt.*not finite.*at \(0.0"),
+    "nan-companion-load": (ValueError, "not finite"),
+    "nan-condition": (ValueError, "Dirichlet value is not finite"),
+    "not-bilinear": (ValueError, "bilinear"),
+}
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_failures_name_their_cause_and_leave_the_solution(comm, name):
     V, u, v = arguments(vemx.create_voronoi(comm, 25), 2)
     a, uh = general_operator(V)[0], interpolated(V, 7.0)
     nan, x = dolfinx.fem.Constant(V.mesh, np.nan), ufl.SpatialCoordinate(V.mesh)
@@ -197,22 +224,19 @@ def test_failures_name_their_cause_and_leave_the_solution(comm):
     def solve(a=a, L=v * dx, g=0.0, **options):
         vemx.LinearProblem(a, L, bcs=clamped(V, g), u=uh, petsc_options=options).solve()
 
-    for arguments_, kind, message in [
-        (
-            {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 2},
-            RuntimeError,
-            "diverged.*2 iterations",
-        ),
-        ({"ksp_type": "preonly", "pc_type": "jacobi"}, RuntimeError, "residual"),
-        ({"ksp_type": "conjugate"}, ValueError, "conjugate"),
-        ({"a": a + nan * u * v * dx}, ValueError, "not finite"),
-        ({"L": ufl.sqrt(x[0] - 0.05) * v * dx}, RuntimeError, r"sqrt.*not finite.*at \(0.0"),
-        ({"L": nan * vemx.Companion(V)(v) * dx}, ValueError, "not finite"),
-        ({"g": nan}, ValueError, "Dirichlet value is not finite"),
-        ({"a": v * dx}, ValueError, "bilinear"),
-    ]:
-        with pytest.raises(kind, match=message):
-            solve(**arguments_)
+    change = {
+        "few-iterations": {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 2},
+        "inexact-preonly": {"ksp_type": "preonly", "pc_type": "jacobi"},
+        "unknown-solver": {"ksp_type": "conjugate"},
+        "nan-matrix": {"a": a + nan * u * v * dx},
+        "nan-load": {"L": ufl.sqrt(x[0] - 0.05) * v * dx},
+        "nan-companion-load": {"L": nan * vemx.Companion(V)(v) * dx},
+        "nan-condition": {"g": nan},
+        "not-bilinear": {"a": v * dx},
+    }[name]
+    kind, message = FAILURES[name]
+    with pytest.raises(kind, match=message):
+        solve(**change)
     assert vemx.errornorm(uh, 7.0) < 1e-13
     with pytest.warns(vemx.VemxWarning, match="ksp_rtoll"):
         solve(ksp_rtoll=1e-3)

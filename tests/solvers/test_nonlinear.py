@@ -80,15 +80,15 @@ def test_a_point_load_matches_kirchhoffs_transform(comm):
     assert u == pytest.approx(probed(MPI.COMM_SELF)[0], rel=1e-9)
 
 
-def test_a_term_in_the_companion_may_hold_the_unknown(comm):
+@pytest.mark.parametrize("jacobian", ["derived", "given"])
+def test_a_term_in_the_companion_may_hold_the_unknown(comm, jacobian):
     V, _, v = arguments(vemx.create_voronoi(comm, 12), 2)
     u, x = vemx.Function(V), ufl.SpatialCoordinate(V.mesh)
     exact = x[0] ** 2 + x[1]
     F = inner(grad(u), grad(v)) * dx + (u**3 - exact**3 + 2) * vemx.Companion(V)(v) * dx
-    for J in (None, ufl.derivative(F, u)):
-        u.x.array[:] = 0.0
-        problem = vemx.NonlinearProblem(F, u, bcs=clamped(V, exact), J=J)
-        assert vemx.errornorm(problem.solve(), exact) < 1e-9
+    J = ufl.derivative(F, u) if jacobian == "given" else None
+    problem = vemx.NonlinearProblem(F, u, bcs=clamped(V, exact), J=J)
+    assert vemx.errornorm(problem.solve(), exact) < 1e-9
 
 
 @pytest.mark.parametrize("case", ["far guess", "offset", "penalty", "rough data"])
@@ -145,16 +145,17 @@ def test_failure_raises_and_leaves_the_guess(comm):
     assert vemx.Points([(0.5, 0.5)])(problem.solve()) == pytest.approx(7.367e-5, rel=0.1)
 
 
-def test_misuse_is_named(comm):
+@pytest.mark.parametrize("name", ["no-unknown", "bilinear", "trial-as-unknown"])
+def test_misuse_is_named(comm, name):
     V, w, v = arguments(vemx.create_unit_square(comm, 2, 2), 1)
     u = vemx.Function(V)
-    for F, unknown, message in [
-        (v * dx, u, "does not depend"),
-        (w * v * dx, u, "trial function"),
-        (u * v * dx, w, "must be a vemx.Function"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            vemx.NonlinearProblem(F, unknown)
+    F, unknown, message = {
+        "no-unknown": (v * dx, u, "does not depend"),
+        "bilinear": (w * v * dx, u, "trial function"),
+        "trial-as-unknown": (u * v * dx, w, "must be a vemx.Function"),
+    }[name]
+    with pytest.raises(ValueError, match=message):
+        vemx.NonlinearProblem(F, unknown)
 
 
 def test_time_steps_on_a_rank_without_cells(comm, folder):
