@@ -47,17 +47,10 @@ def cases(listed):
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_one_cell(k):
     expected, points = LOCAL[f"k={k}"], LOCAL["points"]
-    V, u, v = arguments(one_cell(LOCAL["vertices"]), k, enhancement="paper")
+    V, _, _ = arguments(one_cell(LOCAL["vertices"]), k, enhancement="paper")
     cell = V.local(0)
     assert (cell.area, cell.diameter) == close((LOCAL["area"], LOCAL["diameter"]))
     assert cell.centre == close(LOCAL["centroid_is_z0"])
-
-    from_paper = np.linalg.inv(cell.to_paper_dofs)
-    for gradient, key in (("elliptic", "a_h"), ("l2", "B_h_with_A=I_b=0_gamma=0")):
-        a = vemx.form(inner(grad(u), grad(v)) * dx, stabilization="dofi", gradient=gradient)
-        A = dense(vemx.assemble(a))[np.ix_(cell.dofs, cell.dofs)]
-        eigenvalues = np.linalg.eigvalsh(from_paper.T @ A @ from_paper)
-        assert eigenvalues == close(expected[f"eigenvalues_{key}"])
 
     g = interpolated(V, lambda x: np.exp(x[0] - x[1] / 2) * np.sin(2 * x[0] + 3 * x[1] + 1))
     dofs = dense(g.x.petsc_vec)[cell.dofs]
@@ -66,16 +59,34 @@ def test_one_cell(k):
     assert cell.basis(points) @ cell.elliptic_projection @ dofs == close(expected["Pi_nabla_Ih_g"])
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("gradient", "key"),
+    [("elliptic", "a_h"), ("l2", "B_h_with_A=I_b=0_gamma=0")],
+    ids=["elliptic", "l2"],
+)
+def test_stiffness_of_one_cell(k, gradient, key):
+    V, u, v = arguments(one_cell(LOCAL["vertices"]), k, enhancement="paper")
+    expected, cell = LOCAL[f"k={k}"], V.local(0)
+    from_paper = np.linalg.inv(cell.to_paper_dofs)
+    a = vemx.form(inner(grad(u), grad(v)) * dx, stabilization="dofi", gradient=gradient)
+    A = dense(vemx.assemble(a))[np.ix_(cell.dofs, cell.dofs)]
+    eigenvalues = np.linalg.eigvalsh(from_paper.T @ A @ from_paper)
+    assert eigenvalues == close(expected[f"eigenvalues_{key}"])
+
+
 @pytest.mark.parametrize("case", cases(FORWARD["cases"]))
-def test_smooth_load(comm, case):
+@pytest.mark.parametrize("name", ["Pi", "J"])
+def test_smooth_load(comm, case, name):
     V, _, v = arguments(reference_mesh(comm, case), case["k"], enhancement="paper")
     (a, operator), exact = general_operator(V), sines(V.mesh)
     assert vemx.free_dofs(V, clamped(V)).size == case["free_dofs"]
-    for name, Q in (("Pi", v), ("J", vemx.Companion(V)(v))):
-        L = operator(exact) * Q * dx(degree=18)
-        uh = vemx.LinearProblem(vemx.form(a, stabilization="dofi"), L, bcs=clamped(V)).solve()
-        for key, norm in (("err0", "L2"), ("err1", "H1-semi")):
-            assert vemx.errornorm(uh, exact, norm=norm, relative=True) == close(case[name][key])
+    Q = vemx.Companion(V)(v) if name == "J" else v
+    L = operator(exact) * Q * dx(degree=18)
+    uh = vemx.LinearProblem(vemx.form(a, stabilization="dofi"), L, bcs=clamped(V)).solve()
+    for key, norm in (("err0", "L2"), ("err1", "H1-semi")):
+        assert vemx.errornorm(uh, exact, norm=norm, relative=True) == close(case[name][key])
 
 
 @pytest.mark.parametrize("case", cases(FORWARD["cases"]))

@@ -78,20 +78,22 @@ def test_projections_stand_for_the_function_in_forms(comm):
     assert vemx.assemble(uh**2 * dx) == pytest.approx(4 * before)
 
 
-def test_norms_of_a_known_error(comm):
+ORDERS = {"L2": [0], "H1": [0, 1], "H2": [0, 1, 2], "H1-semi": [1], "H2-semi": [2]}
+
+
+@pytest.mark.parametrize("norm", ORDERS)
+def test_norms_of_a_known_error(comm, norm):
     V, _, _ = arguments(u_mesh(comm), 1)
     zero, exact = vemx.Function(V), sines(V.mesh)
     squares = np.array([1 / 4, np.pi**2 / 2, np.pi**4])
-    for norm, orders in {
-        "L2": [0],
-        "H1": [0, 1],
-        "H2": [0, 1, 2],
-        "H1-semi": [1],
-        "H2-semi": [2],
-    }.items():
-        assert vemx.errornorm(zero, exact, norm=norm) == pytest.approx(
-            np.sqrt(squares[orders].sum())
-        )
+    assert vemx.errornorm(zero, exact, norm=norm) == pytest.approx(
+        np.sqrt(squares[ORDERS[norm]].sum())
+    )
+
+
+def test_norms_of_singular_and_undefined_errors(comm):
+    V, _, _ = arguments(u_mesh(comm), 1)
+    zero = vemx.Function(V)
     x = ufl.SpatialCoordinate(V.mesh)
     assert vemx.errornorm(zero, x[0] ** -0.1) == pytest.approx(np.sqrt(1 / 0.8), rel=1e-4)
     with pytest.warns(vemx.VemxWarning, match="does not settle"):

@@ -108,13 +108,16 @@ def test_dofs_remember_their_space(comm, name):
 
 
 @parallel
-def test_arithmetic_on_dofs_gives_plain_numbers(comm):
+@pytest.mark.parametrize("in_place", [False, True], ids=["product", "in-place"])
+def test_arithmetic_on_dofs_gives_plain_numbers(comm, in_place):
     mesh = vemx.create_unit_square(comm, 2, 2)
     V, W = arguments(mesh, 1)[0], arguments(mesh, 1, shape=[(2,)])[0]
-    in_place = vemx.boundary_dofs(V)
-    in_place *= 2
-    for dofs in (2 * vemx.boundary_dofs(V), in_place):
-        assert vemx.free_dofs(W, [vemx.dirichletbc(0.0, dofs, W)]).size == 2 * 9 - 8
+    dofs = vemx.boundary_dofs(V)
+    if in_place:
+        dofs *= 2
+    else:
+        dofs = 2 * dofs
+    assert vemx.free_dofs(W, [vemx.dirichletbc(0.0, dofs, W)]).size == 2 * 9 - 8
 
 
 @parallel

@@ -106,14 +106,26 @@ def tangent_factor(mesh, material, lam, F):
     return np.trace(found) / np.trace(unit)
 
 
+TURN = np.array([[0.28, -0.96], [0.96, 0.28]])
+
+
 @pytest.mark.parametrize("material", ENERGIES)
-def test_a_hyperelastic_factor_ignores_the_bulk_and_a_turn_and_keeps_its_sign(comm, material):
-    mesh, turn = square_mesh(comm, "voronoi", 2), np.array([[0.28, -0.96], [0.96, 0.28]])
-    assert tangent_factor(mesh, material, 1e5, turn) == pytest.approx(2, rel=1e-6)
-    for F in (np.diag([0.5, 0.9]), np.diag([0.7, 0.7]), np.array([[1.5, 0.6], [0, 0.8]])):
-        factor = tangent_factor(mesh, material, 10.0, F)
-        assert factor > 0.1
-        assert tangent_factor(mesh, material, 10.0, turn @ F) == pytest.approx(factor)
+def test_a_hyperelastic_factor_ignores_the_bulk(comm, material):
+    mesh = square_mesh(comm, "voronoi", 2)
+    assert tangent_factor(mesh, material, 1e5, TURN) == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.parametrize("material", ENERGIES)
+@pytest.mark.parametrize(
+    "F",
+    [np.diag([0.5, 0.9]), np.diag([0.7, 0.7]), np.array([[1.5, 0.6], [0, 0.8]])],
+    ids=["squeezed", "shrunk", "sheared"],
+)
+def test_a_hyperelastic_factor_ignores_a_turn_and_keeps_its_sign(comm, material, F):
+    mesh = square_mesh(comm, "voronoi", 2)
+    factor = tangent_factor(mesh, material, 10.0, F)
+    assert factor > 0.1
+    assert tangent_factor(mesh, material, 10.0, TURN @ F) == pytest.approx(factor)
 
 
 @pytest.mark.parametrize("k", [1, 2])
@@ -222,13 +234,17 @@ def anisotropic_error(mesh, k, ratio):
 
 
 @pytest.mark.parametrize(("ratio", "k", "needed"), [(1e3, 1, 2), (1e6, 1, 3), (1e6, 2, 3)])
-def test_strong_anisotropy_is_warned_of_and_both_mends_work(comm, ratio, k, needed):
+def test_strong_anisotropy_is_warned_of_and_a_higher_degree_mends_it(comm, ratio, k, needed):
     mesh = square_mesh(comm, "distorted", 20)
     with pytest.warns(vemx.VemxWarning, match=f"anisotropic.*Use degree {needed}, or cells"):
         assert anisotropic_error(mesh, k, ratio) > 0.03
     assert anisotropic_error(mesh, needed, ratio) < 0.02
-    for kind in ("quadrilateral", "triangle"):
-        assert anisotropic_error(square_mesh(comm, kind, 20), k, ratio) < 0.02
+
+
+@pytest.mark.parametrize(("ratio", "k"), [(1e3, 1), (1e6, 1), (1e6, 2)])
+@pytest.mark.parametrize("kind", ["quadrilateral", "triangle"])
+def test_aligned_cells_mend_strong_anisotropy(comm, ratio, k, kind):
+    assert anisotropic_error(square_mesh(comm, kind, 20), k, ratio) < 0.02
 
 
 def test_mild_anisotropy_gets_no_warning(comm):

@@ -1,5 +1,7 @@
 """The stabilisation and the projection as parts of UFL forms."""
 
+from types import SimpleNamespace
+
 import dolfinx
 import numpy as np
 import pytest
@@ -167,13 +169,14 @@ def test_a_projection_keeps_the_moments_up_to_its_degree(mesh, k, sobolev):
     assert_close(action, assembled(a + high[1] * v * dx) @ dense(uh))
 
 
-def test_a_projection_has_all_derivatives(mesh):
+@pytest.mark.parametrize("projected", ["value", "gradient"])
+def test_a_projection_has_all_derivatives(mesh, projected):
     V, _, v = arguments(mesh, 4)
     p = polynomial(mesh, 4)
     uh, J = interpolated(V, p), vemx.Companion(V)
-    for found in (div(grad(vemx.project(uh))), div(vemx.project(grad(uh), 5))):
-        assert vemx.assemble((found - div(grad(p))) ** 2 * dx) < 1e-16
-        assert_close(assembled(found * J(v) * dx), assembled(div(grad(p)) * v * dx), 1e-9)
+    found = div(grad(vemx.project(uh)) if projected == "value" else vemx.project(grad(uh), 5))
+    assert vemx.assemble((found - div(grad(p))) ** 2 * dx) < 1e-16
+    assert_close(assembled(found * J(v) * dx), assembled(div(grad(p)) * v * dx), 1e-9)
     assert vemx.assemble(vemx.project(uh, 1).dx(0, 0) ** 2 * dx(domain=mesh)) == 0
 
 
@@ -192,31 +195,38 @@ def test_a_projected_divergence_is_elastic_too(mesh):
     assert_close(assembled(a), assembled(elasticity(u, v, 1.0, 1e4)))
 
 
-def test_misuse_is_named(mesh):
+MISUSE = {
+    "two-spaces": (lambda s: vemx.stabilization(s.w, s.v), "one space"),
+    "number": (lambda s: vemx.stabilization(1.0, s.v), "u must be"),
+    "dolfinx-function": (lambda s: vemx.stabilization(s.native, s.v), "u must be"),
+    "vector-factor": (lambda s: vemx.stabilization(s.u, s.v, s.x), "scalar"),
+    "gradient": (lambda s: vemx.stabilization(grad(s.u), s.v), "shape"),
+    "derivative": (lambda s: vemx.stabilization(s.u.dx(0), s.v), "not derivatives"),
+    "square": (lambda s: vemx.stabilization(s.uh**2, s.v), "constant factors"),
+    "on-boundary": (
+        lambda s: vemx.assemble(vemx.stabilization(s.u, s.v).integrals()[0].integrand() * ds),
+        "dx",
+    ),
+    "project-high-degree": (lambda s: vemx.project(s.u, 3), "up to degree 2"),
+    "project-gradient-high-degree": (lambda s: vemx.project(grad(s.u), 4), "up to degree 3"),
+    "project-negative-degree": (lambda s: vemx.project(s.u, -1), "whole number"),
+    "project-varying-factor": (lambda s: vemx.project(s.x[0] * s.u), "constant factors"),
+    "project-square": (lambda s: vemx.project(s.uh * s.uh), "constant factors"),
+    "project-coordinate": (lambda s: vemx.project(s.x[0]), "cannot be projected"),
+    "project-twice": (lambda s: vemx.project(grad(vemx.project(s.u))), "cannot be projected"),
+    "project-unrestricted": (lambda s: vemx.assemble(vemx.project(s.v) * dS), "Restrict"),
+    "upwind-string": (lambda s: vemx.form(s.u * s.v * dx, upwind="yes"), "True or False"),
+}
+
+
+@pytest.mark.parametrize("name", MISUSE)
+def test_misuse_is_named(mesh, name):
     V, u, v = arguments(mesh, 2)
     uh, x, w = vemx.Function(V), ufl.SpatialCoordinate(mesh), arguments(mesh, 1)[1]
     native = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.triangulation, ("Lagrange", 1)))
-    for call, message in [
-        (lambda: vemx.stabilization(w, v), "one space"),
-        (lambda: vemx.stabilization(1.0, v), "u must be"),
-        (lambda: vemx.stabilization(native, v), "u must be"),
-        (lambda: vemx.stabilization(u, v, x), "scalar"),
-        (lambda: vemx.stabilization(grad(u), v), "shape"),
-        (lambda: vemx.stabilization(u.dx(0), v), "not derivatives"),
-        (lambda: vemx.stabilization(uh**2, v), "constant factors"),
-        (lambda: vemx.assemble(vemx.stabilization(u, v).integrals()[0].integrand() * ds), "dx"),
-        (lambda: vemx.project(u, 3), "up to degree 2"),
-        (lambda: vemx.project(grad(u), 4), "up to degree 3"),
-        (lambda: vemx.project(u, -1), "whole number"),
-        (lambda: vemx.project(x[0] * u), "constant factors"),
-        (lambda: vemx.project(uh * uh), "constant factors"),
-        (lambda: vemx.project(x[0]), "cannot be projected"),
-        (lambda: vemx.project(grad(vemx.project(u))), "cannot be projected"),
-        (lambda: vemx.assemble(vemx.project(v) * dS), "Restrict"),
-        (lambda: vemx.form(u * v * dx, upwind="yes"), "True or False"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            call()
+    call, message = MISUSE[name]
+    with pytest.raises(ValueError, match=message):
+        call(SimpleNamespace(u=u, v=v, w=w, uh=uh, x=x, native=native))
 
 
 def test_beside_a_fixed_factor_a_steady_load_keeps_its_stabilisation(mesh):
