@@ -30,7 +30,7 @@ def save(path, cells=CELLS, points=POINTS, arrays=(), fields=(), options=(), pol
 
     kind = "PolyData" if poly else "UnstructuredGrid"
     grid, nodes = getattr(vtkCommonDataModel, f"vtk{kind}")(), vtkCommonCore.vtkPoints()
-    nodes.SetData(numpy_to_vtk(np.array(points, dtype=float), deep=True))
+    nodes.SetData(numpy_to_vtk(np.array(points, dtype=getattr(points, "dtype", float)), deep=True))
     grid.SetPoints(nodes)
     grid.Allocate(len(cells))
     for cell_type, vertices in cells:
@@ -180,3 +180,22 @@ def test_a_missing_library_is_named_with_the_way_to_install_it(tmp_path, monkeyp
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ModuleNotFoundError, match="pip install vtk"):
         vemx.read_mesh(path)
+
+
+FAR_POINTS = [(512345.6 + 0.8 * x, 5712345.7 + 1.4 * y, 0) for x, y, _ in POINTS]
+
+
+@pytest.mark.parametrize("name", ["text.vtu", "text.vtk", "old.vtk"])
+def test_text_keeps_its_digits_whatever_precision_it_declares(quick, tmp_path, name):
+    path = save(tmp_path / name, points=FAR_POINTS, options=ENCODINGS[name])
+    path.write_text(path.read_text().replace("double", "float").replace("Float64", "Float32"))
+    assert vemx.read_mesh(path).area == pytest.approx(1.6 * 2.1)
+
+
+@pytest.mark.parametrize("name", ["raw.vtu", "binary.vtk"])
+def test_binary_single_precision_is_reported_where_it_matters(quick, tmp_path, name):
+    near = save(tmp_path / name, points=np.float32(POINTS), options=ENCODINGS[name])
+    assert vemx.read_mesh(near).area == pytest.approx(3)
+    far = save(tmp_path / name, points=np.float32(FAR_POINTS), options=ENCODINGS[name])
+    with pytest.warns(vemx.VemxWarning, match="single precision, in steps of up to 0.5"):
+        vemx.read_mesh(far)

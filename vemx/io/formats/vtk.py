@@ -97,6 +97,20 @@ def _field(arrays: Arrays, key: str, width: int) -> Ints:
     return values.reshape(-1, width)
 
 
+def _check_precision(data: MeshData, notes: list[str]) -> None:
+    """Note if single precision is too coarse for the cells, as it is in map coordinates."""
+    if data.num_cells == 0:
+        return
+    step = float(np.spacing(np.float32(np.abs(data.points[data.corners]).max())))
+    edge = np.median(np.hypot(*(data.points[data.ends] - data.points[data.corners]).T))
+    if step > 1e-3 * edge:
+        notes.append(
+            f"The points are stored in single precision, in steps of up to {step:.2g}, and a "
+            f"typical edge is {edge:.2g} long, so the cells may be distorted. Export the mesh "
+            "again with double precision, or with the origin near it."
+        )
+
+
 def read(path: Path, notes: list[str]) -> MeshData:
     """Read the 2D cells in file order. Lines give edge tags, and vertex cells are ignored."""
     arrays = isolation.load_isolated("vtk_arrays", path)
@@ -117,6 +131,8 @@ def read(path: Path, notes: list[str]) -> MeshData:
         if "cell/cell_tags" not in arrays and (cell_tags == UNTAGGED).all():
             cell_tags = None
     data = from_arrays(corners, arrays["points"], starts, cell_tags)
+    if arrays["points"].dtype == np.float32:
+        _check_precision(data, notes)
 
     edges = _field(arrays, "field/tagged_edges", 3)
     if line_tags is not None:

@@ -33,6 +33,12 @@ def _normalised_xml(raw: bytes) -> bytes:
             lambda array: array[1] + _EXPONENT.sub("e", array[2]),
             text,
         )
+        # VTK would round the digits of the text to the declared single precision.
+        text = re.sub(
+            r"""<DataArray(?=[^<>]*format\s*=\s*["']ascii)[^<>]*>""",
+            lambda tag: re.sub(r"""(\stype\s*=\s*["'])Float32""", r"\1Float64", tag[0]),
+            text,
+        )
         raw = text.encode()
     if b"</VTKFile" not in raw[-4096:]:
         raise RefusalError("The file is truncated: it does not end with </VTKFile>.")
@@ -54,6 +60,8 @@ def _normalised_legacy(raw: bytes) -> bytes:
     body = re.sub(
         r"(?im)^[ \t]*points[ \t].*[-+.\sde\d]*", lambda m: _EXPONENT.sub("e", m[0]), body, count=1
     )
+    # VTK would round the digits of the text to the declared single precision.
+    body = re.sub(r"(?i)(\spoints\s+\d+\s+)float\b", r"\1double", body, count=1)
     return f"# vtk DataFile Version {parts[1]}\nmesh\nASCII{body}\n".encode()
 
 
