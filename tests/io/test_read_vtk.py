@@ -100,7 +100,7 @@ def test_the_way_of_saving_changes_nothing(quick, tmp_path, name, encoding):
 @pytest.mark.parametrize("as_lines", [False, True])
 def test_the_tags_and_names_of_vemx_come_back(comm, folder, as_lines):
     fields = {"group:a/b \xe4": [[1, -5]], "group:rock": [[2, 0]]}
-    arrays = {"cell_tags": [0, UNTAGGED], "Marker": [8, 9]}
+    arrays = {"cell_tags": [0, UNTAGGED], "Marker": [8.0, 9.0]}
     if as_lines:
         arrays = {"cell_tags": [0, UNTAGGED, UNTAGGED], "facet_tags": [UNTAGGED, UNTAGGED, -5]}
     else:
@@ -133,7 +133,7 @@ def test_tags_are_not_guessed(quick, tmp_path):
     path = save(tmp_path / "a.vtu", arrays={"Marker": [1, 2], "material": [3, 3]})
     with pytest.warns(vemx.VemxWarning, match="Marker, material"):
         assert vemx.read_mesh(path).cell_tags is None
-    path = save(tmp_path / "a.vtu", arrays={"material": [0.5, 3], "pressure": [1, 2]})
+    path = save(tmp_path / "a.vtu", arrays={"material": [0.5, 3], "pressure": [1.0, 2.0]})
     assert vemx.read_mesh(path).cell_tags is None
 
 
@@ -199,3 +199,26 @@ def test_binary_single_precision_is_reported_where_it_matters(quick, tmp_path, n
     far = save(tmp_path / name, points=np.float32(FAR_POINTS), options=ENCODINGS[name])
     with pytest.warns(vemx.VemxWarning, match="single precision, in steps of up to 0.5"):
         vemx.read_mesh(far)
+
+
+@pytest.mark.parametrize("name", ["mat_id", "MatID", "material_id"])
+def test_material_numbers_are_tags(quick, tmp_path, name):
+    mesh = vemx.read_mesh(save(tmp_path / "a.vtk", arrays={name: [4, 6]}))
+    assert mesh.polygons.gathered().cell_tags.tolist() == [4, 6]
+
+
+@pytest.mark.parametrize("others", [{}, {"cell_tags": [1, 1]}, {"Marker": [1, 1]}], ids=str)
+def test_an_unread_integer_array_is_reported_and_can_be_named(quick, tmp_path, others):
+    path = save(tmp_path / "a.vtu", arrays={"zone": [4, 6], "head": [0.5, 1], **others})
+    with pytest.warns(vemx.VemxWarning, match='not read: zone. .*tags="zone"'):
+        vemx.read_mesh(path)
+    assert vemx.read_mesh(path, tags="zone").polygons.gathered().cell_tags.tolist() == [4, 6]
+    for name, cause in [("soil", "choose from zone, head"), ("head", "whole numbers")]:
+        with pytest.raises(ValueError, match=cause):
+            vemx.read_mesh(path, tags=name)
+
+
+def test_an_array_cannot_be_named_in_a_format_without_any(tmp_path):
+    (tmp_path / "a.off").write_text("OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n")
+    with pytest.raises(ValueError, match="Leave out tags"):
+        vemx.read_mesh(tmp_path / "a.off", tags="zone")

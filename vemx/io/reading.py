@@ -5,11 +5,12 @@ import os
 import stat
 from collections.abc import Callable
 from importlib import import_module
+from inspect import signature
 from pathlib import Path
 
 from mpi4py import MPI
 
-from vemx.errors import about
+from vemx.errors import about, option
 from vemx.mesh.core import Mesh, checked_mesh
 from vemx.mesh.data import MeshData, MeshError
 from vemx.parallel import Comm, warn
@@ -34,7 +35,7 @@ _ADVICE_FOR_SUFFIX = {
 }
 
 
-def _read(path: Path, notes: list[str]) -> MeshData:
+def _read(path: Path, notes: list[str], tags: str | None) -> MeshData:
     status, suffix = path.stat(), path.suffix.lower()
     if stat.S_ISDIR(status.st_mode):
         suffix = ".csv"
@@ -49,7 +50,14 @@ def _read(path: Path, notes: list[str]) -> MeshData:
         raise MeshError("The file is empty.")
     elif not os.access(path, os.R_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
-    return import_module(f"vemx.io.formats.{FORMATS[suffix]}").read(path, notes)
+    reader = import_module(f"vemx.io.formats.{FORMATS[suffix]}")
+    if tags is None:
+        return reader.read(path, notes)
+    if not isinstance(tags, str):
+        raise MeshError(f"{option('tags')} must be the name of a cell array, not {tags!r}.")
+    if "tags" not in signature(reader.read).parameters:
+        raise MeshError(f"The format '{suffix}' has no named arrays. Leave out {option('tags')}.")
+    return reader.read(path, notes, tags)
 
 
 def imported_mesh(
@@ -69,7 +77,11 @@ def imported_mesh(
 
 
 def read_mesh(
-    path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD, *, weld: bool | None = None
+    path: str | os.PathLike[str],
+    comm: Comm = MPI.COMM_WORLD,
+    *,
+    weld: bool | None = None,
+    tags: str | None = None,
 ) -> Mesh:
     """Read a mesh with its tags on rank 0, check and repair it, and distribute it.
 
@@ -78,6 +90,7 @@ def read_mesh(
             (FVCA) or ``.mat`` (MATLAB), or a folder of PolyDiM's CSV files.
         comm: The communicator.
         weld: As for `create_mesh`.
+        tags: The name of the cell array that holds the tags, in a VTK file.
 
     Raises:
         FileNotFoundError: If there is no such file.
@@ -88,6 +101,6 @@ def read_mesh(
     def read(notes: list[str]) -> MeshData:
         if not isinstance(path, str | os.PathLike):
             raise MeshError("The first argument must be a path: read_mesh(path, comm).")
-        return _read(Path(os.path.expanduser(path)), notes)
+        return _read(Path(os.path.expanduser(path)), notes, tags)
 
     return imported_mesh(comm, read, weld, str(path))

@@ -1,11 +1,14 @@
 """VTK's unstructured grids and polygonal data: ``.vtu``, ``.vtp`` and legacy ``.vtk``."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from vemx.arrays import Ints, offsets_of, ranges, rows_of
+from vemx.errors import option
 from vemx.io.formats import isolation
 from vemx.io.formats.isolation import Arrays
 from vemx.io.formats.labels import named_groups, straightened, with_edge_tags
@@ -23,6 +26,15 @@ _FACES = (_STRIP, _POLYGON, _QUADRATIC_POLYGON, *_STRAIGHT, *_CURVED)
 _SOLIDS = (*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, *range(71, 75), 78, 79, 80)
 #: What other codes write for a cell without a tag.
 _NO_TAG = {"gmsh:physical": 0, "cellentityids": -1}
+_OWN_TAGS = ("cell_tags", "facet_tags")
+#: Cell arrays that other codes use for tags.
+_TAG_ARRAYS = re.compile(
+    r"gmsh:physical|cellentityids|material|mat(erial)?[_ ]?ids?|(cell_)?markers?|marker_cell_2d"
+    r"|medit:ref|attribute|subdomains|region",
+    re.IGNORECASE,
+)
+#: Cell arrays that vemx and VTK's filters add for their own use.
+_BOOKKEEPING = re.compile(r"polygon|vemx:.*|vtk[A-Z].*")
 
 
 def _corner_counts(types: Ints, sizes: Ints) -> Ints:
@@ -64,30 +76,61 @@ def _polygons(types: Ints, starts: Ints, counts: Ints, nodes: Ints) -> tuple[Int
     return cells, offsets, corners
 
 
-def _tags(arrays: Arrays, count: int, notes: list[str]) -> tuple[Ints | None, Ints | None]:
+def _known_tags(given: Arrays, count: int) -> dict[str, Ints]:
+    """The arrays that have a name which other codes use for tags, and hold whole numbers."""
+    found = {}
+    for name in given:
+        if _TAG_ARRAYS.fullmatch(name):
+            with suppress(MeshError):
+                found[name] = _tags_in(given, name, count)
+    return found
+
+
+def _tags_in(given: Arrays, name: str, count: int) -> Ints:
+    tags = as_tags(given[name], count, f"The array '{name}'")
+    return np.where(tags == _NO_TAG.get(name.lower(), UNTAGGED), UNTAGGED, tags)
+
+
+def _tags(
+    arrays: Arrays, count: int, chosen: str | None, notes: list[str]
+) -> tuple[Ints | None, Ints | None]:
     """The tag of each VTK cell, as a polygon and as a line."""
     given = {key[5:]: values for key, values in arrays.items() if key.startswith("cell/")}
     cell_tags, facet_tags = (
-        as_tags(given[name], count, f"The array '{name}'") if name in given else None
-        for name in ("cell_tags", "facet_tags")
+        _tags_in(given, name, count) if name in given else None for name in _OWN_TAGS
     )
-    if cell_tags is not None or facet_tags is not None:
-        return cell_tags, facet_tags
-    found = {}
-    for name, values in given.items():
-        try:
-            tags = as_tags(values, count, name)
-        except MeshError:  # This array has the name of tags, but holds other data.
-            continue
-        found[name] = np.where(tags == _NO_TAG.get(name.lower(), UNTAGGED), UNTAGGED, tags)
-    first = next(iter(found.values()), None)
-    if any((tags != first).any() for tags in found.values()):
+    if chosen is not None:
+        if chosen not in given:
+            raise MeshError(
+                f"There is no cell array '{chosen}' of one component. Leave out {option('tags')}"
+                + (f", or choose from {', '.join(given)}." if given else ".")
+            )
+        tags = _tags_in(given, chosen, count)
+        return tags, tags if facet_tags is None and chosen != "cell_tags" else facet_tags
+    used = set(_OWN_TAGS)
+    if cell_tags is None and facet_tags is None:
+        found = _known_tags(given, count)
+        first = next(iter(found.values()), None)
+        if any((tags != first).any() for tags in found.values()):
+            notes.append(
+                f"No tags were read, since each of the arrays {', '.join(found)} could hold them. "
+                f"Name the right one, as in {option('tags', next(iter(found)))}."
+            )
+            return None, None
+        cell_tags = facet_tags = first
+        used |= set(found)
+    if "gmsh:physical" in used:  # meshio writes Gmsh's entity numbers beside the groups.
+        used.add("gmsh:geometrical")
+    if unread := [
+        name
+        for name, values in given.items()
+        if values.dtype.kind in "iu" and name not in used and not _BOOKKEEPING.fullmatch(name)
+    ]:
         notes.append(
-            f"No tags were read, since each of the arrays {', '.join(found)} could hold them. "
-            "Name the right one cell_tags."
+            f"Integer cell arrays are not read: {', '.join(unread)}. Name the array that holds "
+            f"the tags, as in {option('tags', unread[0])}."
         )
-        return None, None
-    return first, first
+    return cell_tags, facet_tags
 
 
 def _field(arrays: Arrays, key: str, width: int) -> Ints:
@@ -111,8 +154,14 @@ def _check_precision(data: MeshData, notes: list[str]) -> None:
         )
 
 
-def read(path: Path, notes: list[str]) -> MeshData:
-    """Read the 2D cells in file order. Lines give edge tags, and vertex cells are ignored."""
+def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
+    """Read the 2D cells in file order. Lines give edge tags, and vertex cells are ignored.
+
+    Args:
+        path: The file.
+        notes: Warnings are added to this.
+        tags: The cell array that holds the tags, or None to find it by its name.
+    """
     arrays = isolation.load_isolated("vtk_arrays", path)
     types, sizes, nodes = (arrays[key].astype(np.int64) for key in ("types", "sizes", "nodes"))
     if len(types) != len(sizes) or (sizes < 0).any() or sizes.sum() != len(nodes):
@@ -125,7 +174,7 @@ def read(path: Path, notes: list[str]) -> MeshData:
         )
     counts = _corner_counts(types, sizes)
     cells, starts, corners = _polygons(types, offsets[:-1], counts, nodes)
-    cell_tags, line_tags = _tags(arrays, len(types), notes)
+    cell_tags, line_tags = _tags(arrays, len(types), tags, notes)
     if cell_tags is not None:
         cell_tags = cell_tags[cells]
         if "cell/cell_tags" not in arrays and (cell_tags == UNTAGGED).all():
@@ -146,10 +195,13 @@ def read(path: Path, notes: list[str]) -> MeshData:
         notes.append(straightened(curved))
     if np.isin(nodes, corners, invert=True).any():  # Only lines, points or curved cells use them.
         data = without_unused_vertices(data)
+    # The names of the cells' groups describe the array cell_tags, and no other.
+    replaced = tags not in (None, "cell_tags") and "cell/cell_tags" in arrays
     names = [
         (key.removeprefix("field/group:"), dim, tag)
         for key in arrays
         if key.startswith("field/group:")
         for dim, tag in _field(arrays, key, 2).tolist()
+        if not (replaced and dim == 2)
     ]
     return replace(data, groups=named_groups(names, notes))

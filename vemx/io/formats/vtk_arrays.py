@@ -10,11 +10,6 @@ import numpy as np
 from vemx.io.formats.isolation import Arrays, RefusalError
 from vemx.io.text import decode, wide_encoding
 
-#: Cell arrays that other codes use for tags, in lower case.
-TAG_ARRAYS = re.compile(
-    r"gmsh:physical|cellentityids|material(_?ids?)?|(cell_)?markers?|marker_cell_2d|medit:ref"
-    r"|attribute|subdomains|region"
-)
 _COUNTS = (
     rb'NumberOf(Points|Cells|Polys|Lines|Verts|Strips|Tuples)\s*=\s*["\']\s*(\d+)',
     rb"\n[ \t]*(POINTS|CELLS|CELL_TYPES|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS|CELL_DATA|"
@@ -176,6 +171,7 @@ def load(path: Path) -> Arrays:
             if isinstance(name, bytes):
                 name = decode(name)
             own = name in ("cell_tags", "facet_tags", "tagged_edges") or name.startswith("group:")
-            if own or TAG_ARRAYS.fullmatch(name.lower()):
-                arrays[f"{place}/{name}"] = vtk_to_numpy(array)
+            if own or (name and place == "cell" and array.GetNumberOfComponents() == 1):
+                bits = array.IsA("vtkBitArray")
+                arrays[f"{place}/{name}"] = vtk_to_numpy(_stored(array) if bits else array)
     return {name: np.array(values) for name, values in arrays.items()}
