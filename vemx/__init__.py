@@ -7,7 +7,11 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from vemx.uncaught import abort_after_traceback
+
 __version__ = "0.2.0"
+
+abort_after_traceback()
 
 _MODULES = {
     "parallel": ["VemxWarning"],

@@ -1,9 +1,7 @@
-"""Array types, ragged arrays, and the decorator of compiled functions."""
+"""Array types and ragged arrays."""
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,14 +13,6 @@ type Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
 #: Wraps an index in the innermost loop of compiled code, so that numba need not test its sign.
 unsigned: Any = np.uintp
-
-
-def compiled[F: Callable[..., Any]](function: F) -> F:
-    """Compile with numba on first use, and keep the result where a cache can be written."""
-    try:
-        return cast(F, numba.njit(function, cache=True, error_model="numpy"))
-    except RuntimeError:
-        return cast(F, numba.njit(function, error_model="numpy"))
 
 
 def offsets_of(sizes: Array) -> Ints:

@@ -92,6 +92,15 @@ def _draw_field(ax: Any, function: Any, field: Any, colorbar: bool, style: dict[
         ax.figure.colorbar(picture, ax=ax, shrink=0.85)
 
 
+def _outlines(shape: Any) -> list[Any]:
+    """The rings, lines and points of any Shapely geometry."""
+    if hasattr(shape, "geoms"):
+        return [line for part in shape.geoms for line in _outlines(part)]
+    if shape.is_empty:
+        return []
+    return [shape.exterior, *shape.interiors] if shape.geom_type == "Polygon" else [shape]
+
+
 def _draw_marks(ax: Any, points: Any, regions: Any) -> None:
     if points is not None:
         places = np.array(getattr(points, "points", points), dtype=float, ndmin=2)
@@ -104,8 +113,9 @@ def _draw_marks(ax: Any, points: Any, regions: Any) -> None:
             regions = [regions]
         for region in regions:
             shape = region if isinstance(region, shapely.Geometry) else shapely.Polygon(region)
-            for ring in shapely.get_rings(shapely.get_parts(shape)):
-                ax.plot(*ring.xy, color="crimson", linewidth=1.5, zorder=4)
+            for line in _outlines(shape):
+                marker = "o" if line.geom_type == "Point" else None
+                ax.plot(*line.xy, color="crimson", linewidth=1.5, marker=marker, zorder=4)
 
 
 def plot(
@@ -124,7 +134,7 @@ def plot(
         mesh_or_function: A mesh, a vemx Function, or a DOLFINx Function on the triangulation.
         ax: Rank 0's Matplotlib Axes; by default those of a new figure.
         points: Points to mark: (n, 2), or `Points`.
-        regions: Polygons to outline, as Shapely polygons or vertex lists.
+        regions: Shapely geometries to outline, or the vertex lists of polygons.
         edges: Whether to draw the cells' edges over a function; by default up to 3,000 cells.
         colorbar: Whether a function gets one.
         style: Passed to ``tripcolor``, such as ``cmap``, ``vmin`` and ``vmax``.

@@ -125,3 +125,21 @@ def test_launcher_of_another_mpi_is_refused(monkeypatch, capfd):
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
     assert main(["mesh", "info", "mesh.off"]) == 1
     assert "started 4 processes that do not see each other" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "error"), [([], "KeyError"), (["-m", "mpi4py"], "KeyboardInterrupt")]
+)
+def test_an_uncaught_exception_on_one_rank_ends_a_script(flags, error):
+    script = f"""
+import vemx
+from mpi4py import MPI
+V = vemx.functionspace(vemx.create_unit_square(MPI.COMM_WORLD, 2, 2), ("VEM", 1))
+vemx.LinearProblem
+if MPI.COMM_WORLD.rank == 1:
+    raise {error}("only here")
+vemx.boundary_dofs(V)
+"""
+    program = [sys.executable, *flags, "-c", script]
+    done = start("", ranks=2, program=program, env={"MPIEXEC_TIMEOUT": "60"})
+    assert done.returncode == 1 and "Traceback" in done.stderr and "only here" in done.stderr

@@ -54,10 +54,7 @@ def _held_by(bc: DirichletBC) -> Bools:
     # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
     # part of the Dirichlet boundary.
     if not dofmap.counts[dim]:
-        outer, interior = np.zeros(topology.vertices.size, dtype=bool), topology.interior_facets
-        outer[topology.closure(dim, topology.boundary_facets)[0]] = True
-        topology.vertices.update(topology.vertices.reduce(outer, np.logical_or))
-        held[interior[outer[topology.closure(dim, interior)[0]].all(axis=0)]] = False
+        held[topology.chords(topology.boundary_facets)] = False
     return held
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from math import prod
 from typing import TYPE_CHECKING, Any, Self
 
+import basix
 import numpy as np
 import ufl
 
@@ -76,7 +77,13 @@ class ConstantValue(Leaf):
     varies, is_continuous = NOWHERE, True
 
     def values(self, places: Any = None, evaluator: Any = None) -> float:
-        return float(np.ravel(self.source.value)[self.component])
+        value = np.ravel(self.source.value)[self.component]
+        if value.imag:
+            raise ValueError(
+                f"The Constant {self.source} is {value}, but vemx computes with real numbers. "
+                "Write the real and the imaginary part as the components of a vector."
+            )
+        return float(value.real)
 
 
 class LoadMark(Leaf):
@@ -219,6 +226,11 @@ class NativeFunction(Differentiable):
         return not self.alpha and self.source.ufl_element() in ufl.H1
 
     def values(self, places: SimplexPoints, evaluator: "Evaluator") -> Floats:
+        if self.source.ufl_element().polyset_type != basix.PolysetType.standard:
+            raise ValueError(
+                f"{self.source} lives on a macro element such as iso, whose kinks inside a "
+                "triangle vemx would miss. Interpolate it into a Lagrange or a DG space."
+            )
         function = evaluator.fields.lagrange[self.source].function
         return native_values(function, self.component, self.alpha, places)
 

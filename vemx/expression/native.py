@@ -22,6 +22,8 @@ class LagrangeView:
                 f"{function} lives on a quadrature element, whose points vemx does not use. "
                 "Interpolate its data into a DG space on mesh.triangulation."
             )
+        if np.iscomplexobj(function.x.array):
+            raise ValueError(f"{function} is complex, but vemx computes with real numbers.")
         self._source = self.function = function
         plain = not element.is_mixed and not element.is_symmetric and not space.component()
         if not plain or element.family_name != "P":
@@ -31,7 +33,7 @@ class LagrangeView:
             self._expression = dolfinx.fem.Expression(function, points)
 
     def refresh(self) -> None:
-        """Take up the present values. Collective."""
+        """Take up the current values. Collective."""
         self._source.x.scatter_forward()
         if self.function is not self._source:
             self.function.interpolate(self._expression)

@@ -20,8 +20,10 @@ def _of_smooth(*args: "Node") -> Degree:
 
 
 def _of_power(base: "Node", exponent: "Node") -> Degree:
-    if exponent.op == "number" and exponent.value in range(64):
+    if exponent.op == "number" and exponent.value >= 0 and exponent.value % 1 == 0:
         return base.degree * int(exponent.value), True
+    if exponent.op == "number" and 8 < abs(exponent.value) < np.inf:
+        return base.degree * int(abs(exponent.value)), not base.degree
     return _of_smooth(base, exponent)
 
 

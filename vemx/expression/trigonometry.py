@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import Floats, compiled
+from vemx.arrays import Floats
+from vemx.compilation import compiled
 
 #: Three parts of pi / 2. The first two are short, so their products with a count are exact.
 _QUARTER = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21

@@ -15,11 +15,13 @@ from vemx.expression.scalarize import components
 from vemx.forms.cells import Rules, consistency, local_vectors, plan
 from vemx.forms.facets import FacetIntegral
 from vemx.forms.form import is_callback
+from vemx.forms.reading import check_regions
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
 from vemx.forms.stabilization.local import local_stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_stabilizing
+from vemx.mesh.native import check_unmoved
 from vemx.parallel import Comm, raising_on_all_ranks
 from vemx.space.elements import Batch, Elements
 from vemx.space.functionspace import FunctionSpace
@@ -128,6 +130,7 @@ class VectorAssembler:
 
     def start(self) -> list[CellWork]:
         """Clear the vector, and list the work on the cells. Collective."""
+        check_regions(self.terms)
         self._local[:] = 0.0
         self.fields.refresh()
         return [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
@@ -179,6 +182,8 @@ class MatrixAssembler:
 
     def is_stale(self, snapshot: list[Floats] | None) -> bool:
         """Whether the matrix would differ from that at a snapshot of its fields. Collective."""
+        check_unmoved(self.terms.domain)
+        check_regions(self.terms)
         return self.fields.differ_from(snapshot) or is_callback(self.terms.form.stabilization)
 
     def assemble(self, alongside: Sequence[CellWork] = ()) -> PETSc.Mat:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms import extract_arguments
+from ufl.corealg.traversal import unique_post_traversal
 
 from vemx.arrays import Bools
 from vemx.expression import nodes
@@ -32,15 +33,27 @@ from vemx.forms.terms import (
     naming,
 )
 from vemx.mesh import tags
-from vemx.mesh.native import Domain
+from vemx.mesh.native import Domain, check_unmoved
 from vemx.mesh.topology import Topology
+from vemx.parallel import anywhere
 from vemx.space.functionspace import FunctionSpace
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 
+def _text(expression: Any) -> str:
+    """UFL's text, which repeats a shared part at each use, unless that would be far too long."""
+    sizes: dict[Any, int] = {}
+    for part in unique_post_traversal(expression):
+        sizes[part] = 1 + sum(sizes[operand] for operand in part.ufl_operands)
+    if sizes[expression] <= 5000:
+        return str(expression)
+    names = sorted(str(part) for part in sizes if isinstance(part, ufl.classes.FormArgument))
+    return f"(a long expression{' in ' if names else ''}{', '.join(names)})"
+
+
 def _label(integral: Any) -> str:
-    text, subdomain = str(integral.integrand()), integral.subdomain_id()
+    text, subdomain = _text(integral.integrand()), integral.subdomain_id()
     text = text.replace("v_0", "v").replace("v_1", "u").replace("(conj((", "((")
     text = text if len(text) <= 200 else text[:200] + " ..."
     measure = _MEASURES.get(integral.integral_type(), integral.integral_type())
@@ -108,6 +121,20 @@ def _region(domain: Domain, measure: str, subdomain: Any, data: Any) -> Bools:
     return mask
 
 
+def check_regions(terms: Terms) -> None:
+    """Refuse a form whose tags have come to mean other cells or facets. Collective."""
+    topology, (cell_tags, facet_tags) = terms.topology, terms.mesh_tags
+    if cell_tags is topology.cell_tags and facet_tags is topology.facet_tags:
+        return
+    for (measure, tag, data), mask in terms.regions.items():
+        if anywhere(topology.comm, (_region(terms.domain, measure, tag, data) != mask).any()):
+            raise ValueError(
+                f"The mesh's tags have changed since this problem was made, and {measure}({tag}) "
+                "now covers another region. Make the problem again."
+            )
+    terms.mesh_tags = topology.cell_tags, topology.facet_tags
+
+
 def _with_rule(template: Integral, topology: Topology, terms: Any, given: Any, k: int) -> Integral:
     """An integral of terms {argument nodes: coefficient}, with the degree that they need."""
     degree = max(c.degree + sum(leaf.degree for leaf in key) for key, c in terms.items())
@@ -130,7 +157,7 @@ class _Reader:
     def __init__(self, terms: Terms, companion_as_v: bool) -> None:
         self._terms, self._companion_as_v = terms, companion_as_v
         # Integrals with equal measures share one mask, by which they are known to be mergeable.
-        self._regions: dict[tuple[str, Any, Any], Bools] = {}
+        self._regions = terms.regions
         self._shifts: dict[Any, Shift] = {}
         self._originals: dict[tuple[Step, ...], Original] = {}
 
@@ -267,7 +294,9 @@ def take_apart(
     domain = spaces[0].ufl_domain() if spaces else integrals[0].ufl_domain()
     if not isinstance(domain, Domain):
         raise ValueError("The form does not live on a vemx mesh. Assemble it with dolfinx.fem.")
-    terms = Terms(form, domain, spaces)
+    check_unmoved(domain)
+    mesh_tags = domain.topology.cell_tags, domain.topology.facet_tags
+    terms = Terms(form, domain, spaces, mesh_tags=mesh_tags)
     reader = _Reader(terms, companion_as_v)
     for integral in integrals:
         with naming(_label(integral)):

@@ -65,6 +65,8 @@ class _Substitution:
                 return _restricted(self._geometry(e), context.side, measure)
             if isinstance(e, Parameter):
                 return ufl.as_ufl(e.value)
+            if isinstance(e, classes.BesselFunction):
+                _check_bessel(e)
             if e._ufl_is_terminal_:
                 return e
             return e._ufl_expr_reconstruct_(*(visit(o, context) for o in e.ufl_operands))
@@ -121,6 +123,17 @@ class _Substitution:
             self._stand_ins[key] = copy = dg_function(self._mesh, degree, shape, str(key))
             self.updates.append(partial(fill, copy))
         return self._stand_ins[key]
+
+
+def _check_bessel(function: Any) -> None:
+    """DOLFINx calls C's jn and yn, which would cut the order down to a whole number."""
+    if not isinstance(function, classes.BesselJ | classes.BesselY) or (
+        float(function.ufl_operands[0]) % 1
+    ):
+        raise ValueError(
+            f"Beside J(v), only bessel_J and bessel_Y of a whole order are supported, not "
+            f"{function}. Write v for J(v), or interpolate the factor into a Function first."
+        )
 
 
 def _restricted(expression: Any, side: str, measure: str) -> Any:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Array, Floats, Ints, compiled, offsets_of, ranges, unsigned
+from vemx.arrays import Array, Floats, Ints, offsets_of, ranges, unsigned
+from vemx.compilation import compiled
 from vemx.polynomials.packs import prefetch
 from vemx.space.dofmap import DofMap
 from vemx.space.elements import Batch

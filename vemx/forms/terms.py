@@ -77,6 +77,8 @@ class Terms:
         rough: The terms in J(v).
         loads: Pairs of a constant factor and a load.
         originals: What the integrals were made from.
+        regions: The mask of each measure, tag and ``subdomain_data`` that the form names.
+        mesh_tags: The mesh's cell tags and facet tags, as they were when the form was read.
     """
 
     form: Form
@@ -87,6 +89,8 @@ class Terms:
     rough: list[Integral] = field(default_factory=list)
     loads: list[tuple[Node, Load]] = field(default_factory=list)
     originals: list[Original] = field(default_factory=list)
+    regions: dict[tuple[str, Any, Any], Bools] = field(default_factory=dict)
+    mesh_tags: tuple[Ints | None, Ints | None] = (None, None)
 
     @property
     def roots(self) -> list[Node]:

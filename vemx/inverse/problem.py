@@ -18,11 +18,12 @@ from vemx.forms.coupling import mass_between
 from vemx.forms.discretisation import read_system
 from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.functionals.base import FunctionalSet
+from vemx.inverse import doubts
 from vemx.inverse.nonnegative import Nonnegative
 from vemx.inverse.observation import Observation, Sampler, blocks
 from vemx.inverse.prior import Prior, support_cells
 from vemx.inverse.result import InverseResult
-from vemx.inverse.spectrum import RESOLUTION, RULES, Curve, Spectrum, choose
+from vemx.inverse.spectrum import RULES, Curve, Spectrum, choose
 from vemx.parallel import from_root, summed, warn
 from vemx.solvers.blocks import multiply
 from vemx.solvers.system import System
@@ -222,13 +223,9 @@ class InverseSourceProblem:
             return curve, chosen, self._spectrum.coefficients(data, chosen)
 
         curve, chosen, coefficients = from_root(comm, fit)
-        if curve.eigenvalues[0] + chosen < 10 * RESOLUTION * curve.eigenvalues[-1]:
-            warn(
-                comm,
-                f"alpha = {chosen:.1e} is lost in the round-off of L, whose largest eigenvalue is "
-                f"{curve.eigenvalues[-1]:.1e}, so the source is not reliable. "
-                f"Raise {option('alpha')}.",
-            )
+        doubts.warn_of_round_off(comm, curve, chosen)
+        if level is None:
+            doubts.warn_of_repeats(comm, gram, measured)
         source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
         if nonnegative:
             data = measured - self._read(self._state_of(0 * mean))
@@ -236,13 +233,17 @@ class InverseSourceProblem:
         state, spectrum = self._state_of(source), self._spectrum
         solution = _function(self.state_space, state, "state")
         self._oscillations.check(solution, self._system.fixed)
+        predicted, scatter = self._read(state), curve.noise(chosen) if level is None else level
+        if level is not None or nonnegative:
+            residual, scale = np.sqrt(weights) * (predicted - measured), np.sqrt(weights) * data
+            doubts.warn_of_misfit(comm, residual, scale, scatter, level is not None, nonnegative)
         return InverseResult(
             source=_function(F, source, "source"),
             state=solution,
             support=self._indicator(),
             alpha=chosen,
-            predicted=self._read(state).reshape(shape),
-            noise=curve.noise(chosen) if level is None else level,
+            predicted=predicted.reshape(shape),
+            noise=scatter,
             rule=choice if isinstance(choice, str) else None,
             curve=curve,
             _variance=None if nonnegative else lambda H: self._variance(H, gram, spectrum, chosen),

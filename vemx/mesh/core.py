@@ -77,13 +77,27 @@ class Mesh:
 
     @property
     def physical_groups(self) -> Groups:
-        """The dimension (2 for cells, 1 for facets) and the tag of each name."""
+        """The dimension (2 for cells, 1 for facets) and the tag of each name.
+
+        Assigning tags drops a name if its tag then covers other cells or facets.
+        """
         return self.polygons.groups
 
     def _tags(self, dim: int, values: Ints | None) -> dolfinx.mesh.MeshTags | None:
         if values is not None and dim not in self._meshtags:
             self._meshtags[dim] = tags.to_meshtags(self.ufl_domain(), dim, values)
         return self._meshtags.get(dim)
+
+    def _drop_changed_groups(self, dim: int, old: Ints | None, new: Ints | None) -> None:
+        """Forget the names whose tags come to mean other cells or facets. Collective."""
+        if old is None:
+            return
+        own = set(np.unique(old).tolist())
+        changed = own if new is None else {*old[old != new].tolist(), *new[old != new].tolist()}
+        used, changed = (self.comm.allreduce(part, set.union) for part in (own, changed))
+        for name, (group_dim, tag) in list(self.physical_groups.items()):
+            if group_dim == dim and tag in used and tag in changed:
+                del self.physical_groups[name]
 
     @property
     def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
@@ -101,6 +115,7 @@ class Mesh:
                     "These tags differ between the triangles of one polygon. Use vemx.mark_cells, "
                     "or pass them as a measure's subdomain_data."
                 )
+        self._drop_changed_groups(2, polygons.cell_tags, values)
         polygons.cell_tags = values
         self._meshtags.pop(2, None)
 
@@ -112,6 +127,7 @@ class Mesh:
     @facet_tags.setter
     def facet_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:
         values = None if new is None else tags.from_meshtags(self.ufl_domain(), 1, new)
+        self._drop_changed_groups(1, self.polygons.facet_tags, values)
         self.polygons.facet_tags = values
         self._meshtags.pop(1, None)
         self._tags(1, values)

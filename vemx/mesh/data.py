@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, compiled, entries_of, offsets_of, successors
+from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, successors
+from vemx.compilation import compiled
 from vemx.parallel import Comm, Route
 
 #: The tag of a cell or an edge that has none.

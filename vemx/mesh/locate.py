@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, compiled, cross, entries_of, ranges
+from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, cross, entries_of, ranges
+from vemx.compilation import compiled
 from vemx.mesh.topology import Topology
 from vemx.mesh.tree import boxes_around, hilbert_order
 from vemx.parallel import Route

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats, Ints, compiled, predecessors, rows_of, successors
+from vemx.arrays import Bools, Floats, Ints, predecessors, rows_of, successors
+from vemx.compilation import compiled
 from vemx.mesh.check import MAX_VERTICES, without_unused_vertices
 from vemx.mesh.data import MeshData, number_edges
 from vemx.mesh.shapes import measure

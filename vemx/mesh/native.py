@@ -13,7 +13,7 @@ import ufl
 
 from vemx.arrays import Ints
 from vemx.mesh.topology import Topology
-from vemx.parallel import Numbering, subdivide
+from vemx.parallel import Numbering, anywhere, subdivide
 
 
 class Domain(ufl.Mesh):
@@ -85,6 +85,18 @@ def broken_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.
 def triangulation_of(domain: Domain) -> dolfinx.mesh.Mesh:
     """The DOLFINx mesh of a domain."""
     return dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
+
+
+def check_unmoved(domain: Domain) -> None:
+    """Refuse a triangulation that no longer agrees with its cells. Collective."""
+    topology = domain.topology
+    nodes = triangulation_of(domain).geometry.x[:, : topology.dim]
+    if anywhere(topology.comm, not np.array_equal(nodes, topology.nodes)):
+        raise ValueError(
+            "mesh.triangulation.geometry.x has been changed, but the polygons do not follow it. To "
+            "move a mesh, take cells, points, offsets = mesh.arrays(), and call "
+            "vemx.create_mesh(comm, cells, moved_points, offsets=offsets)."
+        )
 
 
 def native_facets(domain: Domain) -> Ints:

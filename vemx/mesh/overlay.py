@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, compiled, cross, entries_of
+from vemx.arrays import Array, Floats, Ints, cross, entries_of
+from vemx.compilation import compiled
 from vemx.mesh.locate import ranks_meeting
 from vemx.mesh.shapes import clip
 from vemx.mesh.topology import Topology

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import EPS, Bools, Floats, Ints, compiled
+from vemx.arrays import EPS, Bools, Floats, Ints
+from vemx.compilation import compiled
 from vemx.mesh.data import MeshData
 
 

@@ -156,6 +156,14 @@ class Topology(ABC):
         """The other owned facets."""
         return np.flatnonzero(self.facet_cells[: self.facets.num_owned, 1] >= 0)
 
+    def chords(self, facets: Ints) -> Ints:
+        """The owned interior facets whose vertices all belong to some given facets. Collective."""
+        dim, interior = self.dim - 1, self.interior_facets
+        touched = np.zeros(self.vertices.size, dtype=bool)
+        touched[self.closure(dim, facets)[0]] = True
+        self.vertices.update(self.vertices.reduce(touched, np.logical_or))
+        return interior[touched[self.closure(dim, interior)[0]].all(axis=0)]
+
     def opposite(self, pieces: Pieces) -> Ints:
         """For pieces of facets, the corner of the host that they lack. It numbers them there."""
         lacking = self.simplices[pieces.hosts].sum(axis=1, dtype=np.int64) - pieces.nodes.sum(

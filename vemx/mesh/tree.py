@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints, compiled
+from vemx.arrays import Floats, Ints
+from vemx.compilation import compiled
 
 _BITS = 30
 

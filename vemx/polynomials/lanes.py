@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import EPS, Floats, compiled
+from vemx.arrays import EPS, Floats
+from vemx.compilation import compiled
 from vemx.polynomials.packs import WIDTH, load, multiply_add, store, zero
 
 

@@ -7,7 +7,8 @@ from math import comb, factorial, prod
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints, compiled
+from vemx.arrays import Floats, Ints
+from vemx.compilation import compiled
 
 #: The axes of a derivative or of a monomial's factors, sorted. So (0, 0, 1) is both x^2 y and the
 #: derivative twice by x and once by y, its length is the order, and () is the value itself.

@@ -176,16 +176,35 @@ def check_solution(
             "ksp_type preonly, pc_type must be lu, or cholesky for a symmetric matrix. Otherwise "
             "the matrix is close to singular."
         )
-    rtol, atol = solver.getTolerances()[:2]
-    by_rtol = solver.getConvergedReason() in _BY_NORM and atol <= 1e-50
-    excused = max(1e-2, 10 * np.sqrt(rtol)) * load + 1e-9 * size
-    if by_rtol and not A.getNullSpace().handle and residual > excused and load > 0:
-        warn(
-            A.comm.tompi4py(),
-            f"The solver reports convergence, but leaves the relative residual "
-            f"{residual / load:.1e}. The matrix may be singular, or the preconditioner unfit for "
-            "it. Compare with a direct solve, or set ksp_norm_type to unpreconditioned.",
+    if load > 0 and solver.getType() != "preonly" and not A.getNullSpace().handle:
+        _check_reason(solver, residual / load, size / load)
+
+
+def _check_reason(solver: PETSc.KSP, residual: float, size: float) -> None:
+    """Compare the true relative residual with what the reason for stopping promises.
+
+    The round-off in it grows with ``size``, which is that of the solution over that of the load.
+    """
+    code, (rtol, atol) = solver.getConvergedReason(), solver.getTolerances()[:2]
+    if code in _BY_NORM:
+        if atol <= 1e-50 and residual > max(1e-2, 10 * np.sqrt(rtol)) + 1e-9 * size:
+            warn(
+                solver.comm.tompi4py(),
+                f"The solver reports convergence, but leaves the relative residual {residual:.1e}. "
+                "The matrix may be singular, or the preconditioner unfit for it. Compare with a "
+                "direct solve, or set ksp_norm_type to unpreconditioned.",
+            )
+    elif residual > max(1e-8, 100 * rtol) + 1e-14 * size:
+        message = (
+            f"The solver {solver.getType()} with {solver.getPC().getType()} stopped "
+            f"({reason_name(PETSc.KSP.ConvergedReason, code)}) after {solver.getIterationNumber()} "
+            f"iterations, but leaves the relative residual {residual:.1e}. Raise ksp_max_it, or "
+            f"leave out petsc_options for a direct solve. If the matrix is singular: {_CAUSES}"
         )
+        # Without a norm, the user has asked for a fixed number of iterations.
+        if solver.getNormType() != PETSc.KSP.NormType.NONE and residual > np.sqrt(rtol):
+            raise SolverError(message)
+        warn(solver.comm.tompi4py(), message)
 
 
 def warn_of_frozen_copies(unknown: Function, *forms: Terms) -> None:

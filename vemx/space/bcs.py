@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from vemx.arrays import Bools, Floats, Ints
 from vemx.expression.places import BoundaryPoints
 from vemx.mesh import tags as tagging
-from vemx.parallel import anywhere, raising_on_all_ranks
+from vemx.mesh.topology import Topology
+from vemx.parallel import anywhere, raising_on_all_ranks, warn
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
@@ -53,6 +54,18 @@ def _whole(V: FunctionSpace | Component) -> FunctionSpace:
     return space
 
 
+def _warn_of_chords(topology: Topology, tagged: Bools, tag: Any) -> None:
+    """A marker for the boundary also holds at both ends of an edge that cuts off a corner."""
+    outer = topology.boundary_facets
+    if count := topology.comm.allreduce(int(tagged[topology.chords(outer[tagged[outer]])].sum())):
+        warn(
+            topology.comm,
+            f"The tag {tag!r} includes {count} interior edges that join two of its vertices on the "
+            "boundary, and their dofs are prescribed too. If mark_facets caught them by mistake, "
+            "pass the marker itself to boundary_dofs.",
+        )
+
+
 def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
     """The local dofs that ``where`` names, of which some may repeat."""
     topology, dofmap = space.topology, space.dofmap
@@ -72,7 +85,10 @@ def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
             )
         vertices, facets = corners[holds], facets[holds.all(axis=0)]
     elif where is not None:
-        facets = np.flatnonzero(tagging.resolve(topology, dim, facet_tags, where))
+        tagged = tagging.resolve(topology, dim, facet_tags, where)
+        if dofmap.counts[dim]:
+            _warn_of_chords(topology, tagged, where)
+        facets = np.flatnonzero(tagged)
     dofs = np.append(dofmap.entity_dofs(0, vertices), dofmap.closure_dofs(dim, facets))
     if not anywhere(topology.comm, len(dofs)):
         raise ValueError(

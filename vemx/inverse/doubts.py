@@ -1,0 +1,65 @@
+"""The warnings about a recovered source. All are collective."""
+
+import numpy as np
+
+from vemx.arrays import Floats
+from vemx.errors import option
+from vemx.inverse.spectrum import RESOLUTION, Curve
+from vemx.parallel import Comm, from_root, warn
+
+#: A root mean square misfit of more than this many times the noise is no chance.
+FAR = 4.0
+
+
+def warn_of_round_off(comm: Comm, curve: Curve, alpha: float) -> None:
+    """Warn if alpha is too small to have any effect."""
+    if curve.eigenvalues[0] + alpha < 10 * RESOLUTION * curve.eigenvalues[-1]:
+        warn(
+            comm,
+            f"alpha = {alpha:.1e} is lost in the round-off of L, whose largest eigenvalue is "
+            f"{curve.eigenvalues[-1]:.1e}, so the source is not reliable. Raise {option('alpha')}.",
+        )
+
+
+def _repeats(gram: Floats, readings: Floats) -> list[list[int]]:
+    """The pairs of equal readings from sensors that respond alike to every source."""
+    order = np.lexsort((gram @ np.random.default_rng(0).random(len(gram)), readings))
+    a, b = order[:-1], order[1:]
+    sizes = gram[a, a] + gram[b, b]
+    same = (readings[a] == readings[b]) & (sizes - 2 * gram[a, b] < 1e-13 * sizes)
+    return sorted(np.sort(np.column_stack([a, b])[same]).tolist())
+
+
+def warn_of_repeats(comm: Comm, gram: Floats, readings: Floats) -> None:
+    """Warn of readings that are listed twice, since they look like a proof of zero noise."""
+    if pairs := from_root(comm, lambda: _repeats(gram, readings)):
+        warn(
+            comm,
+            f"{len(pairs)} of the readings repeat another one exactly, from the same sensor; the "
+            f"first are numbers {pairs[0][0]} and {pairs[0][1]}. So the estimated noise, and an "
+            f"alpha from a rule, may be far too small. Drop repeats, or pass {option('noise')}.",
+        )
+
+
+def warn_of_misfit(
+    comm: Comm, residual: Floats, data: Floats, noise: float, is_given: bool, nonnegative: bool
+) -> None:
+    """Warn if the source misses the readings by far more than their noise.
+
+    Args:
+        comm: The communicator.
+        residual: The weighted differences of the predicted and the measured readings.
+        data: The weighted readings, without the part that the known load explains.
+        noise: Their standard deviation.
+        is_given: Whether the user gave it. An estimate is near zero for exact data.
+        nonnegative: Whether the source was constrained.
+    """
+    misfit, size = (float(np.sqrt(np.mean(values**2))) for values in (residual, data))
+    if misfit > FAR * noise and (is_given or misfit > 0.05 * size):
+        sign = f" If the true source is negative in places, leave out {option('nonnegative')}."
+        warn(
+            comm,
+            f"The source misses the readings by {misfit:.3g}, far more than their noise of "
+            f"{noise:.3g}. Lower {option('alpha')}, or check the noise level and the model."
+            + (sign if nonnegative else ""),
+        )
