@@ -147,3 +147,19 @@ def test_a_model_without_a_mesh_is_refused(comm, model):
     gmsh.finalize()
     with pytest.raises(ValueError, match="before gmsh.finalize"):
         vemx.from_gmsh(model, comm)
+
+
+@pytest.mark.parametrize("ghosts", [0, 1])
+@pytest.mark.parametrize("way", FORMATS, ids=str)
+def test_a_piece_of_a_split_mesh_is_reported(tmp_path, model, way, ghosts):
+    model.mesh.generate(2)
+    gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", ghosts)
+    gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+    gmsh.option.setNumber("Mesh.MshFileVersion", way[0])
+    gmsh.option.setNumber("Mesh.Binary", way[1])
+    model.mesh.partition(2)
+    gmsh.write(str(tmp_path / "a.msh"))
+    for piece in (1, 2):
+        with pytest.warns(vemx.VemxWarning) as told:
+            vemx.read_mesh(tmp_path / f"a_{piece}.msh")
+        assert any(f"only partition {piece} of" in str(w.message) for w in told)

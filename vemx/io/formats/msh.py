@@ -6,6 +6,7 @@ that lie beside the mesh, trusts every count, and shares one session with the us
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -100,10 +101,44 @@ def _sections(raw: bytes) -> Iterator[tuple[str, int, int]]:
         at = end.end()
 
 
-def _entities(section: _Section, partitioned: bool) -> _Groups:
+@dataclass
+class _Partitions:
+    """What a file says of its partitions.
+
+    Attributes:
+        count: Their number, in MSH 4.
+        owners: Those that have cells in the file.
+        surfaces: The partitions of each surface. A piece lists those of the whole mesh.
+    """
+
+    count: int | None = None
+    owners: set[int] = field(default_factory=set)
+    surfaces: dict[int, list[int]] = field(default_factory=dict)
+
+    def check(self, path: Path, groups: _Groups, notes: list[str]) -> None:
+        """Note if the file is one of those into which Gmsh splits a partitioned mesh."""
+        if len(self.owners) != 1:
+            return
+        (owner,) = self.owners
+        if self.count is None:
+            # In MSH 2, only its name tells the first piece from a mesh of one partition.
+            piece = owner > 1 or path.stem.endswith("_1")
+        else:
+            # A whole file also lacks the surfaces outside the physical groups, if there are any.
+            saved = [s for s in self.surfaces if groups[2, s]] or self.surfaces
+            piece = any(owner not in self.surfaces[s] for s in saved)
+        if piece:
+            notes.append(
+                f"The file holds only partition {owner} of {self.count or 'several'}, so this is "
+                "a piece of the mesh. Save the whole with Mesh.PartitionSplitMeshFiles = 0: vemx "
+                "distributes it itself."
+            )
+
+
+def _entities(section: _Section, partitioned: bool, partitions: _Partitions) -> _Groups:
     """The physical tags of each (dim, entity)."""
     if partitioned:
-        section.one()
+        partitions.count = section.one()
         section.take(2 * section.one(), "int")
     groups: _Groups = {}
     for dim, count in enumerate(section.take(4, "size").tolist()):
@@ -111,7 +146,9 @@ def _entities(section: _Section, partitioned: bool) -> _Groups:
             entity, parent_dim = section.one("int"), dim
             if partitioned:
                 parent_dim = section.take(2, "int")[0]
-                section.take(section.one(), "int")
+                owners = section.take(section.one(), "int").tolist()
+                if dim == 2:
+                    partitions.surfaces[entity] = owners
             section.advance((6 if dim else 3) * (8 if isinstance(section, _Binary) else 1))
             tags = section.take(section.one(), "int").tolist()
             # A border between partitions inherits the tags of its surface.
@@ -133,7 +170,9 @@ def _read_nodes_v4(section: _Section, model: Model) -> None:
         raise section.mismatch()
 
 
-def _read_elements_v4(section: _Section, model: Model, groups: _Groups) -> None:
+def _read_elements_v4(
+    section: _Section, model: Model, groups: _Groups, partitions: _Partitions
+) -> None:
     blocks, total = section.take(4, "size")[:2].tolist()
     for _ in range(blocks):
         dim, entity, kind = section.take(3, "int").tolist()
@@ -142,6 +181,8 @@ def _read_elements_v4(section: _Section, model: Model, groups: _Groups) -> None:
         count, width = section.one(), 1 + element_type(kind)[1]
         rows = section.take(count * width, "size").reshape(count, width)
         model.add(kind, rows[:, 1:], groups.get((dim, entity), []))
+        if dim == 2 and count:
+            partitions.owners.update(partitions.surfaces.get(entity, ()))
         total -= count
     if total:
         raise section.mismatch()
@@ -166,8 +207,11 @@ def _read_nodes_v2(section: _Text | _Binary) -> tuple[Ints, Floats]:
     return lines.integers(lines.first[rows]), lines.points(rows, skip=1, width=3)
 
 
-def _read_text_elements_v2(section: _Text, model: Model) -> None:
-    """Rows are: number, type, number of tags, tags (the physical one first), nodes."""
+def _read_text_elements_v2(section: _Text, model: Model, partitions: _Partitions) -> None:
+    """Rows are: number, type, number of tags, tags, nodes.
+
+    The tags are the physical group, the entity, the number of partitions, and the owning one.
+    """
     lines, rows = section.lines, _data_rows_v2(section)
     lines.require(rows, 4, "an element")
     first = lines.first[rows]
@@ -177,6 +221,7 @@ def _read_text_elements_v2(section: _Text, model: Model) -> None:
     for row in rows[(num_tags < 0) | (lines.sizes[rows] != 3 + num_tags + nodes)][:1]:
         raise lines.error(row, "the element's tags and nodes do not fit its type. Correct it.")
     tags = lines.integers(first + 3) * (num_tags > 0)
+    partitions.owners.update(lines.integers(first[(num_tags > 3) & (corners > 2)] + 6).tolist())
     for elements, chosen, width in ((model.lines, corners == 2, 2), (model.cells, corners > 2, 4)):
         listed = np.arange(width) < corners[chosen, None]
         labels = np.full(listed.shape, -1)
@@ -187,7 +232,7 @@ def _read_text_elements_v2(section: _Text, model: Model) -> None:
         elements.curved += int(((nodes > corners) & chosen).sum())
 
 
-def _read_binary_elements_v2(section: _Binary, model: Model) -> None:
+def _read_binary_elements_v2(section: _Binary, model: Model, partitions: _Partitions) -> None:
     """Blocks are: type, count, number of tags, and rows of number, tags, nodes."""
     left = section.text_count()
     values = np.frombuffer(
@@ -206,6 +251,8 @@ def _read_binary_elements_v2(section: _Binary, model: Model) -> None:
             raise section.mismatch()
         rows = blocks[:, 3:].reshape(-1, width).astype(np.int64)
         model.add(kind, rows[:, 1 + num_tags :], [rows[:, 1]] if num_tags else [])
+        if num_tags > 3 and element_type(kind)[0] > 2:
+            partitions.owners.update(rows[:, 4].tolist())
         section.advance(4 * blocks.size)
         values, left = values[blocks.size :], left - len(rows)
     if left:
@@ -246,7 +293,7 @@ def _content(path: Path) -> tuple[bytes, str, str | None, int]:
 def read(path: Path, notes: list[str]) -> MeshData:
     """Read triangles and quadrilaterals in file order, with their physical groups."""
     raw, version, order, size = _content(path)
-    model, seen = Model(), set()
+    model, partitions, seen = Model(), _Partitions(), set()
     model.repeats = old = version != "4.1"
     groups: _Groups = {}
     for name, start, end in _sections(raw):
@@ -269,15 +316,16 @@ def read(path: Path, notes: list[str]) -> MeshData:
         elif key == "nodes":
             _read_nodes_v4(section, model)
         elif key != "elements":
-            groups |= _entities(section, key != "entities")
+            groups |= _entities(section, key != "entities", partitions)
         elif not old:
-            _read_elements_v4(section, model, groups)
+            _read_elements_v4(section, model, groups, partitions)
         elif isinstance(section, _Text):
-            _read_text_elements_v2(section, model)
+            _read_text_elements_v2(section, model, partitions)
         else:
-            _read_binary_elements_v2(section, model)
+            _read_binary_elements_v2(section, model, partitions)
         if section.length - section.at > (2 if order else 0):  # A line end follows binary data.
             raise section.mismatch()
     for key in sorted({"nodes", "elements"} - seen):
         raise MeshError(f"The section ${key.title()} is missing. Is the file truncated?")
+    partitions.check(path, groups, notes)
     return model.mesh_data(notes)
