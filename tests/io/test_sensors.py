@@ -239,3 +239,25 @@ def test_any_file_is_read_or_refused(read, content):
     assert isinstance(readings, Readings)
     assert readings.points.shape == (len(readings.values), 2)
     assert np.isfinite(readings.points).all() and np.isfinite(readings.values).all()
+
+
+@pytest.mark.parametrize("mark", ["1E31", "-999.25", "1e30", "3.4e38", "-3.4028235e38", "-9999"])
+def test_a_gap_mark_is_reported_and_can_be_left_out(read, mark):
+    text = f"x,y,head\n7,7,{mark}\n{ROWS}"
+    readings, (told,) = read(text)
+    assert readings.values.tolist() == [float(mark), *VALUES]
+    assert re.search(r"mark a gap.*line 2\. Pass gaps=\[", told)
+    readings, (told,) = read(text, gaps=[float(mark), -1])
+    assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, VALUES)
+    assert "want of a reading: line 2" in told
+
+
+def test_gap_marks_count_in_every_column(read):
+    readings, _ = read("x;y;value;sigma\n1;2;-999,25;-999,25\n3;4;5,5;0,5\n", gaps=-999.25)
+    assert readings.noise.tolist() == [0.5]
+    assert "column 'x'" in read("x,y,value\n-9999,1,2\n" + ROWS)[1][0]
+    assert read("x,y,value\n-999,1,2\n-998,1,3\n")[1] == []
+    with pytest.raises(ValueError, match="Line 2.*without x"):
+        read("x,y,value\n-9999,1,2\n" + ROWS, gaps=-9999)
+    with pytest.raises(ValueError, match="gaps must be a number"):
+        read(ROWS, gaps="none")

@@ -5,22 +5,28 @@ import os
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from vemx.arrays import Array
-from vemx.errors import about
+from vemx.errors import about, option
 from vemx.io.columns import find_roles, is_header
 from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
-from vemx.io.tables import Table, listed, parse_table, ragged
+from vemx.io.tables import Row, Table, listed, parse_table, ragged
 from vemx.io.text import read_text
 from vemx.parallel import Comm, check_comm, from_root, warn
 
 MAX_BYTES = 32_000_000
 
 _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-")
+_GAP_MARKS = (
+    *(-(10**digits - 1 + part) for digits in range(3, 10) for part in (0, 0.25, 0.9, 0.99, 0.999)),
+    *(10**digits - 1 for digits in range(4, 10)),
+    *(-32767, -32768, -2147483647, -2147483648),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,44 +46,95 @@ class Readings:
     names: list[str] | None = None
 
 
+def _gap_marks(numbers: Array, *, readings: bool) -> Array:
+    """Which numbers are of the kind that programs write where they have no value."""
+    size = np.abs(numbers)
+    huge = (size >= 9.9e29) | np.isin(size, (1e20, 1e21))
+    marks = np.isin(numbers, _GAP_MARKS)
+    if not readings:  # A coordinate may pass through -999, so there a mark must also stand out.
+        marks &= size > 10 * size[~marks & ~huge].max(initial=0)
+    return huge | marks
+
+
+def _note_gap_marks(cells: list[Cell], numbers: Array, role: str, notes: list[str]) -> None:
+    found = np.flatnonzero(_gap_marks(numbers, readings=role == "value"))
+    if len(found):
+        marks = np.unique(numbers[found]).tolist()[:5]
+        effect = "to leave those readings out" if role == "value" else "to take them as empty"
+        notes.append(
+            f"Numbers such as {marks[0]:g} in column {quoted(cells[0].heading)} often mark a gap, "
+            f"but are kept: line {listed([cells[i].line for i in found])}. "
+            f"Pass {option('gaps', marks)} {effect}."
+        )
+
+
+def _numbers(
+    table: Table, cells: dict[str, list[Cell]], decimal: str | None, gaps: Array, notes: list[str]
+) -> dict[str, Array]:
+    """The numbers of each column, with NaN where a field is empty or one of ``gaps``."""
+    filled = [[cell for cell in column if not is_missing(cell.text)] for column in cells.values()]
+    # Between commas or spaces, 1.234 has a decimal point: spreadsheets that group thousands by
+    # points use other delimiters.
+    parsed = parse_columns(filled, decimal, table.delimiter in ", ", notes)
+    columns = {}
+    for (role, column), found in zip(cells.items(), parsed, strict=True):
+        numbers = columns[role] = np.full(len(column), np.nan)
+        numbers[[not is_missing(cell.text) for cell in column]] = found
+        for gap in gaps:
+            # The largest number of single precision is written with any number of digits.
+            tolerance = 1e-3 if abs(gap) >= 9.9e29 else 1e-12
+            numbers[np.isclose(numbers, gap, rtol=tolerance, atol=0)] = np.nan
+    return columns
+
+
 def _readings(
-    table: Table, roles: dict[str, int], decimal: str | None, notes: list[str]
+    table: Table, roles: dict[str, int], decimal: str | None, gaps: Array, notes: list[str]
 ) -> Readings:
     """The numbers and names in the rows that have a reading."""
     name = roles.get("name")
-    rows, absent = [], []
     for row in table.short:
         if len(row.fields) > roles["value"]:
             raise ragged(row, table.header, len(table.rows[0].fields))
-    for row in sorted(table.rows + table.short):
-        if len(row.fields) <= roles["value"]:
-            absent.append(f"line {row.line}")
-        elif not is_missing(row.fields[roles["value"]]):
-            rows.append(row)
-        elif name is not None and row.fields[name]:
-            absent.append(f"line {row.line} ({quoted(row.fields[name])})")
-        else:
-            absent.append(f"line {row.line}")
+
+    def cells_of(rows: list[Row]) -> dict[str, list[Cell]]:
+        return {
+            role: [
+                Cell(row.fields[i], row.line, table.header.fields[i] if table.header else role)
+                for row in rows
+            ]
+            for role in ("x", "y", "value", "sigma")
+            if (i := roles.get(role)) is not None
+        }
+
+    rows = [row for row in table.rows if not is_missing(row.fields[roles["value"]])]
+    columns = _numbers(table, cells_of(rows), decimal, gaps, notes)
+    kept = ~np.isnan(columns["value"])
+    rows = list(compress(rows, kept))
+    lines = {row.line for row in rows}
+    absent = [
+        f"line {row.line}"
+        if name is None or len(row.fields) <= roles["value"] or not row.fields[name]
+        else f"line {row.line} ({quoted(row.fields[name])})"
+        for row in sorted(table.rows + table.short)
+        if row.line not in lines
+    ]
     if not rows:
         raise ValueError(f"No row has a reading: {listed(absent)}. Fill in the value column.")
     if absent:
         notes.append(f"Left out for want of a reading: {listed(absent)}.")
 
-    cells = {}
-    for role in filter(roles.__contains__, ("x", "y", "value", "sigma")):
-        i = roles[role]
-        heading = table.header.fields[i] if table.header else role
-        column = [Cell(row.fields[i], row.line, heading) for row in rows]
-        gaps = [cell for cell in column if is_missing(cell.text)]
-        if role == "sigma" and len(gaps) == len(rows):
+    cells, numbers = cells_of(rows), []
+    for role, column in columns.items():
+        empty = np.flatnonzero(np.isnan(column[kept]))
+        if role == "sigma" and len(empty) == len(rows):
             continue
-        if gaps:
-            raise ValueError(f"{gaps[0]} leaves a reading without {role}. Fill it in.")
-        cells[role] = column
-    # Between commas or spaces, 1.234 has a decimal point: spreadsheets that group thousands by
-    # points use other delimiters.
-    numbers = parse_columns(list(cells.values()), decimal, table.delimiter in ", ", notes)
-    x, y, values, *rest = map(np.array, numbers)
+        if len(empty):
+            raise ValueError(
+                f"{cells[role][empty[0]]} leaves a reading without {role}. Fill it in."
+            )
+        numbers.append(column[kept])
+        _note_gap_marks(cells[role], numbers[-1], role, notes)
+    x, y, values, *rest = numbers
     noise = rest[0] if rest else None
     if noise is not None and noise.min() <= 0:
         raise ValueError(
@@ -86,11 +143,6 @@ def _readings(
         )
     if noise is not None and not table.header and noise.min() > np.abs(values).max():
         notes.append("The column taken as sigma exceeds every reading. Add a header to be sure.")
-    if lines := [rows[i].line for i in np.flatnonzero(np.isin(values, (-999, -9999, -99999)))]:
-        notes.append(
-            f"Readings such as -999 often mark a gap, but are kept: line {listed(lines)}. "
-            "Write NaN to leave one out."
-        )
     names = [] if name is None else [" ".join(row.fields[name].split()) for row in rows]
     return Readings(np.column_stack([x, y]), values, noise, names if any(names) else None)
 
@@ -130,6 +182,13 @@ def _check_options(value: object, columns: object, decimal: object) -> None:
             )
 
 
+def _as_gaps(gaps: float | Sequence[float] | None) -> Array:
+    marks = np.ravel(() if gaps is None else gaps)
+    if marks.dtype.kind not in "iuf":
+        raise ValueError(f"{option('gaps')} must be a number or a list of numbers, not {gaps!r}.")
+    return marks.astype(float)
+
+
 def read_sensors(
     path: str | os.PathLike[str],
     comm: Comm = MPI.COMM_WORLD,
@@ -137,6 +196,7 @@ def read_sensors(
     value: str | None = None,
     columns: Sequence[str | None] | None = None,
     decimal: str | None = None,
+    gaps: float | Sequence[float] | None = None,
 ) -> Readings:
     """Read a table of x, y, value and optionally sigma and name, and give it to all ranks.
 
@@ -150,6 +210,7 @@ def read_sensors(
         columns: For each column in turn ``"x"``, ``"y"``, ``"value"``, ``"sigma"``, ``"name"``
             or None. It overrides the header, units included.
         decimal: ``"."`` or ``","``, where the numbers do not show the decimal mark.
+        gaps: The numbers that stand for no value, such as -999.25. They count as empty fields.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -161,10 +222,12 @@ def read_sensors(
         if not isinstance(path, str | os.PathLike):
             raise ValueError("The first argument must be a path: read_sensors(path, comm).")
         _check_options(value, columns, decimal)
+        marks = _as_gaps(gaps)
         notes: list[str] = []
         with about(path):
             table = parse_table(_read_table_text(Path(os.path.expanduser(path))), is_header, notes)
-            readings = _readings(table, find_roles(table, value, columns, notes), decimal, notes)
+            roles = find_roles(table, value, columns, notes)
+            readings = _readings(table, roles, decimal, marks, notes)
         return readings, [f"{path}: {note}" for note in notes]
 
     readings, notes = from_root(comm, read)
