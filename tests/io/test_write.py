@@ -7,9 +7,11 @@ import ufl
 from matplotlib import pyplot
 from mpi4py import MPI
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+from vtkmodules.vtkFiltersCore import vtkThreshold
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
 import vemx
+from vemx.parallel import on_root
 
 from support import U_SHAPE, arguments, interpolated, one_cell, randomised, u_mesh
 
@@ -144,3 +146,64 @@ def test_a_picture_of_a_mesh_names_its_tags(mesh):
         labels = [text.get_text() for text in ax.get_legend().get_texts()]
         assert labels == ['-5: é <&> "x"', "0: cells", "1: left", "2: right", "3: bottom", "4: top"]
         pyplot.close(ax.figure)
+
+
+def filtered(comm, folder, change):
+    """A 4 x 4 square whose right half has the tag 1, after a change to its file by VTK."""
+    mesh = vemx.create_unit_square(comm, 4, 4, "quadrilateral")
+    mesh.cell_tags = vemx.mark_cells(mesh, {0: lambda x: x[0] < 0.51, 1: lambda x: x[0] > 0.51})
+    vemx.write(folder / "m.vtu", mesh)
+
+    def save():
+        writer = vtkXMLUnstructuredGridWriter()
+        writer.SetFileName(str(folder / "m.vtu"))
+        writer.SetInputData(change(opened(folder / "m.vtu")))
+        writer.Write()
+
+    on_root(comm, save)
+    return vemx.read_mesh(folder / "m.vtu", comm)
+
+
+def right_half(grid):
+    threshold = vtkThreshold()
+    threshold.SetInputData(grid)
+    threshold.SetInputArrayToProcess(0, 0, 0, 1, "cell_tags")
+    threshold.SetLowerThreshold(0.5)
+    threshold.Update()
+    return threshold.GetOutput()
+
+
+def without_labels(grid):
+    grid.GetPointData().RemoveArray("vemx:vertex")
+    return grid
+
+
+def with_a_new_corner(grid):
+    labels = array(grid.GetPointData(), "vemx:vertex")
+    corner = vtk_to_numpy(grid.GetPoints().GetData()).sum(axis=1).argmin()
+    labels[corner] = (labels[0] + labels[2]) / 2
+    return grid
+
+
+def edges_of_sides(mesh):
+    """How many edges are tagged left, right, bottom and top. Each must lie on its side."""
+    data, counts = mesh.comm.bcast(mesh.polygons.gathered()), []
+    for tag, (axis, place) in enumerate([(0, 0), (0, 1), (1, 0), (1, 1)], 1):
+        ends = np.column_stack([data.corners, data.ends])[data.edge_tags == tag]
+        assert np.allclose(data.points[ends, axis], place)
+        counts.append(len(ends))
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("change", "counts"), [(right_half, [0, 4, 2, 2]), (without_labels, [4, 4, 4, 4])]
+)
+def test_edge_tags_stay_on_their_sides(comm, folder, change, counts):
+    assert edges_of_sides(filtered(comm, folder, change)) == counts
+
+
+def test_edge_tags_that_cannot_be_placed_are_dropped_with_a_warning(comm, folder):
+    with pytest.warns(vemx.VemxWarning, match="renumbers the points"):
+        assert filtered(comm, folder, lambda g: right_half(without_labels(g))).facet_tags is None
+    with pytest.warns(vemx.VemxWarning, match="added points"):
+        assert edges_of_sides(filtered(comm, folder, with_a_new_corner)) == [3, 4, 3, 4]

@@ -10,6 +10,8 @@ import numpy as np
 from vemx.arrays import Array, Floats, Ints
 
 POLYGON, TRIANGLE = 7, 5
+#: The point array that keeps the vertices' numbers, as VTK's filters renumber the points.
+VERTEX_LABELS = "vemx:vertex"
 
 _TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -26,6 +28,11 @@ class Grid:
     point_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
     field_data: dict[str, Array] = field(default_factory=dict)
+
+
+def vertex_labels(numbers: Ints) -> Floats:
+    """Each number with a check that is not linear in it, which an interpolated point fails."""
+    return np.column_stack([numbers, numbers**2 % 1_000_003]).astype(np.float64)
 
 
 def quoted(text: str) -> str:

@@ -16,7 +16,7 @@ from vemx.mesh.polygons import Polygons
 from vemx.parallel import from_root, gather, on_root, warn
 from vemx.space import output
 
-_RESERVED = ("cell_tags", "facet_tags", "polygon")
+_RESERVED = ("cell_tags", "facet_tags", "polygon", vtu.VERTEX_LABELS)
 
 
 def _names(functions: Sequence[Any]) -> list[str]:
@@ -60,6 +60,8 @@ def polygon_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
         else:
             values = polygons.gather_cell_data(output.cell_means(function, polygons))
             grid.cell_data[name] = _in_three_dimensions(values, function.ufl_shape)
+    if "tagged_edges" in grid.field_data:
+        grid.point_data[vtu.VERTEX_LABELS] = vtu.vertex_labels(np.arange(len(data.points)))
     if data.cell_tags is not None:
         grid.cell_data["cell_tags"] = data.cell_tags.astype(np.int32)
     return grid

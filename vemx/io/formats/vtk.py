@@ -9,9 +9,10 @@ import numpy as np
 
 from vemx.arrays import Ints, offsets_of, ranges, rows_of
 from vemx.errors import option
+from vemx.io import vtu
 from vemx.io.formats import isolation
 from vemx.io.formats.isolation import Arrays
-from vemx.io.formats.labels import named_groups, straightened, with_edge_tags
+from vemx.io.formats.labels import edge_keys, named_groups, straightened, with_edge_tags
 from vemx.io.formats.lines import base_hint
 from vemx.mesh.check import without_unused_vertices
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_integers, as_tags, from_arrays
@@ -140,6 +141,45 @@ def _field(arrays: Arrays, key: str, width: int) -> Ints:
     return values.reshape(-1, width)
 
 
+def _vertex_numbers(arrays: Arrays, count: int) -> Ints | None:
+    """The number that each point had when vemx wrote it, or -1 if a filter made the point."""
+    labels = arrays.get(f"point/{vtu.VERTEX_LABELS}")
+    if labels is None or labels.shape != (count, 2):
+        return None
+    numbers = np.where((labels[:, 0] >= 0) & (labels[:, 0] < 2**31), labels[:, 0], 0)
+    numbers = numbers.astype(np.int64)
+    return np.where((vtu.vertex_labels(numbers) == labels).all(axis=1), numbers, -1)
+
+
+def _tagged_edges(arrays: Arrays, data: MeshData, notes: list[str]) -> Ints:
+    """The rows of ``tagged_edges``, which filters copy unchanged, in the file's own numbering."""
+    edges = _field(arrays, "field/tagged_edges", 3)
+    if len(edges) == 0 or data.num_cells == 0:
+        return edges
+    pairs = np.column_stack([data.corners, data.ends])
+    numbers = _vertex_numbers(arrays, len(data.points))
+    labelled = pairs if numbers is None else numbers[pairs]
+    count = max(labelled.max(), edges[:, :2].max()) + 1
+    keys, wanted = edge_keys(labelled, count), edge_keys(edges[:, :2], count)
+    if numbers is None:
+        if np.isin(wanted, keys).all():
+            return edges
+        notes.append(
+            "No edge tags were read from the array 'tagged_edges': it lists pairs of vertices that "
+            "are not edges, as happens when a filter renumbers the points. Write the whole mesh "
+            f"with vemx.write and keep its array '{vtu.VERTEX_LABELS}', or use vemx.mark_facets."
+        )
+        return edges[:0]
+    if (labelled < 0).any():
+        notes.append(
+            "A filter has added points, and the edges that end at them have no tags. Keep whole "
+            "cells, as Threshold does, or tag the edges with vemx.mark_facets."
+        )
+    order = np.argsort(wanted, kind="stable")
+    rows = order[np.minimum(np.searchsorted(wanted[order], keys), len(order) - 1)]
+    return np.column_stack([pairs, edges[rows, 2]])[wanted[rows] == keys]
+
+
 def _check_precision(data: MeshData, notes: list[str]) -> None:
     """Note if single precision is too coarse for the cells, as it is in map coordinates."""
     if data.num_cells == 0:
@@ -183,7 +223,7 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
     if arrays["points"].dtype == np.float32:
         _check_precision(data, notes)
 
-    edges = _field(arrays, "field/tagged_edges", 3)
+    edges = _tagged_edges(arrays, data, notes)
     if line_tags is not None:
         pieces = np.maximum(counts - 1, 0) * np.isin(types, _LINES)
         first = ranges(offsets[:-1], pieces)

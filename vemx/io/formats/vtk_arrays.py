@@ -149,7 +149,7 @@ def _stored(array: Any) -> Any:
 def load(path: Path) -> Arrays:
     """The points, the cells, and the arrays that may hold tags.
 
-    Those of cells are named ``cell/NAME``, and those of the whole data set ``field/NAME``.
+    They are named ``point/NAME``, ``cell/NAME`` and, for the whole data set, ``field/NAME``.
     """
     raw = path.read_bytes()
     head = raw[:4096].decode(wide_encoding(raw) or "latin-1", errors="ignore")
@@ -165,12 +165,15 @@ def load(path: Path) -> Arrays:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     arrays = {"points": vtk_to_numpy(dataset.GetPoints().GetData()), **_cells(dataset)}
-    for place, data in (("cell", dataset.GetCellData()), ("field", dataset.GetFieldData())):
+    for place in ("point", "cell", "field"):
+        data = getattr(dataset, f"Get{place.title()}Data")()
         for array in map(data.GetArray, range(data.GetNumberOfArrays())):
             name = "" if array is None else array.GetName() or ""
             if isinstance(name, bytes):
                 name = decode(name)
-            own = name in ("cell_tags", "facet_tags", "tagged_edges") or name.startswith("group:")
+            own = name in ("cell_tags", "facet_tags", "tagged_edges") or name.startswith(
+                ("group:", "vemx:")
+            )
             if own or (name and place == "cell" and array.GetNumberOfComponents() == 1):
                 bits = array.IsA("vtkBitArray")
                 arrays[f"{place}/{name}"] = vtk_to_numpy(_stored(array) if bits else array)
