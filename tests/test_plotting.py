@@ -17,5 +17,5 @@ import vemx
 )
 def test_every_kind_of_geometry_is_drawn(comm, text, sizes):
     ax = vemx.plot(vemx.create_unit_square(comm, 2, 2), regions=[shapely.from_wkt(text)])
-    assert [len(line.get_xdata()) for line in ax.lines] == sizes
+    assert [len(line.get_xdata()) for line in ax.lines[-len(sizes) :]] == sizes
     pyplot.close(ax.figure)

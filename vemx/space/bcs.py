@@ -39,8 +39,9 @@ class Dofs(np.ndarray):
         result = super().__array_function__(function, types, args, kwargs)
         # hstack, append and NumPy's other set operations call these two.
         if function in (np.concatenate, np.unique) and isinstance(result, np.ndarray):
-            parts, result = [self] if function is np.unique else args[0], result.view(Dofs)
-            result.origins = frozenset().union(*(getattr(part, "origins", ()) for part in parts))
+            parts, joined = [self] if function is np.unique else args[0], result.view(Dofs)
+            joined.origins = frozenset().union(*(getattr(part, "origins", ()) for part in parts))
+            return joined
         return result
 
 
