@@ -207,3 +207,30 @@ def test_edge_tags_that_cannot_be_placed_are_dropped_with_a_warning(comm, folder
         assert filtered(comm, folder, lambda g: right_half(without_labels(g))).facet_tags is None
     with pytest.warns(vemx.VemxWarning, match="added points"):
         assert edges_of_sides(filtered(comm, folder, with_a_new_corner)) == [3, 4, 3, 4]
+
+
+def fan_area(grid):
+    points, area = vtk_to_numpy(grid.GetPoints().GetData()), 0
+    cells = grid.GetCells()
+    starts = vtk_to_numpy(cells.GetOffsetsArray())[1:-1]
+    for cell in np.split(vtk_to_numpy(cells.GetConnectivityArray()), starts):
+        spokes = points[cell[1:]] - points[cell[0]]
+        area += np.abs(np.cross(spokes[:-1], spokes[1:])).sum() / 2
+    return area
+
+
+@pytest.mark.parametrize(
+    ("make", "resolved", "area"),
+    [
+        (lambda comm: vemx.create_unit_square(comm, 4, 4, "nonconvex"), False, 1),
+        (lambda comm: one_cell([(2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 0)], comm), False, 3),
+        (u_mesh, True, 1),
+    ],
+    ids=["nonconvex", "L", "U"],
+)
+def test_the_fans_of_vtk_cover_the_mesh_once(comm, folder, make, resolved, area):
+    mesh = make(comm)
+    vemx.write(folder / "m.vtu", mesh, resolved=resolved)
+    assert fan_area(opened(folder / "m.vtu")) == pytest.approx(area)
+    vemx.write(folder / "m.vtu", mesh)
+    assert all(map(np.array_equal, vemx.read_mesh(folder / "m.vtu", comm).arrays(), mesh.arrays()))

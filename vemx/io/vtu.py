@@ -7,11 +7,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints
+from vemx.arrays import Array, Floats, Ints, rows_of
 
 POLYGON, TRIANGLE = 7, 5
 #: The point array that keeps the vertices' numbers, as VTK's filters renumber the points.
 VERTEX_LABELS = "vemx:vertex"
+#: The cell array that says by how many corners the start of each polygon was moved on.
+SHIFTS = "vemx:shift"
 
 _TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -33,6 +35,13 @@ class Grid:
 def vertex_labels(numbers: Ints) -> Floats:
     """Each number with a check that is not linear in it, which an interpolated point fails."""
     return np.column_stack([numbers, numbers**2 % 1_000_003]).astype(np.float64)
+
+
+def shifted(offsets: Ints, corners: Ints, shifts: Ints) -> Ints:
+    """The corners of polygons that each start some corners later."""
+    cells = rows_of(offsets)
+    starts, sizes = offsets[cells], np.diff(offsets)[cells]
+    return corners[starts + (np.arange(len(corners)) - starts + shifts[cells]) % sizes]
 
 
 def quoted(text: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, rows_of
+from vemx.arrays import EPS, Array, Floats, Ints, cross, entries_of, rows_of
 from vemx.io import vtu
 from vemx.io.atomic import replacing
 from vemx.mesh.core import Mesh
@@ -16,7 +16,7 @@ from vemx.mesh.polygons import Polygons
 from vemx.parallel import from_root, gather, on_root, warn
 from vemx.space import output
 
-_RESERVED = ("cell_tags", "facet_tags", "polygon", vtu.VERTEX_LABELS)
+_RESERVED = ("cell_tags", "facet_tags", "polygon", vtu.VERTEX_LABELS, vtu.SHIFTS)
 
 
 def _names(functions: Sequence[Any]) -> list[str]:
@@ -48,6 +48,27 @@ def _tag_arrays(data: MeshData) -> dict[str, Array]:
     return arrays
 
 
+def _fan_shifts(data: MeshData) -> Ints:
+    """The first corner of each polygon that sees all of it, or 0 if there is none.
+
+    VTK draws and integrates a polygon as a fan from its first vertex.
+    """
+    sizes, ends = data.sizes, data.ends
+    shifts, cells, shift = np.zeros(data.num_cells, np.int64), np.flatnonzero(sizes > 3), 0
+    while len(cells):
+        edges, owners = entries_of(data.offsets, cells), cells.repeat(sizes[cells])
+        apex = data.points[data.corners[data.offsets[owners] + shift]]
+        a, b = data.points[data.corners[edges]] - apex, data.points[ends[edges]] - apex
+        # An edge in line with the apex counts as seen, whichever way its ends were rounded.
+        reach = np.hypot(*a.T) + np.hypot(*b.T)
+        noise = 4 * EPS * (np.hypot(*apex.T) + reach) * reach
+        blind = np.isin(cells, owners[cross(a, b) < -noise])
+        shifts[cells[~blind]] = shift
+        shift += 1
+        cells = cells[blind & (sizes[cells] > shift)]
+    return shifts
+
+
 def polygon_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
     """The polygons on rank 0, with vertex values or, of a function that jumps, cell means."""
     data = polygons.gathered()
@@ -64,6 +85,9 @@ def polygon_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
         grid.point_data[vtu.VERTEX_LABELS] = vtu.vertex_labels(np.arange(len(data.points)))
     if data.cell_tags is not None:
         grid.cell_data["cell_tags"] = data.cell_tags.astype(np.int32)
+    if (shifts := _fan_shifts(data)).any():
+        grid.corners = vtu.shifted(data.offsets, data.corners, shifts)
+        grid.cell_data[vtu.SHIFTS] = shifts.astype(np.int32)
     return grid
 
 

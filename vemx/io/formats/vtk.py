@@ -214,6 +214,9 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
         )
     counts = _corner_counts(types, sizes)
     cells, starts, corners = _polygons(types, offsets[:-1], counts, nodes)
+    if (shifts := arrays.get(f"cell/{vtu.SHIFTS}")) is not None:
+        shifts = as_tags(shifts, len(types), f"The array '{vtu.SHIFTS}'")
+        corners = vtu.shifted(starts, corners, -shifts[cells])
     cell_tags, line_tags = _tags(arrays, len(types), tags, notes)
     if cell_tags is not None:
         cell_tags = cell_tags[cells]
