@@ -234,3 +234,29 @@ def test_the_fans_of_vtk_cover_the_mesh_once(comm, folder, make, resolved, area)
     assert fan_area(opened(folder / "m.vtu")) == pytest.approx(area)
     vemx.write(folder / "m.vtu", mesh)
     assert all(map(np.array_equal, vemx.read_mesh(folder / "m.vtu", comm).arrays(), mesh.arrays()))
+
+
+def write_series(path, mesh, steps):
+    series = vemx.TimeSeries(path)
+    for time in range(steps):
+        series.write(mesh, time=time)
+
+
+def test_a_shorter_series_leaves_no_older_steps(mesh, folder):
+    write_series(folder / "u.pvd", mesh, 4)
+    vemx.write(folder / "u_steps" / "mine.vtu", mesh)
+    write_series(folder / "u.pvd", mesh, 2)
+    assert sorted(p.stem for p in (folder / "u_steps").iterdir()) == ["000000", "000001", "mine"]
+
+
+@pytest.mark.parametrize("name", ["u.pvd", "u_steps/000001.vtu"])
+def test_a_read_only_file_is_not_replaced(comm, mesh, folder, name):
+    write_series(folder / "u.pvd", mesh, 2)
+    on_root(comm, lambda: (folder / name).chmod(0o444))
+    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
+    with pytest.raises(PermissionError, match=f"read-only.*{name}"):
+        write_series(folder / "u.pvd", u_mesh(comm), 1)
+    if name.endswith(".vtu"):
+        with pytest.raises(PermissionError, match=f"read-only.*{name}"):
+            vemx.write(folder / name, u_mesh(comm))
+    assert {path: path.read_bytes() for path in folder.rglob("*.*")} == before

@@ -1,13 +1,14 @@
 """A time series for ParaView."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from vemx.io import vtu
-from vemx.io.atomic import replacing
+from vemx.io.atomic import check_writable, replacing
 from vemx.io.writing import write
 from vemx.parallel import from_root, on_root
 from vemx.space import output
@@ -20,7 +21,8 @@ class TimeSeries:
     whole, the list last, so the series stays readable if the run is killed.
 
     Args:
-        path: The ``.pvd`` file. An older series of that name is replaced at the first `write`.
+        path: The ``.pvd`` file. An older series of that name is replaced at the first `write`,
+            which deletes its steps.
         resolved: As for `vemx.write`.
     """
 
@@ -28,6 +30,7 @@ class TimeSeries:
         self.path, self._resolved = Path(path).absolute(), resolved
         if self.path.suffix.lower() != ".pvd":
             raise ValueError(f"Cannot write a time series to {path}. Use the suffix .pvd.")
+        self._folder = self.path.with_name(f"{self.path.stem}_steps")
         self._latest = -np.inf
         self._entries: list[str] = []
 
@@ -48,6 +51,17 @@ class TimeSeries:
             )
         return float(value)
 
+    def _older_steps(self) -> list[Path]:
+        """The steps that the first `write` must delete. No file is touched if one is read-only."""
+        check_writable(self.path)
+        if self._entries:
+            return []
+        steps = sorted(self._folder.glob("*.vtu"))
+        steps = [step for step in steps if re.fullmatch(r"\d{6,}", step.stem) and step.is_file()]
+        for step in steps:
+            check_writable(step)
+        return [step for step in steps if step.stem != "000000"]
+
     def _write_pvd(self, entries: list[str]) -> None:
         head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">'
         with replacing(self.path) as file:
@@ -63,9 +77,12 @@ class TimeSeries:
             time: A number or a Constant, larger than the last.
         """
         comm = output.polygons_of(functions).comm
-        name = f"{self.path.stem}_steps/{len(self._entries):06d}.vtu"
+        name = f"{self._folder.name}/{len(self._entries):06d}.vtu"
         value, file = from_root(comm, lambda: (self._checked_time(time), vtu.quoted(name)))
         entries = [*self._entries, f'<DataSet timestep="{value!r}" part="0" file={file}/>']
+        older = from_root(comm, self._older_steps)
         write(self.path.parent / name, *functions, resolved=self._resolved)
         on_root(comm, lambda: self._write_pvd(entries))
+        if older:
+            on_root(comm, lambda: [step.unlink(missing_ok=True) for step in older])
         self._entries, self._latest = entries, value
