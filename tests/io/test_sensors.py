@@ -261,3 +261,28 @@ def test_gap_marks_count_in_every_column(read):
         read("x,y,value\n-9999,1,2\n" + ROWS, gaps=-9999)
     with pytest.raises(ValueError, match="gaps must be a number"):
         read(ROWS, gaps="none")
+
+
+@pytest.mark.parametrize(
+    ("heading", "first", "second", "cause"),
+    [
+        ("qualifier", "", "U", "limits.*line 3"),
+        ("sign", "=", "<", "limits.*line 3"),
+        ("DETECT_FLAG", "Y", "N", "limits.*line 3"),
+        ("censored", "FALSE", "TRUE", "limits.*line 3"),
+        ("date", "2024-01-05", "2025-01-05", "several times"),
+        ("SampleDate", "5.1.2024", "05.01.2025", "several times"),
+        ("year", "2024", "2025", "several times"),
+        ("date", "2024-01-05", "2024-01-06", None),
+        ("state", "SD", "ND", None),
+        ("qualifier", "", "J", None),
+    ],
+)
+def test_an_unread_column_that_changes_the_meaning_is_reported(read, heading, first, second, cause):
+    _, told = read(f"x,y,value,{heading}\n0,0,12.5,{first}\n1,0,0.5,{second}\n")
+    assert [bool(re.search(f"'{heading}'.*{cause}", note)) for note in told] == [True] * bool(cause)
+
+
+def test_one_place_at_several_times_is_reported(read):
+    _, (told,) = read("x,y,TCE,sampled\n0,0,12.5,2024-01-05\n0,0,30.5,2024-06-05\n")
+    assert "several times" in told

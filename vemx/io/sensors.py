@@ -17,6 +17,7 @@ from vemx.io.columns import find_roles, is_header
 from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
 from vemx.io.tables import Row, Table, listed, parse_table, ragged
 from vemx.io.text import read_text
+from vemx.io.unread import note_unread
 from vemx.parallel import Comm, check_comm, from_root, warn
 
 MAX_BYTES = 32_000_000
@@ -144,7 +145,9 @@ def _readings(
     if noise is not None and not table.header and noise.min() > np.abs(values).max():
         notes.append("The column taken as sigma exceeds every reading. Add a header to be sure.")
     names = [] if name is None else [" ".join(row.fields[name].split()) for row in rows]
-    return Readings(np.column_stack([x, y]), values, noise, names if any(names) else None)
+    points = np.column_stack([x, y])
+    note_unread(table, roles, rows, points, notes)
+    return Readings(points, values, noise, names if any(names) else None)
 
 
 def _read_table_text(path: Path) -> str:
