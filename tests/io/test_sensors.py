@@ -286,3 +286,25 @@ def test_an_unread_column_that_changes_the_meaning_is_reported(read, heading, fi
 def test_one_place_at_several_times_is_reported(read):
     _, (told,) = read("x,y,TCE,sampled\n0,0,12.5,2024-01-05\n0,0,30.5,2024-06-05\n")
     assert "several times" in told
+
+
+@pytest.mark.parametrize(
+    "plane",
+    ["xloc,yloc", "Xlocation,Ylocation", "X_UTM32,Y_UTM32", "POINT_X,POINT_Y", "Este,Norte"],
+)
+def test_plane_coordinates_are_preferred_to_degrees(read, plane):
+    readings, told = read(f"long,lat,{plane},Cd\n" + re.sub("(?m)^(?=.)", "7.01,46.51,", ROWS))
+    assert (readings.points.tolist(), readings.values.tolist(), told) == (POINTS, VALUES, [])
+
+
+@pytest.mark.parametrize(
+    ("text", "warnings_"),
+    [
+        ("x_local,y_local,x,y,Cd\n7,8,1.5,2.5,3\n", 0),
+        ("dec_long_va,dec_lat_va,Cd\n1.5,2.5,3\n", 1),
+        ("POINT_X,POINT_Y,lon,lat,Cd\n1.5,2.5,1.5,2.5,3\n", 1),
+    ],
+)
+def test_plain_headings_come_first_and_degrees_are_reported(read, text, warnings_):
+    readings, told = read(text)
+    assert (readings.points.tolist(), len(told)) == ([[1.5, 2.5]], warnings_)

@@ -24,6 +24,19 @@ _HEADINGS_OF_ROLE = {
     "comments remark remarks flag status unit units weight variance var",
 }
 _ROLES = {name: role for role, names in _HEADINGS_OF_ROLE.items() for name in names.split()}
+#: A coordinate's heading may also be its axis with some of these words before or after it.
+_AFFIX = "loc(?:ation|al)?|coord(?:inate)?s?|pos(?:ition)?|point|centroid|grid|map|proj(?:ected)?"
+_PLANE = rf"(?:{_AFFIX}|(?:utm|gk|lv|epsg)\d*+[ns]?|rd|bng|lambert\d*+){{0,3}}"
+_SPHERE = rf"(?:{_AFFIX}|dec(?:imal)?|dd|va|measure|gps|(?:wgs|nad)\d*+){{0,3}}"
+_COORDINATES = {
+    role: re.compile(f"{affixes}(?:{axis}){affixes}")
+    for role, axis, affixes in (
+        ("x", "x|east(?:ing)?|este|rechtswert", _PLANE),
+        ("y", "y|north(?:ing)?|norte|hochwert", _PLANE),
+        ("longitude", "long?|longitude|lng", _SPHERE),
+        ("latitude", "lat|latitude", _SPHERE),
+    )
+}
 _UNITS = {
     name: names.split()[0]
     for names in (
@@ -70,7 +83,7 @@ def _parse_heading(text: str) -> _Heading:
     # Case is kept because it tells milli from mega, except for the litre, which is l or L.
     unit = _UNITS.get(unit.lower(), unit.replace("L", "l"))
     key = "".join(words)
-    role = _ROLES.get(key)
+    role = _ROLES.get(key) or next((r for r, p in _COORDINATES.items() if p.fullmatch(key)), None)
     if role == "value" and name.rstrip().endswith("#"):
         role = "other"
     if not role and sorted(_ROLES.get(word, "") for word in words) == ["sigma", "value"]:
@@ -148,6 +161,14 @@ def _check_unit_column(table: Table, column: int, value: int) -> None:
             )
 
 
+def _repeats(table: Table, columns: list[int], others: list[int]) -> bool:
+    """Whether each of some columns is a copy of one of the others."""
+    return all(
+        any(all(row.fields[i] == row.fields[j] for row in table.rows) for j in others)
+        for i in columns
+    )
+
+
 def _roles_by_heading(
     table: Table, headings: list[_Heading], line: int, value: str | None, notes: list[str]
 ) -> dict[str, int]:
@@ -166,8 +187,14 @@ def _roles_by_heading(
         return [i for i, h in enumerate(headings) if h.role == role and i not in roles.values()]
 
     plane = ("x", "y") if having("x") and having("y") else ("longitude", "latitude")
+    if _repeats(table, having("x"), having("longitude")) and _repeats(
+        table, having("y"), having("latitude")
+    ):
+        plane = ("longitude", "latitude")
     for role, name in zip("xy", plane, strict=True):
-        roles[role] = _single_column(role, having(name), headings, line)
+        # A plain x is preferred to a compound such as x_local.
+        plain = [i for i in having(name) if headings[i].key in _ROLES]
+        roles[role] = _single_column(role, plain or having(name), headings, line)
     if having("sigma"):
         roles["sigma"] = _single_column("sigma", having("sigma"), headings, line)
     if "value" not in roles:
