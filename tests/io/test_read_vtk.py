@@ -203,7 +203,7 @@ def test_binary_single_precision_is_reported_where_it_matters(quick, tmp_path, n
 
 @pytest.mark.parametrize("name", ["mat_id", "MatID", "material_id"])
 def test_material_numbers_are_tags(quick, tmp_path, name):
-    mesh = vemx.read_mesh(save(tmp_path / "a.vtk", arrays={name: [4, 6]}))
+    mesh = vemx.read_mesh(save(tmp_path / "a.vtk", arrays={name: [4, 6], "id_cell_2D": [0, 1]}))
     assert mesh.polygons.gathered().cell_tags.tolist() == [4, 6]
 
 

@@ -62,12 +62,15 @@ class TimeSeries:
             check_writable(step)
         return [step for step in steps if step.stem != "000000"]
 
-    def _write_pvd(self, entries: list[str]) -> None:
+    def _write_pvd(self, entries: list[str], older: list[Path]) -> None:
+        """Replace the list, and only then delete the steps that the older one named."""
         head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">'
         with replacing(self.path) as file:
             file.write(
                 "\n".join([head, "<Collection>", *entries, "</Collection>\n</VTKFile>\n"]).encode()
             )
+        for step in older:
+            step.unlink(missing_ok=True)
 
     def write(self, *functions: Any, time: Any) -> None:
         """Add a step. The mesh may differ from step to step.
@@ -82,7 +85,5 @@ class TimeSeries:
         entries = [*self._entries, f'<DataSet timestep="{value!r}" part="0" file={file}/>']
         older = from_root(comm, self._older_steps)
         write(self.path.parent / name, *functions, resolved=self._resolved)
-        on_root(comm, lambda: self._write_pvd(entries))
-        if older:
-            on_root(comm, lambda: [step.unlink(missing_ok=True) for step in older])
+        on_root(comm, lambda: self._write_pvd(entries, older))
         self._entries, self._latest = entries, value

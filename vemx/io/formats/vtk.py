@@ -77,6 +77,13 @@ def _polygons(types: Ints, starts: Ints, counts: Ints, nodes: Ints) -> tuple[Int
     return cells, offsets, corners
 
 
+def _is_bookkeeping(name: str, values: Ints) -> bool:
+    """Whether an array serves a program's own ends, or only numbers the cells."""
+    if re.match(r"(?i)(id_?cell|cell_?id)", name) and (np.diff(values) == 1).all():
+        return True
+    return bool(_BOOKKEEPING.fullmatch(name))
+
+
 def _known_tags(given: Arrays, count: int) -> dict[str, Ints]:
     """The arrays that have a name which other codes use for tags, and hold whole numbers."""
     found = {}
@@ -125,7 +132,7 @@ def _tags(
     if unread := [
         name
         for name, values in given.items()
-        if values.dtype.kind in "iu" and name not in used and not _BOOKKEEPING.fullmatch(name)
+        if values.dtype.kind in "iu" and name not in used and not _is_bookkeeping(name, values)
     ]:
         notes.append(
             f"Integer cell arrays are not read: {', '.join(unread)}. Name the array that holds "
@@ -159,7 +166,7 @@ def _tagged_edges(arrays: Arrays, data: MeshData, notes: list[str]) -> Ints:
     pairs = np.column_stack([data.corners, data.ends])
     numbers = _vertex_numbers(arrays, len(data.points))
     labelled = pairs if numbers is None else numbers[pairs]
-    count = max(labelled.max(), edges[:, :2].max()) + 1
+    count = int(max(labelled.max(), edges[:, :2].max())) + 1
     keys, wanted = edge_keys(labelled, count), edge_keys(edges[:, :2], count)
     if numbers is None:
         if np.isin(wanted, keys).all():
