@@ -256,3 +256,47 @@ def test_misuse_is_named(comm, case):
     call, message = MISUSE[case]
     with pytest.raises(ValueError, match=message):
         call(arguments(u_mesh(comm), 2)[0])
+
+
+@parallel
+@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize("kind", ["voronoi", "triangle"])
+def test_dominant_advection_is_warned_of_and_upwinding_mends_it(comm, kind, k):
+    V = vemx.functionspace(square_mesh(comm, kind, 12), ("NCVEM", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = 1e-6 * inner(grad(u), grad(v)) * dx + u.dx(0) * v * dx
+    ends = vemx.dirichletbc(0.0, vemx.boundary_dofs(V, lambda x: abs(x[0] - 0.5) > 0.4999), V)
+    with pytest.warns(vemx.VemxWarning, match="upwind=True"):  # This jump is zero, so no cure.
+        vemx.LinearProblem(a + ufl.jump(u) * ufl.jump(v) * ufl.dS, v * dx, bcs=[ends]).solve()
+    uh = vemx.LinearProblem(vemx.form(a, upwind=True), v * dx, bcs=[ends]).solve()
+    assert vemx.Points([(0.4, 0.52)])(uh) == pytest.approx(0.4, abs=0.01)  # u = x upstream.
+
+
+@parallel
+def test_only_a_penalty_on_the_projections_mends_elasticity_of_degree_one(comm):
+    mesh = vemx.create_unit_square(comm, 12, 12, "triangle")
+    V = vemx.functionspace(mesh, ("NCVEM", 1, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x, y = ufl.SpatialCoordinate(mesh)
+    exact = ufl.as_vector([0, x * (1 - x) * y * (1 - y)])
+    L = -inner(ufl.div(ufl.sym(grad(exact))), v) * dx
+
+    def error(jumping):
+        a = inner(ufl.sym(grad(u)), ufl.sym(grad(v))) * dx
+        a += 12 * inner(ufl.jump(jumping(u)), ufl.jump(jumping(v))) * ufl.dS
+        uh = vemx.LinearProblem(a, L, bcs=clamped(V)).solve()
+        return vemx.errornorm(uh, exact, relative=True)
+
+    with pytest.warns(vemx.VemxWarning, match="turn against each other"):
+        error(lambda w: w)
+    assert error(vemx.project) < 0.03
+
+
+@parallel
+def test_one_prescribed_dof_fixes_a_pure_neumann_problem(comm):
+    V = vemx.functionspace(square_mesh(comm, "voronoi", 3), ("NCVEM", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
+    pin = vemx.dirichletbc(0.0, [0] if comm.rank == 0 else [], V)
+    uh = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, n[0] * v * ufl.ds, bcs=[pin]).solve()
+    assert vemx.errornorm(uh, x[0], norm="H1-semi") < 1e-10

@@ -82,3 +82,33 @@ class WithFaces(Flux):
 def test_misuse_is_named(comm, element, message):
     with pytest.raises(ValueError, match=message):
         vemx.functionspace(u_mesh(comm), element)
+
+
+def test_its_trace_is_the_normal_flux(comm):
+    V = vemx.functionspace(square_mesh(comm, "voronoi", 4), (Flux, 0))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
+    a, L = inner(u, v) * dx + div(u) * div(v) * dx, inner(x, v) * dx + 2 * inner(v, n) * ufl.ds
+    assert vemx.errornorm(vemx.LinearProblem(a, L).solve(), x) < 1e-10
+    w = interpolated(V, ufl.as_vector([ufl.sin(5 * x[1]), ufl.exp(x[0] * x[1])]))
+    assert vemx.assemble(div(w) * dx) == pytest.approx(vemx.assemble(inner(w, n) * ufl.ds))
+    assert_close(dense(interpolated(V, 2 * w)), 2 * dense(w))
+
+
+def test_dofs_of_the_wrong_shape_are_named(comm):
+    class Flat(Flux):
+        def dofs_of(self, sample):
+            return super().dofs_of(sample).ravel()
+
+    V = vemx.functionspace(square_mesh(comm, "voronoi", 2), (Flat, 0))
+    with pytest.raises(ValueError, match=r"Flat\.dofs_of must return"):
+        interpolated(V, ufl.SpatialCoordinate(V.mesh))
+
+
+def test_an_element_that_disagrees_with_its_family_is_named(comm):
+    class Twice(Flux):
+        entity_dofs = (0, 2, 0)
+
+    V = vemx.functionspace(square_mesh(comm, "voronoi", 2), (Twice, 0))
+    with pytest.raises(ValueError, match="entity_dofs of Twice"):
+        vemx.assemble(inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx)

@@ -86,3 +86,13 @@ def test_the_module_of_version_0_1_still_names_it():
     from vemx.forms.functionals import FunctionalSet
 
     assert FunctionalSet is vemx.FunctionalSet
+
+
+def test_a_matrix_with_nan_is_named(comm):
+    class Broken(Doubled):
+        def matrix(self, space):
+            matrix, shape = super().matrix(space)
+            return matrix * np.nan, shape
+
+    with pytest.raises(ValueError, match="Row 0 of the matrix of Broken"):
+        poisson(vemx.create_unit_square(comm, 1, 1), Broken([(0.5, 0.5)]).as_source()).solve()

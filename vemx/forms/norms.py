@@ -148,7 +148,10 @@ def errornorm(uh: Function, exact: Any, *, norm: str = "L2", relative: bool = Fa
         relative: Whether to divide by the same norm of ``exact``.
     """
     if not isinstance(uh, Function):
-        raise ValueError(f"uh must be a vemx.Function, not {type(uh)}. Check the argument order.")
+        raise ValueError(
+            f"uh must be a vemx.Function, not a {type(uh).__name__}. Check the argument order, and "
+            "pass the Function itself: its error is that of its projection."
+        )
     if norm not in ORDERS:
         raise ValueError(f"norm must be one of {list(ORDERS)}, not {norm!r}.")
     if isinstance(exact, ufl.Form):

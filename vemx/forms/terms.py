@@ -131,6 +131,14 @@ class Terms:
         )
 
 
+def penalises_jumps(integrals: Iterable[Integral]) -> bool:
+    """Whether a term on the interior facets tests with something that can jump there."""
+    tested = (key[0] for i in integrals if i.measure == "dS" for key in i.terms)
+    return any(
+        not (v.is_value and v.space.family.has_trace(v.space.family.dim - 1)) for v in tested
+    )
+
+
 def is_stabilizing(key: Key) -> bool:
     """Whether a key is that of a stabilising term in a cell."""
     return bool(key) and key[-1].is_remainder

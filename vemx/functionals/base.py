@@ -71,7 +71,13 @@ class FunctionalSet(ABC):
                     f"The matrix of {type(self).__name__} has the shape {result[0].shape}, but it "
                     f"needs a row for each value and a column for each local dof: {expected}."
                 )
-        return result[0].tocoo(), result[1]
+            matrix = result[0].tocoo()
+            for row in matrix.row[~np.isfinite(matrix.data)][:1]:
+                raise NonFiniteError(
+                    f"Row {row} of the matrix of {type(self).__name__} holds NaN or infinity. Look "
+                    "for a division by zero in it."
+                )
+        return matrix, result[1]
 
     @property
     def parts(self) -> list["FunctionalSet"]:

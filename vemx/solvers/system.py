@@ -134,12 +134,12 @@ class System:
             return False
         self._factored_at = None
         self._constrain(self._assembler.assemble(alongside()))
-        with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
-            self._set_up()
-        self._factored_at = self._assembler.fields.snapshot()
         # Newton's method checks the coefficients itself, once it has converged.
         if not self._nested:
             self.limits.check()
+        with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
+            self._set_up()
+        self._factored_at = self._assembler.fields.snapshot()
         return True
 
     def update_with(self, load: VectorAssembler) -> Floats:

@@ -133,6 +133,8 @@ def boundary_dofs(
 
 
 def _check_origin(dofs: ArrayLike, V: FunctionSpace | Component) -> None:
+    for part in dofs if isinstance(dofs, list | tuple) and np.ndim(dofs[:1]) > 1 else ():
+        _check_origin(part, V)
     if not (isinstance(dofs, Dofs) and dofs.origins):
         return
     space, components = _whole(V), {origin[2] for origin in dofs.origins}

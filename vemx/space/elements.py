@@ -117,7 +117,13 @@ class Elements:
             errors = np.nan_to_num(np.atleast_1d(element.round_off()), nan=np.inf)
             worst = float(errors.max()), int(self.topology.cell_ids[cells[errors.argmax()]])
             self._worst_round_off = max(self._worst_round_off, worst)
-        return Batch(cells, self.dofmap.cell_dofs(cells), element)
+        dofs = self.dofmap.cell_dofs(cells)
+        if self.family.is_virtual and len(element.dof_matrix) != len(dofs):
+            raise ValueError(
+                f"By the entity_dofs of {self.family.name}, a cell has {len(dofs)} dofs, but its "
+                f"element's dof_matrix has {len(element.dof_matrix)} rows. Make the two agree."
+            )
+        return Batch(cells, dofs, element)
 
     def batch(self, cells: Ints, keep: bool = True) -> Batch:
         """The batch of one of `split`'s groups of cells."""

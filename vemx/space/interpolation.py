@@ -63,7 +63,15 @@ class Interpolant:
             entities = np.arange(self.topology.entities[dim].num_owned)
             if wanted is not None:
                 entities = entities[wanted[dofmap.entity_dofs(dim, entities)].any(axis=0)]
-            result[dofmap.entity_dofs(dim, entities)] = family.dofs_of(_Sample(self, dim, entities))
+            values = family.dofs_of(_Sample(self, dim, entities))
+            expected = dofmap.counts[dim], len(entities), result.shape[1]
+            with raising_on_all_ranks(self.topology.comm):
+                if np.shape(values) != expected:
+                    raise ValueError(
+                        f"{family.name}.dofs_of must return (dofs of one entity, entities, "
+                        f"copies), which is {expected} in dimension {dim}, not {np.shape(values)}."
+                    )
+            result[dofmap.entity_dofs(dim, entities)] = values
         return result
 
     def _values(self, places: SimplexPoints, alpha: MultiIndex = ()) -> Floats:

@@ -10,7 +10,7 @@ from vemx.expression.nodes import ZERO, Node
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.automatic import follows_form, written_pairs
 from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Pair
-from vemx.forms.terms import Terms
+from vemx.forms.terms import Terms, penalises_jumps
 from vemx.parallel import anywhere, summed, warn
 
 #: The ratios of a material's mean stiffness to its shear modulus from which triangles of degree 1
@@ -116,7 +116,7 @@ class Limits:
 
     def _hourglass(self) -> str | None:
         coefficients, family = self._coefficients, self._space.family
-        if family.has_korn_inequality or self._terms.over("dS"):
+        if family.has_korn_inequality or penalises_jumps(self._terms.over("dS")):
             return None
         for pair, where in coefficients.displacements.items():
             turning, shear = self._values(
@@ -126,7 +126,7 @@ class Limits:
                 return (
                     f"In {family.name} of degree {family.degree}, cells can turn against each "
                     "other without any strain, so the displacements may be far too large or not "
-                    "unique. Use a higher degree."
+                    "unique. Use a higher degree, or penalise jump(vemx.project(u)) with dS."
                 )
         return None
 

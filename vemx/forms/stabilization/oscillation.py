@@ -1,6 +1,7 @@
 """The warning of a solution that oscillates because the mesh does not resolve its advection.
 
-A large Peclet number alone does no harm, so the solution itself is looked at.
+In a continuous space a large Peclet number alone does no harm, so the solution itself is
+looked at.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from vemx.expression.nodes import ZERO
 from vemx.expression.places import BoundaryPoints
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.factors import DIAMETER, Coefficients
-from vemx.forms.terms import Terms
+from vemx.forms.terms import Terms, penalises_jumps
 from vemx.parallel import anywhere, summed, warn
 from vemx.polynomials.monomials import of_order
 from vemx.polynomials.quadrature import simplex_rule
@@ -44,10 +45,8 @@ class Oscillations:
         found = couplings.without_gradients(couplings.of_matrix(terms.in_cells), [unknown])
         self._coefficients = Coefficients(found, self._space)
         self._fields = Fields(terms.topology, terms.roots, terms.form.gradient)
-        # A term on the interior facets is taken for the user's own cure.
-        is_cured = (
-            any(i.measure == "dS" for i in terms.integrals) or not self._space.family.is_virtual
-        )
+        # A penalty on jumps is taken for the user's own cure.
+        is_cured = penalises_jumps(terms.integrals) or not self._space.family.is_virtual
         components = [] if is_cured else self._coefficients.components
         self._advected = [c for c in components if self._coefficients.speed(c) is not ZERO]
 
@@ -104,6 +103,12 @@ class Oscillations:
         dominant = peclet > PECLET * self._space.degree
         if not anywhere(comm, dominant.any()):
             return None
+        if not self._space.family.has_trace(0):
+            return (
+                f"Advection dominates (a cell's Peclet number is above {PECLET:g} times the "
+                f"degree), and {self._space.family.name} is then unstable because its functions "
+                "are not continuous. Write vemx.form(a, upwind=True) for the form."
+            )
         cells, sizes = self._sizes(
             solution, c, np.array(velocity) / np.linalg.norm(velocity, axis=0)
         )
@@ -132,7 +137,7 @@ class Oscillations:
             Fields(topology, [value.node]).refresh(),
         )
         middle = np.full((1, dim), 1 / dim)
-        points = np.vstack([middle, np.eye(dim)]) if space.family.has_trace(0) else middle
+        points = np.vstack([middle, np.eye(dim)])
         interior, found = topology.interior_facets, []
         for facets, side in ((interior, 0), (interior, 1), (topology.boundary_facets, 0)):
             evaluate = Evaluator(fields, BoundaryPoints(topology, dim - 1, facets, points, side))
