@@ -5,7 +5,7 @@ import pytest
 
 from vemx.parallel import Route, from_root, raising_on_all_ranks
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.distribution]
 
 
 def test_an_error_of_one_rank_reaches_all(comm):

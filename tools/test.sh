@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# The tests on one rank, then those marked "parallel" on 2 and on 3. With --long first, the long
-# studies in their place, on 1 and 3 ranks. Other arguments go to pytest.
+# The tests on one rank, those marked "parallel" on 2, and those of the distribution on 3. With
+# --long first, the long studies on one rank, and all parallel tests on 3. Other arguments go to
+# pytest.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export MPIEXEC_TIMEOUT=${MPIEXEC_TIMEOUT:-600} MPLBACKEND=Agg
@@ -12,11 +13,15 @@ on_ranks() {
     ./run mpirun -n "$1" python -m pytest -p no:cacheprovider -m "$2" "${@:3}" || (($? == 5))
 }
 
-chosen="not long"
+on_one_rank() {
+    python -m pytest --numprocesses 2 --dist worksteal -m "$@" || (($? == 5))
+}
+
 if [[ ${1:-} == --long ]]; then
-    chosen=long
-    shift
+    on_one_rank long "${@:2}"
+    on_ranks 3 parallel "${@:2}"
+else
+    on_one_rank "not long" "$@"
+    on_ranks 2 "parallel and not long" "$@"
+    on_ranks 3 "parallel and distribution and not long" "$@"
 fi
-python -m pytest --numprocesses 2 --dist worksteal -m "$chosen" "$@" || (($? == 5))
-[[ $chosen == long ]] || on_ranks 2 "parallel and $chosen" "$@"
-on_ranks 3 "parallel and $chosen" "$@"

@@ -9,7 +9,7 @@ import vemx
 
 from support import U_SHAPE, u_mesh
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.distribution]
 
 
 def native(form, mesh):

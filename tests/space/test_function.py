@@ -10,7 +10,7 @@ import vemx
 
 from support import arguments, interpolated, polynomial, randomised, sines, u_mesh
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.distribution]
 
 
 @pytest.mark.parametrize("k", [1, 2, 5])
