@@ -145,7 +145,9 @@ def test_nonnegative_binds(run, files):
     (files / "signs.csv").write_text("0.25,0.5,0.01\n0.75,0.5,-0.01\n")
     command = "invert square.off signs.csv --alpha 1e-6 --smoothness 0 --probe .76 .51"
     assert run(command)["probes"][0] < -0.1
-    assert run(f"{command} --nonnegative")["probes"] == pytest.approx([0], abs=1e-12)
+    assert run(f"{command} --nonnegative", "negative in places")["probes"] == pytest.approx(
+        [0], abs=1e-12
+    )
 
 
 def test_misfit_equals_the_tables_noise_unless_overridden(run, files):
@@ -160,7 +162,7 @@ def test_misfit_equals_the_tables_noise_unless_overridden(run, files):
     [
         ("x,y,lead,zinc\n.5,.5,7,1.25\n", "--value HEADING", "--value zinc"),
         (
-            "1,.5,.5,1.25\n2,.5,.5,1.25\n",
+            "1,.5,.5,1.25\n2,.4,.5,1.25\n",
             "--columns name,x,y,_,value,sigma",
             "--columns _,x,y,value",
         ),
@@ -181,6 +183,25 @@ def test_weld_decides_whether_a_cut_is_boundary(run):
     assert run(f"{command} --no-weld")["probes"] == cut
     joined = run(f"{command} --weld", "cracked.off")["probes"]
     assert joined[0] == pytest.approx(joined[1])  # By symmetry.
+
+
+def test_gaps_are_left_out_of_a_table(run, files):
+    rows = "x,y,value\n0.3,0.3,0.02\n0.6,0.4,0.03\n"
+    (files / "whole.csv").write_text(rows)
+    (files / "gaps.csv").write_text(f"{rows}0.5,0.7,-999.25\n0.2,0.7,1e31\n")
+    whole = run("invert square.off whole.csv --alpha 1e-6")
+    found = run("invert square.off gaps.csv --alpha 1e-6 --gaps -999.25,1e31", "line 4, line 5")
+    assert found["misfit"] == pytest.approx(whole["misfit"])
+
+
+def test_the_array_of_the_tags_can_be_named(run, files):
+    (files / "zones.vtk").write_text(
+        "# vtk DataFile Version 3.0\nzones\nASCII\nDATASET POLYDATA\nPOINTS 4 double\n"
+        "0 0 0 1 0 0 1 1 0 0 1 0\nPOLYGONS 2 8\n3 0 1 2\n3 0 2 3\n"
+        "CELL_DATA 2\nSCALARS stratum int\nLOOKUP_TABLE default\n4 6\n"
+    )
+    run("mesh info zones.vtk", "--tags")
+    assert [row["tag"] for row in run("mesh info zones.vtk --tags stratum")["cell_tags"]] == [4, 6]
 
 
 def test_outputs_hold_the_fields_and_a_picture(run, files):

@@ -110,7 +110,7 @@ import sys
 import vemx
 from vemx.cli import execution, main
 read = vemx.read_mesh
-def failing(path, comm, weld):
+def failing(path, comm, **options):
     if comm.rank == 1:
         raise MemoryError
     return read(path, comm)

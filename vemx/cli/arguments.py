@@ -25,6 +25,7 @@ def _add_mesh(parser: Parser, name: str = "MESH") -> None:
         action=argparse.BooleanOptionalAction,
         help="join cells that meet without sharing vertex numbers, or keep the cut as a crack",
     )
+    parser.add_argument("--tags", metavar="ARRAY", help="the VTK cell array that holds the tags")
 
 
 def _add_points(group: Any, option: str, text: str) -> None:
@@ -151,6 +152,12 @@ def _add_invert(commands: Any) -> None:
         help="each column's role, or _ for none, as in name,x,y,_,value,sigma",
     )
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    table.add_argument(
+        "--gaps",
+        type=syntax.numbers,
+        metavar="MARKS",
+        help="the numbers that stand for a missing reading, as in 1e31,-999.25",
+    )
     _add_output(parser, "the source", "the source and u")
 
 

@@ -79,7 +79,12 @@ def invert(args: Namespace, comm: Comm, console: Console) -> Report:
     """Find the source from readings of u."""
     console.stage(f"reading {args.readings}")
     table = vemx.read_sensors(
-        args.readings, comm, value=args.value, columns=args.columns, decimal=args.decimal
+        args.readings,
+        comm,
+        value=args.value,
+        columns=args.columns,
+        decimal=args.decimal,
+        gaps=args.gaps,
     )
     if args.noise is not None and table.noise is not None:
         warn(comm, f"--noise takes the place of the sigma column of {args.readings}.")

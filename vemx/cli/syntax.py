@@ -41,6 +41,11 @@ def number(text: str) -> float:
     return value
 
 
+def numbers(text: str) -> list[float]:
+    """Finite numbers with commas between them."""
+    return [number(part) for part in text.split(",")]
+
+
 def positive(text: str) -> float:
     """A finite number above zero."""
     if (value := number(text)) <= 0:
