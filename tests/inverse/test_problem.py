@@ -164,7 +164,8 @@ def test_agreement_with_the_dense_algorithm(comm, degree, sobolev, options):
 def test_the_nonnegative_source_is_the_constrained_minimiser(comm, degree, alpha):
     case = DenseProblem(comm, degree, degree)
     case.readings -= 0.1
-    result = case.problem.solve(case.readings, alpha=alpha, noise=case.noise, nonnegative=True)
+    with pytest.warns(vemx.VemxWarning, match="negative in places"):
+        result = case.problem.solve(case.readings, alpha=alpha, noise=case.noise, nonnegative=True)
     A, b = case.normal_equations(alpha)
     f = dense(result.source)[case.unknown]
     multipliers = (A @ f - b) / np.abs(b).max()
