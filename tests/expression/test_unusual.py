@@ -29,6 +29,11 @@ def test_a_high_power(mesh, power):
     assert vemx.assemble(x[0] ** power * dx) == pytest.approx(1 / (power + 1), rel=1e-6)
 
 
+def test_a_power_far_beyond_the_quadrature_is_warned_of(mesh):
+    with pytest.warns(vemx.VemxWarning, match="degree 5000, but the quadrature stops"):
+        vemx.assemble(ufl.SpatialCoordinate(mesh)[0] ** 5000 * dx)
+
+
 def test_a_bessel_function_keeps_its_order(mesh):
     V, _, v = arguments(mesh, 1)
     x, J = ufl.SpatialCoordinate(mesh), vemx.Companion(V)

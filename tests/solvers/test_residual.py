@@ -39,7 +39,7 @@ def test_a_fixed_number_of_iterations_is_only_warned_of(comm):
 
 
 @pytest.mark.parametrize("method", ["minres", "cg", "gmres", "bcgs", "cr"])
-@pytest.mark.parametrize("width", [1.0, 0.05, 0.005])
+@pytest.mark.parametrize("width", [1.0, 0.05, 5e-4])
 def test_a_detached_piece_without_a_condition_is_an_error(comm, method, width):
     cells, points, offsets = vemx.create_voronoi(comm, 30).arrays()
     mesh = vemx.create_mesh(

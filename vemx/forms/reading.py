@@ -35,7 +35,7 @@ from vemx.forms.terms import (
 from vemx.mesh import tags
 from vemx.mesh.native import Domain, check_unmoved
 from vemx.mesh.topology import Topology
-from vemx.parallel import anywhere
+from vemx.parallel import anywhere, warn
 from vemx.space.functionspace import FunctionSpace
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -143,6 +143,13 @@ def _with_rule(template: Integral, topology: Topology, terms: Any, given: Any, k
     rule = quadrature_degree(topology, degree, exact, 2 * k, 2 * k + 2 if k else MAX_ESTIMATE)
     if given is not None and given >= 0:
         rule, exact = int(given), exact and given >= degree
+    elif exact and degree > 4 * rule:
+        warn(
+            topology.comm,
+            f"The term {template.label} is a polynomial of degree {degree}, but the quadrature "
+            f"stops at degree {rule}, so it may be far off on large cells. Compare with a finer "
+            "mesh, and write the degree into the measure, as in dx(degree=60), to accept it.",
+        )
     return replace(template, degree=rule, exact=exact, terms=by_leaves(terms))
 
 

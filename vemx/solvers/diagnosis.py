@@ -186,6 +186,8 @@ def _check_reason(solver: PETSc.KSP, residual: float, size: float) -> None:
     The round-off in it grows with ``size``, which is that of the solution over that of the load.
     """
     code, (rtol, atol) = solver.getConvergedReason(), solver.getTolerances()[:2]
+    # MINRES gives this reason when its iterate runs away along a null vector.
+    is_cut_off = code == PETSc.KSP.ConvergedReason.CONVERGED_STEP_LENGTH
     if code in _BY_NORM:
         if atol <= 1e-50 and residual > max(1e-2, 10 * np.sqrt(rtol)) + 1e-9 * size:
             warn(
@@ -194,7 +196,7 @@ def _check_reason(solver: PETSc.KSP, residual: float, size: float) -> None:
                 "The matrix may be singular, or the preconditioner unfit for it. Compare with a "
                 "direct solve, or set ksp_norm_type to unpreconditioned.",
             )
-    elif residual > max(1e-8, 100 * rtol) + 1e-14 * size:
+    elif is_cut_off or residual > max(1e-8, 100 * rtol) + 1e-14 * size:
         message = (
             f"The solver {solver.getType()} with {solver.getPC().getType()} stopped "
             f"({reason_name(PETSc.KSP.ConvergedReason, code)}) after {solver.getIterationNumber()} "
@@ -202,7 +204,8 @@ def _check_reason(solver: PETSc.KSP, residual: float, size: float) -> None:
             f"leave out petsc_options for a direct solve. If the matrix is singular: {_CAUSES}"
         )
         # Without a norm, the user has asked for a fixed number of iterations.
-        if solver.getNormType() != PETSc.KSP.NormType.NONE and residual > np.sqrt(rtol):
+        has_norm = solver.getNormType() != PETSc.KSP.NormType.NONE
+        if is_cut_off or (has_norm and residual > np.sqrt(rtol)):
             raise SolverError(message)
         warn(solver.comm.tompi4py(), message)
 
