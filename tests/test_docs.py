@@ -62,7 +62,13 @@ def test_blocks_are_found_in_order_and_only_an_excuse_skips_one():
         blocks("```bash\na\n```\n")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
+def as_case(page):
+    """These two pages start many processes, whose commands the quick tests also cover."""
+    marks = [pytest.mark.long] if page.name in ("command-line.md", "paper.md") else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if "```" in page.read_text()])
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("run").symlink_to(ROOT / "run")
@@ -83,6 +89,7 @@ def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
     assert unlisted <= {"docs/index.md"}
 
 
+@pytest.mark.long
 def test_the_site_builds_without_warnings_and_lists_every_public_name(tmp_path):
     run_shell(f'cd "{ROOT}" && ./run docs "{tmp_path}"')
     reference = (tmp_path / "api.html").read_text()

@@ -25,6 +25,9 @@ def test_rows_that_are_listed_twice(comm):
     problem, readings = problem_and_readings(comm, np.vstack([PLACES, PLACES]))
     with pytest.warns(vemx.VemxWarning, match="30 of the readings repeat.*numbers 0 and 30"):
         problem.solve(np.tile(readings[:30], 2))
+    result = problem.solve(np.tile(readings[:30], 2), alpha=1e-5)  # Only its noise is in doubt.
+    with pytest.warns(vemx.VemxWarning, match="repeat another one"):
+        result.std(vemx.Averages([[(0, 0), (1, 0), (1, 1)]]))
     readings[30:] += np.random.default_rng(2).normal(0, NOISE, 30)  # Measured anew, they are fine.
     assert problem.solve(readings).noise == pytest.approx(NOISE, rel=0.5)
 

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import vemx
 
 HEADER = """
@@ -29,6 +31,7 @@ def write_kernels(folder, factor):
     )
 
 
+@pytest.mark.long
 def test_the_cache_is_used_until_a_called_kernel_changes(tmp_path):
     code = "from outer import f; print(f(1), f(0.5), sum(f.stats.cache_hits.values()))"
     write_kernels(tmp_path, 2)

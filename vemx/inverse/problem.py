@@ -224,7 +224,7 @@ class InverseSourceProblem:
 
         curve, chosen, coefficients = from_root(comm, fit)
         doubts.warn_of_round_off(comm, curve, chosen)
-        if level is None:
+        if level is None and isinstance(choice, str):
             doubts.warn_of_repeats(comm, gram, measured)
         source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
         if nonnegative:
@@ -237,6 +237,12 @@ class InverseSourceProblem:
         if level is not None or nonnegative:
             residual, scale = np.sqrt(weights) * (predicted - measured), np.sqrt(weights) * data
             doubts.warn_of_misfit(comm, residual, scale, scatter, level is not None, nonnegative)
+
+        def variance(functionals: FunctionalSet) -> Any:
+            if level is None:
+                doubts.warn_of_repeats(comm, gram, measured)
+            return self._variance(functionals, gram, spectrum, chosen)
+
         return InverseResult(
             source=_function(F, source, "source"),
             state=solution,
@@ -246,7 +252,7 @@ class InverseSourceProblem:
             noise=scatter,
             rule=choice if isinstance(choice, str) else None,
             curve=curve,
-            _variance=None if nonnegative else lambda H: self._variance(H, gram, spectrum, chosen),
+            _variance=None if nonnegative else variance,
         )
 
     def _indicator(self) -> Function:
