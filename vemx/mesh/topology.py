@@ -156,6 +156,24 @@ class Topology(ABC):
         """The other owned facets."""
         return np.flatnonzero(self.facet_cells[: self.facets.num_owned, 1] >= 0)
 
+    @cached_property
+    def connected_parts(self) -> Ints:
+        """For each local cell, the least number of a vertex that it is joined to. Collective."""
+        from scipy.sparse import coo_array, csgraph
+
+        (offsets, vertices), size = self.incidence(0), self.vertices.size
+        firsts = vertices[offsets[:-1]]
+        links = np.ones(len(vertices), dtype=bool), (firsts.repeat(np.diff(offsets)), vertices)
+        count, parts = csgraph.connected_components(coo_array(links, (size, size)), directed=False)
+        labels = np.array(self.vertices.numbers, dtype=np.int64)
+        while True:  # Each round carries the least number across one more rank.
+            least = np.full(count, self.vertices.total)
+            np.minimum.at(least, parts, labels)
+            spread = self.vertices.update(self.vertices.reduce(least[parts], np.minimum))
+            if not self.comm.allreduce(bool((spread != labels).any())):
+                return labels[firsts]
+            labels = spread
+
     def chords(self, facets: Ints) -> Ints:
         """The owned interior facets whose vertices all belong to some given facets. Collective."""
         dim, interior = self.dim - 1, self.interior_facets

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Bools, format_point
+from vemx.arrays import Bools, Floats, format_point, sum_by
 from vemx.expression.nodes import leaves_of
 from vemx.forms.terms import Terms
 from vemx.parallel import summed, warn
@@ -92,6 +92,39 @@ def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> No
             )
     x.destroy()
     y.destroy()
+
+
+def check_parts(A: PETSc.Mat, space: FunctionSpace) -> None:
+    """Raise if a constant on one detached part of the mesh is in the kernel.
+
+    An iterative solver can miss that if the part has little load, and return any constant there.
+    """
+    topology, dofmap, comm = space.topology, space.dofmap, space.mesh.comm
+    labels = np.unique(np.concatenate(comm.allgather(np.unique(topology.connected_parts))))
+    if len(labels) == 1:
+        return
+    of_cells = np.searchsorted(labels, topology.connected_parts)
+    of_dofs = np.zeros(dofmap.numbering.size, dtype=np.int64)
+    for dim in dofmap.dims:
+        offsets, entities = topology.incidence(dim)
+        of_dofs[dofmap.entity_dofs(dim, entities)] = of_cells.repeat(np.diff(offsets))
+    parts, (x, y) = of_dofs[: dofmap.numbering.num_owned].repeat(space.block_size), A.createVecs()
+
+    def by_part(values: Floats) -> Floats:
+        return summed(comm, sum_by(parts, values, len(labels)))
+
+    A.getDiagonal(y)
+    scales, is_free = by_part(np.abs(y.array_r)), np.zeros(len(labels), dtype=bool)
+    for component in range(prod(space.shape)):
+        x.array_w[:] = space.constant(component)
+        A.mult(x, y)
+        forces, energies = by_part(np.abs(y.array_r)), by_part(x.array_r * y.array_r)
+        is_free |= (forces <= 1e-11 * scales) & (np.abs(energies) <= 3e-15 * scales)
+    x.destroy()
+    y.destroy()
+    if is_free.any():
+        cell = comm.allreduce(topology.cell_ids[is_free[of_cells]].min(initial=2**31 - 1), min)
+        raise singular_error(f"nothing holds the detached part of the mesh that has cell {cell}")
 
 
 def check_rows(A: PETSc.Mat, space: FunctionSpace) -> None:

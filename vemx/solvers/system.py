@@ -161,6 +161,8 @@ class System:
         if not may_be_singular:
             diagnosis.check_rows(A, self.space)
             diagnosis.check_constants(A, self.space, self.fixed)
+            if not self.is_direct():  # A factorisation is checked below.
+                diagnosis.check_parts(A, self.space)
         if anywhere(self._comm, solver.getPC().getFailedReason()):
             # Without a reset, PETSc would use the failed factorisation again.
             solver.getPC().reset()
