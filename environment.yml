@@ -18,6 +18,8 @@ dependencies:
   - python-gmsh
   - vtk-base
   - h5py
+  - netcdf4
+  - meshio
   - pip
   - pytest
   - hypothesis
@@ -35,3 +37,6 @@ dependencies:
   - pytest-xdist
   - pip:
       - import-linter
+      # These wheels bring their own libraries; GDAL from conda-forge would slow the first run.
+      - pyogrio
+      - python-calamine
