@@ -17,9 +17,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from vemx.io.optional import missing_package
+
 type Arrays = dict[str, NDArray[Any]]
 
-_PACKAGES = {"vtkmodules": ("vtk-base", "vtk"), "h5py": ("h5py", "h5py")}
 _DAMAGED = "The file is truncated or damaged: save it again."
 
 
@@ -55,13 +56,7 @@ def load_isolated(module: str, path: Path) -> Arrays:
     if "error" in arrays:
         raise ValueError(str(arrays["error"]))
     if "missing" in arrays:
-        name = str(arrays["missing"])
-        conda, pip = _PACKAGES.get(name, (name, name))
-        raise ModuleNotFoundError(
-            f"Reading {path} needs {pip}. Install it with 'conda install -c conda-forge {conda}' "
-            f"or 'pip install {pip}'.",
-            name=name,
-        )
+        raise missing_package(str(arrays["missing"]), f"Reading {path}")
     return arrays
 
 
