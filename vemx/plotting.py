@@ -1,5 +1,6 @@
 """Pictures of meshes, tags and functions, drawn on rank 0."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,13 @@ import numpy as np
 from vemx.arrays import Floats
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, MeshData
+from vemx.mesh.geometries import (
+    as_geometry,
+    coordinates_in,
+    entries_in,
+    has_geometries,
+    single_parts,
+)
 from vemx.mesh.polygons import Polygons
 from vemx.parallel import gather, on_root
 from vemx.space import output
@@ -92,30 +100,28 @@ def _draw_field(ax: Any, function: Any, field: Any, colorbar: bool, style: dict[
         ax.figure.colorbar(picture, ax=ax, shrink=0.85)
 
 
-def _outlines(shape: Any) -> list[Any]:
-    """The rings, lines and points of any Shapely geometry."""
-    if hasattr(shape, "geoms"):
-        return [line for part in shape.geoms for line in _outlines(part)]
-    if shape.is_empty:
-        return []
-    return [shape.exterior, *shape.interiors] if shape.geom_type == "Polygon" else [shape]
+def _outlines(region: Any) -> list[Any]:
+    """The rings, lines and points of a geometry, or of the polygon with some vertices."""
+    import shapely
+
+    shape = as_geometry(region, "A region") if has_geometries(region) else shapely.Polygon(region)
+    parts = (part for part in single_parts(shape) if not part.is_empty)
+    return [line for part in parts for line in (list(shapely.get_rings(part)) or [part])]
 
 
 def _draw_marks(ax: Any, points: Any, regions: Any) -> None:
     if points is not None:
-        places = np.array(getattr(points, "points", points), dtype=float, ndmin=2)
+        points = points if has_geometries(points) else getattr(points, "points", points)
+        points = coordinates_in(points, "points") if has_geometries(points) else points
+        places = np.array(points, dtype=float, ndmin=2)
         ax.scatter(places[:, 0], places[:, 1], s=18, c="white", edgecolors="black", zorder=5)
     if regions is not None:
-        import shapely
-
-        regions = getattr(regions, "regions", regions)
-        if isinstance(regions, shapely.Geometry) or np.shape(regions[0])[:1] == (2,):
+        regions = entries_in(getattr(regions, "regions", regions))
+        if regions and not has_geometries(regions[0]) and np.ndim(regions[0]) == 1:
             regions = [regions]
-        for region in regions:
-            shape = region if isinstance(region, shapely.Geometry) else shapely.Polygon(region)
-            for line in _outlines(shape):
-                marker = "o" if line.geom_type == "Point" else None
-                ax.plot(*line.xy, color="crimson", linewidth=1.5, marker=marker, zorder=4)
+        for line in chain.from_iterable(map(_outlines, regions)):
+            marker = "o" if line.geom_type == "Point" else None
+            ax.plot(*line.xy, color="crimson", linewidth=1.5, marker=marker, zorder=4)
 
 
 def plot(
@@ -133,8 +139,8 @@ def plot(
     Args:
         mesh_or_function: A mesh, a vemx Function, or a DOLFINx Function on the triangulation.
         ax: Rank 0's Matplotlib Axes; by default those of a new figure.
-        points: Points to mark: (n, 2), or `Points`.
-        regions: Shapely geometries to outline, or the vertex lists of polygons.
+        points: Points to mark: (n, 2), geometries of points, or `Points`.
+        regions: Geometries to outline, or the vertex lists of polygons.
         edges: Whether to draw the cells' edges over a function; by default up to 3,000 cells.
         colorbar: Whether a function gets one.
         style: Passed to ``tripcolor``, such as ``cmap``, ``vmin`` and ``vmax``.

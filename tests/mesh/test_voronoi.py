@@ -87,7 +87,7 @@ def test_random_domains_get_exactly_the_cells_asked_for(seed, count, lloyd, hole
         ({"seed": 0.5}, "seed must be an integer"),
         ({"domain": [(0, 0), (1, 1)]}, "at least 3"),
         ({"domain": [(0, 0), (1, 1), (1, 0), (0, 1)]}, "Self-intersection"),
-        ({"domain": shapely.box(0, 0, 1, 1) | shapely.box(2, 0, 3, 1)}, "one polygon"),
+        ({"domain": shapely.LineString([(0, 0), (1, 1)])}, "LineString without an area"),
         ({"domain": L_SHAPE + 1e14}, "rounding"),
         ({"num_cells": 1, "domain": PLATE, "lloyd": 0}, "no hole"),
     ],

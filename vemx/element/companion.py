@@ -150,3 +150,22 @@ class LocalCompanion:
         nodes = self._nodes[triangles, :, self._lanes]
         defects = self._to_boundary(nodal_functions(element.degree, points), nodes)
         return self._pull_back(basis, defects, basis * bubble(points))
+
+    def factored_values(
+        self, lane: Ints, triangles: Ints, points: Floats, basis: Floats
+    ) -> tuple[Floats, Floats, Floats, Ints]:
+        """`value_at` for p points in any lanes, given the basis (polynomials, p) at them.
+
+        Returns:
+            Weights (m, p) of rows (m, dofs, lanes) that the points of a lane share, those rows,
+            and weights (3k, p) of single dofs, with the numbers of those dofs.
+        """
+        element, count = self.element, len(self._lanes)
+        nodes = self._nodes[triangles, :, lane].T // count
+        nodal = nodal_functions(element.degree, points).T * (nodes < element.num_boundary)
+        nodes %= element.num_boundary
+        elliptic = basis - np.einsum("zp,zpi->ip", nodal, element.dof_matrix[nodes, :, lane])
+        units, none = lanes.identity(len(basis), count), np.zeros((element.num_boundary, count))
+        bubbles = [self._pull_back(0 * unit, none, unit.copy()) for unit in units]
+        shared = np.concatenate([element.elliptic_projection, bubbles])
+        return np.concatenate([elliptic, basis * bubble(points)]), shared, nodal, nodes

@@ -1,25 +1,24 @@
 """Means over regions, which need not follow the mesh."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from vemx.arrays import Floats, Ints
 from vemx.expression.places import SimplexPoints
-from vemx.forms.tabulation import Triplets
-from vemx.functionals.placed import ComponentwiseSet, as_points, outside_hint
+from vemx.functionals.base import Factors
+from vemx.functionals.placed import ComponentwiseSet, as_points
 from vemx.functionals.shares import LoadShares
+from vemx.functionals.values import Product, add_projections
 from vemx.mesh import tags
+from vemx.mesh.geometries import area_in, entries_in, has_geometries
 from vemx.mesh.locate import reach
+from vemx.mesh.outside import whereabouts
 from vemx.mesh.overlay import Overlay, triangle_areas
 from vemx.mesh.topology import Topology
 from vemx.parallel import from_root, on_root, summed
-from vemx.polynomials import lanes
 from vemx.polynomials.monomials import dimension
 from vemx.polynomials.quadrature import simplex_rule
-from vemx.space.elements import Batch
 from vemx.space.functionspace import FunctionSpace, functionspace
 
 
@@ -39,10 +38,10 @@ def tagged_cells(topology: Topology, region: Any) -> Any:
 
 
 def as_polygon(region: Any, what: str) -> Any:
-    """A valid Shapely polygon with an area, from one or from a vertex list."""
+    """A valid Shapely polygon with an area, from geometries or from a vertex list."""
     import shapely
 
-    if not isinstance(region, shapely.Geometry):
+    if not has_geometries(region):
         vertices = as_points(region, what)
         if len(vertices) < 3:
             raise ValueError(
@@ -50,14 +49,7 @@ def as_polygon(region: Any, what: str) -> Any:
                 "vertices or a cell tag."
             )
         region = shapely.Polygon(vertices)
-    if not isinstance(region, shapely.Polygon | shapely.MultiPolygon) or region.is_empty:
-        raise ValueError(f"{what} is a {region.geom_type} without an area. Give a polygon.")
-    if not region.is_valid:
-        raise ValueError(
-            f"{what} is not a simple polygon: {shapely.is_valid_reason(region)}. List its vertices "
-            "in order around it."
-        )
-    return region
+    return area_in(region, what)
 
 
 def _triangulated(regions: list[Any]) -> tuple[Floats, Ints, Floats]:
@@ -77,46 +69,33 @@ class Averages(ComponentwiseSet):
     """Means of the L2 projection over regions in the domain.
 
     Args:
-        regions: A list whose entries are Shapely polygons, vertex lists, cell tags, group names,
-            or lists of tags. Polygons may cut through cells.
+        regions: A list whose entries are geometries of polygons, vertex lists, cell tags, group
+            names, or lists of tags. Polygons may cut through cells.
     """
 
-    def __init__(self, regions: Iterable[Any]) -> None:
-        several = isinstance(regions, Iterable) and not isinstance(regions, str)
-        self.regions: list[Any] = list(regions) if several else [regions]
+    def __init__(self, regions: Any) -> None:
+        self.regions = entries_in(regions)
         super().__init__(self.regions)
 
     def __len__(self) -> int:
         return len(self.regions)
 
-    def _block_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+    def _block_factors(self, space: FunctionSpace) -> Factors:
         topology, parts = space.topology, space.family.value_size
         keys = from_root(topology.comm, lambda: [r if is_tag(r) else None for r in self.regions])
         rows, cells, integrals = self._on_polygons(space, len(keys))
-        triplets = Triplets((len(keys) * parts, space.dofmap.numbering.size))
-
-        def add(rows: Any, batch: Batch, moments: Floats) -> None:
-            for part in range(parts):
-                projection = batch.element.operator((), "l2", part)[: len(moments)]
-                triplets.add(
-                    rows * parts + part,
-                    batch.dofs,
-                    lanes.apply(lanes.transposed(projection), moments),
-                )
-
-        for group, batch in space.elements.batches_at(cells):
-            add(
-                rows[group],
-                batch,
-                lanes.apply(batch.element.basis.to_basis, integrals[group].T.copy()),
-            )
+        product = Product(len(keys) * parts, space.dofmap.numbering.size)
+        add_projections(space.elements, cells, rows, integrals.T, product)
         for row, key in enumerate(keys):
             if key is not None:
                 inside = np.flatnonzero(tagged_cells(topology, key)[: topology.cells.num_owned])
                 volume = topology.comm.allreduce(topology.shapes.volume[inside].sum())
                 for batch in space.elements.batches(inside):
-                    add(np.array(row), batch, batch.element.cells.volume[None] / volume)
-        return triplets.matrix().tocsr().tocoo()
+                    shares = batch.element.cells.volume / volume
+                    for part in range(parts):
+                        means = batch.element.operator((), "l2", part)[0] * shares
+                        product.direct.add(np.array(row * parts + part), batch.dofs, means)
+        return [factor.tocsr().tocoo() for factor in product.factors()]
 
     def _current_places(self) -> Floats | None:
         """Cell tags can be reassigned, so a matrix that depends on them is not kept."""
@@ -161,8 +140,10 @@ class Averages(ComponentwiseSet):
         covered = summed(topology.comm, np.bincount(rows, integrals[:, 0], count) * 1.0)
         slack = np.minimum(reach(topology) * topology.comm.bcast(perimeters), areas / 2)
         for row in np.flatnonzero(areas - covered > slack)[:1]:
+            region = as_polygon(self.regions[row], "") if topology.comm.rank == 0 else None
+            place, hint = whereabouts(topology, region)
             raise ValueError(
-                f"{100 * (1 - covered[row] / areas[row]):.2g} % of region {row} lies outside the "
-                f"mesh. Cut it to the domain with Shapely's intersection. {outside_hint(space)}"
+                f"{100 * (1 - covered[row] / areas[row]):.2g} % of region {row} lies {place}. Cut "
+                f"it to the domain with Shapely's intersection. {hint}"
             )
         return rows, cells, integrals / covered[rows, None]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from vemx.arrays import Floats
+from vemx.arrays import Floats, sum_by
 from vemx.expression.evaluation import NonFiniteError
 from vemx.expression.nodes import Node
 from vemx.forms.loads import Load, current_values
@@ -15,6 +15,9 @@ from vemx.functionals.shares import LoadShares
 from vemx.parallel import from_root, raising_on_all_ranks, summed
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
+
+#: Sparse matrices that stand for their product.
+type Factors = list[sparse.coo_array]
 
 
 def current_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
@@ -79,6 +82,11 @@ class FunctionalSet(ABC):
                 )
         return matrix, result[1]
 
+    def factors(self, space: FunctionSpace) -> tuple[Factors, tuple[int, ...]]:
+        """What `entries` returns, as a product that may be far smaller. Collective."""
+        matrix, shape = self.entries(space)
+        return [matrix], shape
+
     @property
     def parts(self) -> list["FunctionalSet"]:
         """The terms of a sum of sets, or else the set itself."""
@@ -117,10 +125,12 @@ class FunctionalSet(ABC):
         """The values on every rank: shape (N,), or (N, 2) on a vector space."""
         if not isinstance(uh, Function):
             raise ValueError(f"Functionals are applied to a vemx.Function, not to {type(uh)}.")
-        matrix, shape = self.entries(uh.function_space)
+        factors, shape = self.factors(uh.function_space)
         uh.synchronise()
-        values = np.bincount(matrix.row, matrix.data * uh.x.array[matrix.col], matrix.shape[0])
-        return summed(uh.function_space.mesh.comm, values.astype(np.float64)).reshape(shape)
+        values = uh.x.array
+        for matrix in reversed(factors):
+            values = sum_by(matrix.row, matrix.data * values[matrix.col], matrix.shape[0])
+        return summed(uh.function_space.mesh.comm, values).reshape(shape)
 
     def as_source(self, weights: Any = 1.0) -> Load:
         """The load that is their weighted sum.
@@ -135,12 +145,14 @@ class FunctionalSet(ABC):
 
     def add_source(self, space: FunctionSpace, weights: Any, factor: float, vector: Floats) -> None:
         """Add factor * (their weighted sum) to (local dofs, blocks). Collective."""
-        matrix, shape = self.entries(space)
+        (*outer, matrix), shape = self.factors(space)
         values = from_root(space.mesh.comm, lambda: current_weights(weights, shape)).ravel()
         if not np.isfinite(factor):
             raise NonFiniteError(f"A load is scaled by {factor}. Check its Constants.")
         for part in self.parts:
             part.check_as_source(space)
+        for left in outer:
+            values = sum_by(left.col, left.data * values[left.row], left.shape[1])
         np.add.at(vector.ravel(), matrix.col, factor * matrix.data * values[matrix.row])
 
     def check_as_source(self, space: FunctionSpace) -> None:  # noqa: B027

@@ -1,16 +1,18 @@
 """Integrals along polylines."""
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats, Ints, format_point, offsets_of
-from vemx.functionals.placed import as_points, outside_hint
+from vemx.functionals.placed import as_points
 from vemx.functionals.sampling import OutsideError, Sampled, Samples, facets_under, sample
 from vemx.functionals.shares import LoadShares
+from vemx.mesh.geometries import entries_in, is_geometry, parts_of
 from vemx.mesh.locate import cut_segments, locate
+from vemx.mesh.outside import whereabouts
 from vemx.parallel import Comm, on_root
 from vemx.polynomials.quadrature import interval_rule
 from vemx.space.functionspace import FunctionSpace
@@ -19,40 +21,47 @@ from vemx.space.functionspace import FunctionSpace
 _ALONG = 1e-6
 
 
+def _strands(polyline: Any, what: str) -> list[Floats]:
+    """The points of each connected part of a polyline."""
+    if is_geometry(polyline):
+        return [as_points(np.array(part.coords), what) for part in parts_of(polyline, 1, what)]
+    return [as_points(getattr(polyline, "coords", polyline), what)]
+
+
 def _segments(polylines: Any) -> tuple[Floats, Ints, int]:
     """The segments (n, 2, 2) of positive length, the polyline of each, and the line count."""
-    try:
-        given = [getattr(line, "coords", line) for line in polylines]
-    except TypeError:
-        raise ValueError(
-            "LineIntegrals takes a list of polylines, each a list of points."
-        ) from None
-    lines = [as_points(line, f"Polyline {i}") for i, line in enumerate(given)]
+    if not isinstance(polylines, Iterable):
+        raise ValueError("LineIntegrals takes a list of polylines, each a list of points.")
+    strands = [_strands(line, f"Polyline {i}") for i, line in enumerate(polylines)]
+    lines = list(chain.from_iterable(strands))
+    owners = np.arange(len(strands)).repeat(np.fromiter(map(len, strands), np.int64))
     sizes = np.array([len(line) for line in lines], dtype=np.int64)
     if (sizes < 2).any():
         raise ValueError(
-            f"Polyline {sizes.argmin()} has fewer than two points. Pass a list of polylines, as "
-            "in LineIntegrals([[(0, 0), (1, 1)]])."
+            f"Polyline {owners[sizes.argmin()]} has fewer than two points. Pass a list of "
+            "polylines, as in LineIntegrals([[(0, 0), (1, 1)]])."
         )
     points = np.concatenate([np.zeros((0, 2)), *lines])
     starts = np.delete(np.arange(len(points)), offsets_of(sizes)[1:] - 1)
     segments = np.stack([points[starts], points[starts + 1]], axis=1)
     proper = (segments[:, 0] != segments[:, 1]).any(axis=1)
-    return segments[proper], np.arange(len(lines)).repeat(sizes - 1)[proper], len(lines)
+    return segments[proper], owners.repeat(sizes - 1)[proper], len(strands)
 
 
 class LineIntegrals(Sampled):
     """Integrals by arc length along polylines anywhere in the domain, through J.
 
     Args:
-        polylines: A list whose entries are lists of points or Shapely line strings.
+        polylines: A list whose entries are lists of points or geometries of lines. All parts of
+            one geometry add up to one integral.
     """
 
     _LOAD = "along polyline"
 
-    def __init__(self, polylines: Iterable[ArrayLike]) -> None:
-        self.polylines: Any = list(polylines) if isinstance(polylines, Iterable) else polylines
-        super().__init__(self.polylines if isinstance(polylines, Iterable) else ())
+    def __init__(self, polylines: Any) -> None:
+        several = isinstance(polylines, Iterable) or is_geometry(polylines)
+        self.polylines: Any = entries_in(polylines) if several else polylines
+        super().__init__(self.polylines if several else ())
 
     def __len__(self) -> int:
         return len(self.polylines)
@@ -75,11 +84,12 @@ class LineIntegrals(Sampled):
         try:
             samples = sample(space.elements, points, rows, weights, comm.bcast(count))
         except OutsideError as error:
+            place, hint = whereabouts(space.topology, error.point)
             raise ValueError(
-                f"Polyline {error.row} runs outside the mesh at {format_point(error.point)}. Cut "
-                f"it to the domain. {outside_hint(space)}"
+                f"Polyline {error.row} runs {place} at {format_point(error.point)}. Cut it to the "
+                f"domain. {hint}"
             ) from None
-        return samples._replace(matrix=samples.matrix.tocsr().tocoo())
+        return samples._replace(factors=[factor.tocsr().tocoo() for factor in samples.factors])
 
     def add_to_estimate(self, shares: LoadShares, weights: Floats) -> None:
         """Give each piece to the facet along which it runs, or else to its cell. Collective."""

@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import reduce
+from operator import matmul
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,7 +15,8 @@ from scipy import sparse
 from vemx.arrays import Floats, format_point
 from vemx.expression.scalarize import as_expression
 from vemx.forms.loads import current_values, has_constants
-from vemx.functionals.base import FunctionalSet
+from vemx.functionals.base import Factors, FunctionalSet
+from vemx.mesh.geometries import coordinates_in, has_geometries
 from vemx.parallel import anywhere
 from vemx.space.elements import Elements
 from vemx.space.functionspace import FunctionSpace
@@ -27,14 +30,14 @@ class ComponentwiseSet(FunctionalSet):
     """
 
     def __init__(self, entries: Iterable[Any] = ()) -> None:
-        self._known: WeakKeyDictionary[Elements, tuple[sparse.coo_array, Floats | None]] = (
+        self._known: WeakKeyDictionary[Elements, tuple[Factors, Floats | None]] = (
             WeakKeyDictionary()
         )
         self._moving = [entry for entry in entries if has_constants(entry)]
 
     @abstractmethod
-    def _block_matrix(self, space: FunctionSpace) -> sparse.coo_array:
-        """(N x the element's components, local dofs of one block). Collective."""
+    def _block_factors(self, space: FunctionSpace) -> Factors:
+        """Those of the matrix (N x the element's components, dofs of one block). Collective."""
 
     def expressions(self) -> list[Any]:
         """The places that can move."""
@@ -46,6 +49,16 @@ class ComponentwiseSet(FunctionalSet):
 
     def matrix(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         """This rank's share, (values, local dofs), and the shape of the values. Collective."""
+        factors, shape = self._current_factors(space)
+        return reduce(matmul, factors).tocoo(), shape
+
+    def factors(self, space: FunctionSpace) -> tuple[Factors, tuple[int, ...]]:
+        """The factors that are kept, unless a subclass has a matrix of its own. Collective."""
+        if type(self).matrix is not ComponentwiseSet.matrix:
+            return super().factors(space)
+        return self._current_factors(space)
+
+    def _current_factors(self, space: FunctionSpace) -> tuple[Factors, tuple[int, ...]]:
         comm, now, known = space.mesh.comm, None, self._known.get(space.elements)
         # Bad places are reported below, where the error reaches all ranks.
         with suppress(ValueError):
@@ -54,18 +67,19 @@ class ComponentwiseSet(FunctionalSet):
         if anywhere(comm, not is_current):
             self._known.pop(space.elements, None)
             with Timer("vemx: place points, lines and regions"):
-                self._known[space.elements] = self._block_matrix(space), now
-        block = self._known[space.elements][0]
-        shape = (block.shape[0] // space.family.value_size, *space.shape)
-        if space.block_size == 1:
-            return block, shape
-        return sparse.coo_array(
-            sparse.kron(block, sparse.eye_array(space.block_size), "coo")
-        ), shape
+                self._known[space.elements] = self._block_factors(space), now
+        factors = self._known[space.elements][0]
+        shape = (factors[0].shape[0] // space.family.value_size, *space.shape)
+        if space.block_size > 1:
+            blocks = sparse.eye_array(space.block_size)
+            factors = [sparse.coo_array(sparse.kron(factor, blocks, "coo")) for factor in factors]
+        return factors, shape
 
 
 def as_points(points: Any, what: str) -> Floats:
-    """(n, 2) finite coordinates, from one point or several, perhaps with a zero third column."""
+    """(n, 2) finite coordinates, from geometries or from rows, perhaps with a zero third column."""
+    if has_geometries(points):
+        points = coordinates_in(points, what)
     try:
         array = np.array(current_values(points), dtype=np.float64, ndmin=2)
     except (TypeError, ValueError):
@@ -78,11 +92,3 @@ def as_points(points: Any, what: str) -> Floats:
         index = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
         raise ValueError(f"{what}: point {index} is not finite: {format_point(array[index, :2])}.")
     return np.ascontiguousarray(array[:, :2])
-
-
-def outside_hint(space: FunctionSpace) -> str:
-    """Where the mesh is, for a message about something that is not on it."""
-    return (
-        f"The mesh lies within {space.topology.describe_bounds()}. Check the units and the order "
-        "of the coordinates."
-    )

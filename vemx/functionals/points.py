@@ -4,15 +4,16 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats, format_point
 from vemx.expression.scalarize import as_expression
 from vemx.forms.loads import has_constants
-from vemx.functionals.placed import as_points, outside_hint
+from vemx.functionals.placed import as_points
 from vemx.functionals.sampling import OutsideError, Sampled, Samples, sample
 from vemx.functionals.shares import LoadShares
+from vemx.mesh.geometries import NamedPoints, named
 from vemx.mesh.locate import locate, places_of, touching
+from vemx.mesh.outside import whereabouts
 from vemx.parallel import on_root
 from vemx.space.functionspace import FunctionSpace
 
@@ -23,6 +24,10 @@ class Points(Sampled):
     On a space without J they are values of the L2 projection, averaged over the cells that touch
     the point. A point may miss the boundary by 1e-8 of the domain's size.
 
+    Args:
+        points: Rows (x, y), or geometries of points. Those from `read_sensors` bring their names,
+            which errors then give.
+
     Attributes:
         points: (N, 2), as numbers or as expressions of Constants. To move the points, change
             those, assign to this, or change it in place.
@@ -30,12 +35,14 @@ class Points(Sampled):
 
     _LOAD, is_pointwise = "at point", True
 
-    def __init__(self, points: ArrayLike) -> None:
+    def __init__(self, points: Any) -> None:
         super().__init__()
         self.points: Any = points
         # Bad points are reported when they are used, because only then are all ranks present.
         with suppress(ValueError):
-            self.points = points if has_constants(points) else as_points(points, "Points")
+            if not has_constants(points):
+                names = points.names if isinstance(points, NamedPoints) else None
+                self.points = named(as_points(points, "Points"), names)
 
     def __len__(self) -> int:
         return 0 if self.points is None else len(self.coordinates())
@@ -60,10 +67,15 @@ class Points(Sampled):
                 space.elements, points, np.arange(len(points)), np.ones(len(points)), count
             )
         except OutsideError as error:
-            others = f", and so do {error.count - 1} more" if error.count > 1 else ""
+            names = self.points.names if isinstance(self.points, NamedPoints) else None
+            name = comm.bcast(names[error.row] if names and comm.rank == 0 else "")
+            label = f"{error.row} ({name!r})" if name else error.row
+            place, hint = whereabouts(space.topology, error.point)
+            others = f", and {error.count - 1} more are not on the mesh" if error.count > 2 else ""
+            others = ", and one more is not on the mesh" if error.count == 2 else others
             raise ValueError(
-                f"Point {error.row} at {format_point(error.point)} lies outside the mesh{others}. "
-                + outside_hint(space)
+                f"Point {label} at {format_point(error.point)} lies {place}{others}. {hint} "
+                "Correct the point or leave it out."
             ) from None
 
     def add_to_estimate(self, shares: LoadShares, weights: Floats) -> None:

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
 
 from vemx.arrays import Floats, Ints
-from vemx.forms.tabulation import Triplets
+from vemx.functionals.base import Factors
 from vemx.functionals.placed import ComponentwiseSet
-from vemx.mesh.locate import Located, locate, places_of, touching
+from vemx.functionals.values import Product, through_companion, through_projection
+from vemx.mesh.locate import Located, locate
 from vemx.mesh.topology import Topology
 from vemx.parallel import warn
-from vemx.polynomials import lanes
 from vemx.space.elements import Elements
 from vemx.space.functionspace import FunctionSpace
 
@@ -42,13 +41,13 @@ class Samples(NamedTuple):
     """Sums of point values.
 
     Attributes:
-        matrix: (sums x the element's components, local dofs), this rank's share.
+        factors: Of this rank's share of the matrix (sums x the element's components, dofs).
         inside, in_concave, in_hollow: The first sum with a point inside any cell, inside one that
             is not convex, and inside one that is not star-shaped. On a cell's boundary the value
             is the exact trace, so such points do not count.
     """
 
-    matrix: sparse.coo_array
+    factors: Factors
     inside: Witness
     in_concave: Witness
     in_hollow: Witness
@@ -98,24 +97,10 @@ def sample(elements: Elements, points: Floats, rows: Ints, weights: Floats, coun
     if outside := topology.comm.bcast(outside):
         raise OutsideError(*outside[0])
     rows, weights = (located.route.send(values[located.found]) for values in (rows, weights))
-    triplets = Triplets((count * parts, elements.dofmap.numbering.size))
-    if elements.family.companion_degree:
-        cells = topology.simplex_cells[located.triangles]
-        within = located.triangles - topology.simplex_offsets[cells]
-        for group, batch in elements.batches_at(cells):
-            values = batch.element.companion.value_at(within[group], located.coordinates[group])
-            triplets.add(rows[group], batch.dofs, values * weights[group])
-    else:
-        places = places_of(topology, located)
-        which, cells, _ = touching(topology, places)
-        shares = weights[which] / np.bincount(which)[which]
-        relative = (places[which] - topology.shapes.centroid[cells]).T[:, None]
-        for group, batch in elements.batches_at(cells):
-            basis = batch.element.basis(relative.take(group, axis=2))
-            for part in range(parts):
-                values = lanes.inner(batch.element.operator((), "l2", part), basis)[:, 0]
-                triplets.add(rows[which[group]] * parts + part, batch.dofs, values * shares[group])
-    return Samples(triplets.matrix(), *_witnesses(topology, located, rows, weights))
+    product = Product(count * parts, elements.dofmap.numbering.size)
+    add = through_companion if elements.family.companion_degree else through_projection
+    add(elements, located, rows, weights, product)
+    return Samples(product.factors(), *_witnesses(topology, located, rows, weights))
 
 
 class Sampled(ComponentwiseSet):
@@ -132,9 +117,9 @@ class Sampled(ComponentwiseSet):
     def _sample(self, space: FunctionSpace) -> Samples:
         """Their sums on one block. Collective."""
 
-    def _block_matrix(self, space: FunctionSpace) -> sparse.coo_array:
+    def _block_factors(self, space: FunctionSpace) -> Factors:
         self._unchecked[space.elements] = samples = self._sample(space)
-        return samples.matrix
+        return samples.factors
 
     def check_as_source(self, space: FunctionSpace) -> None:
         """Warn once of a load in a cell where it is not to be trusted. Collective."""

@@ -38,10 +38,6 @@ def sobolev_product(F: FunctionSpace) -> ufl.Form:
 def _as_region(support: Any) -> Any:
     if support is None or is_tag(support):
         return support
-    import shapely
-
-    if isinstance(support, list | tuple) and all(map(shapely.is_geometry, support)):
-        support = shapely.union_all([as_polygon(part, "support") for part in support])
     return as_polygon(support, "support")
 
 

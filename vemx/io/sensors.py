@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
 from vemx.io.tables import Row, Table, listed, parse_table, ragged
 from vemx.io.text import read_text
 from vemx.io.unread import note_unread
+from vemx.mesh.geometries import named
 from vemx.parallel import Comm, check_comm, from_root, warn
 
 MAX_BYTES = 32_000_000
@@ -236,4 +237,4 @@ def read_sensors(
     readings, notes = from_root(comm, read)
     for note in notes:
         warn(comm, note)
-    return readings
+    return replace(readings, points=named(readings.points, readings.names))

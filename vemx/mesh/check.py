@@ -110,7 +110,7 @@ def _check_connectivity(data: MeshData) -> None:
         if low >= 1 and high == count:
             hint = " The indices look 1-based: subtract 1 from each."
         elif low == -1 and high < count:
-            hint = " If -1 pads short rows, pass a list of lists without it."
+            hint = " If -1 pads short rows, pass numpy.ma.masked_less(cells, 0)."
         raise MeshError(
             f"Cell {rows_of(data.offsets)[corner]} has the vertex index {data.corners[corner]}, "
             f"out of range for {count} vertices.{hint}"

@@ -187,6 +187,7 @@ def create_mesh(
     Args:
         comm: The communicator.
         cells: A list of vertex lists, a 2D array, or a flat array with ``offsets``; 0-based.
+            Short rows may be padded with None, NaN or masked entries.
         points: (vertices, 2), or with a constant third column.
         offsets: Where each cell starts in a flat ``cells``, followed by its length.
         cell_tags: One integer per cell.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, successors
+from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, rows_of, successors
 from vemx.compilation import compiled
 from vemx.parallel import Comm, Route
 
@@ -212,9 +212,28 @@ def _as_points(points: Any) -> Floats:
     return np.require(array[:, :2], requirements=["C", "W"])
 
 
+def _without_padding(offsets: Ints, flat: Array) -> tuple[Ints, Ints]:
+    """Drop the None, NaN and masked entries that fill up the cells' rows."""
+    padding, flat = np.ma.getmaskarray(flat), np.ma.getdata(flat)
+    if flat.dtype == object:
+        padding = padding | np.equal(flat, None)  # type: ignore[call-overload]
+        flat = np.array(np.where(padding, 0, flat).tolist())
+    if flat.dtype.kind == "f":
+        padding = padding | np.isnan(flat)
+    if not padding.any():
+        return offsets, as_integers(flat, "cells")
+    cells = rows_of(offsets)
+    for gap in np.flatnonzero(padding[:-1] & ~padding[1:] & (cells[:-1] == cells[1:]))[:1]:
+        raise MeshError(
+            f"Cell {cells[gap]} lacks a vertex at position {gap - offsets[cells[gap]]}. None, NaN "
+            "and masked entries may only follow a cell's last vertex: fill in the gap or remove it."
+        )
+    return offsets_of(~padding)[offsets], as_integers(np.where(padding, 0, flat), "cells")[~padding]
+
+
 def _as_ragged(cells: Any, offsets: Any) -> tuple[Ints, Ints]:
     if offsets is not None:
-        corners, starts = as_integers(cells, "cells"), as_integers(offsets, "offsets")
+        corners, starts = np.asanyarray(cells), as_integers(offsets, "offsets")
         if corners.ndim != 1 or starts.ndim != 1:
             raise MeshError("With offsets, cells and offsets must both be flat arrays.")
         rising = len(starts) > 0 and starts[0] == 0 and (np.diff(starts) >= 0).all()
@@ -223,12 +242,13 @@ def _as_ragged(cells: Any, offsets: Any) -> tuple[Ints, Ints]:
                 f"offsets must rise from 0 to len(cells) = {len(corners)}, with one more entry "
                 "than there are cells."
             )
-        return starts, corners
+        return _without_padding(starts, corners)
     if isinstance(cells, np.ndarray) and cells.ndim == 2:
-        return np.arange(len(cells) + 1) * cells.shape[1], as_integers(cells, "cells").ravel()
+        return _without_padding(np.arange(len(cells) + 1) * cells.shape[1], np.ravel(cells))
     try:
         sizes = np.fromiter(map(len, cells), np.int64)
-        flat = np.array(list(chain.from_iterable(cells)))
+        rows = (row.tolist() if isinstance(row, np.ndarray) else row for row in cells)
+        flat = np.array(list(chain.from_iterable(rows)))
         if flat.ndim != 1:
             raise TypeError
     except (TypeError, ValueError):
@@ -236,7 +256,7 @@ def _as_ragged(cells: Any, offsets: Any) -> tuple[Ints, Ints]:
             "cells must be a list of lists of vertex numbers, a 2D array, or a flat array with "
             "offsets=."
         ) from None
-    return offsets_of(sizes), as_integers(flat, "cells")
+    return _without_padding(offsets_of(sizes), flat)
 
 
 def from_arrays(cells: Any, points: Any, offsets: Any = None, cell_tags: Any = None) -> MeshData:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, cross, entries_of, ranges
+from vemx.arrays import EPS, Array, Floats, Ints, best_of_each, cross
 from vemx.compilation import compiled
+from vemx.mesh.boxes import bounds_of, simplex_boxes
 from vemx.mesh.topology import Topology
-from vemx.mesh.tree import boxes_around, hilbert_order
+from vemx.mesh.tree import SimplexTree, hilbert_order
 from vemx.parallel import Route
 
 #: In diagonals of the bounding box: a point that misses the mesh by less is on its boundary.
@@ -80,11 +81,21 @@ def _nearest(
     return distances, best, coordinates
 
 
-def nearest(topology: Topology, cells: Ints, points: Floats) -> tuple[Floats, Ints, Floats]:
-    """Each point's distance from its cell, with the nearest triangle and place in it."""
-    offsets = topology.simplex_offsets
-    points = np.ascontiguousarray(points)
-    return _nearest(topology.nodes, topology.simplices, offsets[cells], offsets[cells + 1], points)
+def _nearby(
+    topology: Topology, tree: SimplexTree, points: Floats, limit: float
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """The runs of simplices that may lie within a limit of some points.
+
+    Returns:
+        For each pair of a point and a run: the point, the run's nearest simplex, the distance
+        from it, and the barycentric coordinates of its nearest place.
+    """
+    which, runs = tree.query(bounds_of(points[:, None], limit))
+    starts, stops = tree.offsets[runs], tree.offsets[runs + 1]
+    distances, simplices, coordinates = _nearest(
+        topology.nodes, topology.simplices, starts, stops, points.take(which, axis=0)
+    )
+    return which, simplices, distances, coordinates
 
 
 @dataclass
@@ -109,18 +120,20 @@ class Located:
 def locate(topology: Topology, points: Floats, limit: float | None = None) -> Located:
     """Give each of this rank's finite points to exactly one cell: the nearest, then the first."""
     comm, limit = topology.comm, limit or reach(topology)
-    order = hilbert_order(np.clip(points, topology.bounds[:2], topology.bounds[2:]))
-    asked, ranks = ranks_meeting(topology, boxes_around(points[order, None], limit))
+    order = hilbert_order(np.clip(points, *topology.bounds.reshape(2, -1)))
+    asked, ranks = ranks_meeting(topology, bounds_of(points[order, None], limit))
     asked, route = order[asked], Route(comm, ranks)
     arrived = route.send(points[asked])
 
-    which, cells = topology.tree.query(boxes_around(arrived[:, None], limit))
-    distances, triangles, coordinates = nearest(topology, cells, arrived[which])
-    near = np.flatnonzero(distances <= limit)
-    distances[distances <= rounding(topology)] = 0.0
-    best = near[best_of_each(which[near], distances[near], topology.cell_ids[cells[near]])]
+    which, triangles, distances, coordinates = _nearby(topology, topology.tree, arrived, limit)
+    ids, near = (
+        topology.cell_ids[topology.simplex_cells[triangles]],
+        np.flatnonzero(distances <= limit),
+    )
+    rounded = np.where(distances <= rounding(topology), 0.0, distances)
+    best = near[best_of_each(which[near], rounded[near], ids[near], distances[near])]
     offers = np.full((len(arrived), 3), np.inf)
-    offers[which[best]] = np.column_stack([distances[best], topology.cell_ids[cells[best]], best])
+    offers[which[best]] = np.column_stack([rounded[best], ids[best], best])
 
     offers = route.reply(offers)
     taken = np.flatnonzero(np.isfinite(offers[:, 0]))
@@ -140,28 +153,21 @@ def places_of(topology: Topology, located: Located) -> Floats:
 def touching(topology: Topology, points: Floats) -> tuple[Ints, Ints, Ints]:
     """All (point, local cell, triangle) for points in owned cells and the cells that touch them."""
     slack = 1e-10 * topology.hmax + 2 * rounding(topology)
-    which, cells = topology.ghosted_tree.query(boxes_around(points[:, None], slack))
-    distances, triangles, _ = nearest(topology, cells, points[which])
+    which, triangles, distances, _ = _nearby(topology, topology.ghosted_tree, points, slack)
+    cells = topology.simplex_cells[triangles]
     near = distances <= 1e-10 * topology.shapes.diameter[cells] + 2 * rounding(topology)
-    return which[near], cells[near], triangles[near]
+    which, cells, triangles = which[near], cells[near], triangles[near]
+    once = best_of_each(which * topology.cells.size + cells, distances[near])
+    return which[once], cells[once], triangles[once]
 
 
 def _crossings(topology: Topology, segments: Floats) -> tuple[Ints, Floats]:
     """The fractions at which segments (n, 2, 2) cross an owned triangle's edge or pass a node."""
-    limit, owned = reach(topology), max(topology.cells.num_owned, 1)
+    limit, tree = reach(topology), topology.tree
     start, tangent = segments[:, 0], segments[:, 1] - segments[:, 0]
     length = np.hypot(*tangent.T)
-    # The box of a long slanted segment would meet most cells, so search piece by piece.
-    step = max(np.sqrt(topology.shapes.area[:owned].sum() / owned), 1e-4 * topology.extent)
-    counts = np.ceil(np.minimum(length, topology.extent) / step).astype(np.int64) + 1
-    piece = np.arange(len(segments)).repeat(counts)
-    fractions = (ranges(0 * counts, counts)[:, None] + (0, 1)) / counts[piece, None]
-    ends = start[piece, None] + fractions[:, :, None] * tangent[piece, None]
-    found, cells = topology.tree.query(boxes_around(ends, limit))
-    which, cells = np.divmod(np.unique(piece[found] * owned + cells), owned)
-
-    which = which.repeat(np.diff(topology.simplex_offsets)[cells])
-    nodes = topology.nodes[topology.simplices[entries_of(topology.simplex_offsets, cells)]]
+    which, triangles = tree.simplices_in(*tree.query(simplex_boxes(segments, limit)))
+    nodes = topology.nodes[topology.simplices[triangles]]
     nodes, unit = nodes - start[which, None], (tangent / length[:, None])[which, None]
     side, along = cross(unit, nodes), (unit * nodes).sum(axis=2) / length[which, None]
     next_side, next_along = np.roll(side, -1, axis=1), np.roll(along, -1, axis=1)
@@ -180,7 +186,7 @@ def cut_segments(topology: Topology, segments: Floats) -> tuple[Ints, Floats]:
         The segment of each piece, and the pieces' ends, (pieces, 2, 2).
     """
     comm = topology.comm
-    asked, ranks = ranks_meeting(topology, boxes_around(segments, reach(topology)))
+    asked, ranks = ranks_meeting(topology, bounds_of(segments, reach(topology)))
     route = Route(comm, ranks)
     numbers = route.send(asked)
     which, cuts = _crossings(topology, route.send(segments[asked]))

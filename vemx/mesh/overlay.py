@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, cross, entries_of
+from vemx.arrays import Array, Floats, Ints, cross
 from vemx.compilation import compiled
+from vemx.mesh.boxes import bounds_of, simplex_boxes
 from vemx.mesh.locate import ranks_meeting
 from vemx.mesh.shapes import clip
 from vemx.mesh.topology import Topology
-from vemx.mesh.tree import boxes_around
 from vemx.parallel import Route, warn
 
 _PAIRS = 2**16
@@ -85,7 +85,7 @@ class Overlay:
 
     def __init__(self, host: Topology, triangles: Floats) -> None:
         self.host = host
-        self._sent, ranks = ranks_meeting(host, boxes_around(triangles))
+        self._sent, ranks = ranks_meeting(host, bounds_of(triangles))
         self._route = Route(host.comm, ranks)
         self.visitors = self.send(triangles)
 
@@ -95,16 +95,13 @@ class Overlay:
 
     def pieces(self) -> Iterator[Pieces]:
         """The overlay on the owned cells, in portions of bounded size."""
-        host, boxes = self.host, boxes_around(self.visitors)
-        found, cells = host.tree.query(boxes)
+        host, boxes = self.host, simplex_boxes(self.visitors)
+        found, runs = host.tree.query(boxes)
         for start in range(0, len(found), _PAIRS // 4):
             some = slice(start, start + _PAIRS // 4)
-            hosts = entries_of(host.simplex_offsets, cells[some])
-            visitors = found[some].repeat(
-                host.simplex_offsets[cells[some] + 1] - host.simplex_offsets[cells[some]]
-            )
+            visitors, hosts = host.tree.simplices_in(found[some], runs[some])
             corners = host.nodes.take(host.simplices.take(hosts, axis=0), axis=0)
-            mine, theirs = boxes_around(corners), boxes.take(visitors, axis=0)
+            mine, theirs = bounds_of(corners), boxes.upright.take(visitors, axis=0)
             meet = ((mine[:, :2] < theirs[:, 2:]) & (theirs[:, :2] < mine[:, 2:])).all(axis=1)
             pieces = self._cut(hosts[meet], visitors[meet], corners[meet])
             if len(pieces.areas):

@@ -17,12 +17,14 @@ from vemx.arrays import (
     cross,
     entries_of,
     format_point,
-    sum_by,
+    offsets_of,
 )
+from vemx.compilation import compiled
 from vemx.errors import option
+from vemx.mesh.boxes import SPARSE, bounds_of, simplex_boxes, volumes_of, with_tilted
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.shapes import Shapes
-from vemx.mesh.tree import BoxTree, boxes_around
+from vemx.mesh.tree import BoxTree
 
 #: In edge lengths: points this close are meant to coincide. Files often keep only 6 digits.
 CONTACT = 1e-4
@@ -48,7 +50,8 @@ class _FreeEdges:
         self.scale = np.minimum(self.length, 100 * thickness)
         self.rounding = 2 * EPS * np.abs(self.origin).max(initial=0.0)
         segments = np.stack([self.origin, self.origin + self.tangent], axis=1)
-        self.boxes = boxes_around(segments, NARROW * self.scale + self.rounding)
+        room = np.abs(shapes.area[self.cells]) / data.sizes[self.cells]
+        self.boxes = simplex_boxes(segments, NARROW * self.scale + self.rounding, room)
         self.tree = BoxTree(self.boxes)
 
     def coordinates(self, edges: Ints, points: Floats) -> tuple[Floats, Floats]:
@@ -85,7 +88,7 @@ def _repeated_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints]:
     np.minimum.at(reach, free.starts, free.scale)
     np.minimum.at(reach, free.ends, free.scale)
     reach = CONTACT * reach[free.starts] + free.rounding
-    boxes = boxes_around(free.origin[:, None], reach)
+    boxes = bounds_of(free.origin[:, None], reach)
     i, j = BoxTree(boxes).query(boxes)
     other = (free.starts[i] < free.starts[j]) & (free.cells[i] != free.cells[j])
     i, j = i[other], j[other]
@@ -101,7 +104,7 @@ def _facing_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints, Floa
         A gap is negative where the vertex lies within the edge's cell.
     """
     vertices = np.concatenate([free.starts, free.ends])
-    found, edges = free.tree.query(boxes_around(data.points[vertices, None]))
+    found, edges = free.tree.query(bounds_of(data.points[vertices, None]))
     other = found % len(free.corners)
     turn = (free.tangent[edges] * free.tangent[other]).sum(axis=1)
     against = turn < -0.99 * free.length[edges] * free.length[other]
@@ -209,16 +212,20 @@ def overlap_error(shapes: Shapes, first: int, second: int, point: Floats) -> Mes
     )
 
 
-def _contains(data: MeshData, cells: Ints, points: Floats) -> Bools:
+@compiled
+def _contains(nodes: Floats, offsets: Ints, corners: Ints, cells: Ints, points: Floats) -> Bools:
     """Whether cells hold points. A point on a shared edge is in exactly one of the cells."""
-    entries, sizes = entries_of(data.offsets, cells), data.sizes[cells]
-    pairs = np.arange(len(cells)).repeat(sizes)
-    last = entries + 1 == data.offsets[cells + 1][pairs]
-    a = data.points[data.corners[entries]] - points[pairs]
-    b = data.points[data.corners[np.where(last, entries + 1 - sizes[pairs], entries + 1)]]
-    b -= points[pairs]
-    crossed = ((a[:, 1] > 0) != (b[:, 1] > 0)) & (cross(a, b) * np.sign(b[:, 1] - a[:, 1]) > 0)
-    return sum_by(pairs, crossed, len(cells)) % 2 == 1
+    inside = np.zeros(len(cells), dtype=np.bool_)
+    for i in range(len(cells)):
+        x, y, start = points[i, 0], points[i, 1], corners[offsets[cells[i] + 1] - 1]
+        for corner in range(offsets[cells[i]], offsets[cells[i] + 1]):
+            end = corners[corner]
+            ay, by = nodes[start, 1] - y, nodes[end, 1] - y
+            if (ay > 0) != (by > 0):
+                turn = (nodes[start, 0] - x) * by - ay * (nodes[end, 0] - x)
+                inside[i] ^= turn > 0 if by > ay else turn < 0
+            start = end
+    return inside
 
 
 def check_overlap(data: MeshData, shapes: Shapes, corners: Ints) -> None:
@@ -245,9 +252,12 @@ def check_overlap(data: MeshData, shapes: Shapes, corners: Ints) -> None:
     depth = (2 * CONTACT * free.scale + 2 * free.rounding) / free.length
     inward = free.tangent[:, ::-1] * (-1, 1)
     probes = free.origin + 0.47 * free.tangent + depth[:, None] * inward
+    thin = np.flatnonzero(np.abs(shapes.area) < SPARSE * volumes_of(shapes.box))
+    rings = data.points[data.corners[entries_of(data.offsets, thin)]]
+    boxes = with_tilted(shapes.box, thin, rings, offsets_of(data.sizes[thin]))
     # Cells are many and probes few, so the tree is over the probes.
-    cells, found = BoxTree(boxes_around(probes[:, None])).query(shapes.box)
-    inside = _contains(data, cells, probes[found])
+    cells, found = BoxTree(bounds_of(probes[:, None])).query(boxes)
+    inside = _contains(data.points, data.offsets, data.corners, cells, probes[found])
     twice = np.flatnonzero(np.bincount(found[inside], minlength=len(probes)) > 1)
     if len(twice):
         first, second = cells[inside & (found == twice[0])][:2]

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from vemx.arrays import Array, Bools, Floats, Ints, rows_of, sum_by
 from vemx.mesh.data import Groups
 from vemx.mesh.shapes import Shapes
-from vemx.mesh.tree import BoxTree
+from vemx.mesh.tree import BoxTree, SimplexTree
 from vemx.parallel import Comm, Numbering, Route, gather
 from vemx.polynomials.cells import Cells
 
@@ -210,16 +210,19 @@ class Topology(ABC):
         sums = sum_by(vertices, self.shapes.diameter.repeat(np.diff(offsets)), self.vertices.size)
         return self.vertices.update(sums / np.bincount(vertices))
 
-    @cached_property
-    def tree(self) -> BoxTree:
-        """The bounding boxes of the owned cells."""
-        owned = self.cells.num_owned
-        return BoxTree(self.shapes.box[:owned], np.arange(owned))
+    def _tree_of_first(self, count: int) -> SimplexTree:
+        offsets, shapes = self.simplex_offsets[: count + 1], self.shapes
+        return SimplexTree(self.nodes, self.simplices, offsets, shapes.box, shapes.volume)
 
     @cached_property
-    def ghosted_tree(self) -> BoxTree:
+    def tree(self) -> SimplexTree:
+        """The bounding boxes of the owned cells."""
+        return self._tree_of_first(self.cells.num_owned)
+
+    @cached_property
+    def ghosted_tree(self) -> SimplexTree:
         """The bounding boxes of all local cells."""
-        return BoxTree(self.shapes.box)
+        return self._tree_of_first(self.cells.size)
 
     @cached_property
     def rank_tree(self) -> tuple[BoxTree, Ints]:

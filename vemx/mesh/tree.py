@@ -2,10 +2,22 @@
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, ranges
 from vemx.compilation import compiled
+from vemx.mesh.boxes import (
+    SPARSE,
+    Boxes,
+    bounds_of,
+    separates,
+    shadow,
+    upright_boxes,
+    volumes_of,
+    with_tilted,
+)
 
 _BITS = 30
+#: A cell with more simplices than this is not searched as a whole, but simplex by simplex.
+_LONGEST_RUN = 32
 
 
 @compiled
@@ -24,42 +36,78 @@ def _hilbert_keys(grid: Ints) -> Ints:
 
 
 def hilbert_order(points: Floats) -> Ints:
-    """An order in which consecutive points are close."""
+    """An order in which consecutive points are close. Beyond the plane it is Morton's."""
     if len(points) == 0:
         return np.zeros(0, dtype=np.int64)
     shifted = np.array(points.T, order="C")
     shifted -= shifted.min(axis=1, keepdims=True)
     shifted *= (2**_BITS - 1) / (shifted.max() or 1.0)
-    return np.argsort(_hilbert_keys(shifted.astype(np.int64)))
-
-
-def boxes_around(points: Floats, padding: Floats | float = 0.0) -> Floats:
-    """(n, 4): the padded bounding boxes of groups of points (n, points, 2)."""
-    low = high = points[:, 0]
-    for i in range(1, points.shape[1]):
-        low, high = np.minimum(low, points[:, i]), np.maximum(high, points[:, i])
-    pad = np.reshape(padding, (-1, 1))
-    return np.concatenate([low - pad, high + pad], axis=1)
+    grid = shifted.astype(np.int64)
+    if len(grid) == 2:
+        return np.argsort(_hilbert_keys(grid))
+    keys = np.zeros(len(points), dtype=np.int64)
+    for bit in range(_BITS - 1, max(_BITS - 1 - 63 // len(grid), -1), -1):
+        for coordinates in grid:
+            keys = 2 * keys + (coordinates >> bit & 1)
+    return np.argsort(keys)
 
 
 @compiled
-def _compute_parent_boxes(heap: Floats) -> None:
+def _bound_parents(heap: Floats) -> None:
+    dim = heap.shape[1] // 2
     for node in range(len(heap) // 2 - 1, 0, -1):
-        for axis in range(2):
-            heap[node, axis] = min(heap[2 * node, axis], heap[2 * node + 1, axis])
-            heap[node, axis + 2] = max(heap[2 * node, axis + 2], heap[2 * node + 1, axis + 2])
+        for a in range(dim):
+            heap[node, a] = min(heap[2 * node, a], heap[2 * node + 1, a])
+            heap[node, dim + a] = max(heap[2 * node, dim + a], heap[2 * node + 1, dim + a])
 
 
 @compiled
-def _search(heap: Floats, boxes: Floats, pairs: Ints) -> int:
+def _tilt_parents(heap: Boxes, used: int) -> None:
+    """Box each node along a tilted child's axes, and keep that box if it is much the smaller."""
+    upright, slots, tilted = heap
+    dim = tilted.shape[1]
+    for node in range(len(slots) // 2 - 1, 0, -1):
+        first, second = 2 * node, 2 * node + 1
+        slot = max(slots[first], slots[second])
+        if slot < 0:
+            continue
+        if upright[second, 0] == np.inf:  # It only fills up the heap.
+            slots[node] = slot
+            continue
+        share = 1.0
+        for k in range(dim):
+            a, half_a = shadow(heap, first, tilted, slot, k)
+            b, half_b = shadow(heap, second, tilted, slot, k)
+            low, high = min(a - half_a, b - half_b), max(a + half_a, b + half_b)
+            for j in range(dim):
+                tilted[used, k, j] = tilted[slot, k, j]
+            tilted[used, k, dim], tilted[used, k, dim + 1] = (low + high) / 2, (high - low) / 2
+            share *= (high - low) / (upright[node, dim + k] - upright[node, k])
+        if share < 0.5:
+            slots[node] = used
+            used += 1
+
+
+@compiled
+def _search(heap: Boxes, boxes: Boxes, pairs: Ints) -> int:
     """Count the pairs (box, leaf) that meet, and write as many as fit."""
-    leaves, count = len(heap) // 2, 0
-    for i in range(len(boxes)):
-        left, bottom, right, top = boxes[i, 0], boxes[i, 1], boxes[i, 2], boxes[i, 3]
-        node = 1
+    nodes, asked = heap.upright, boxes.upright
+    leaves, dim, count = len(nodes) // 2, nodes.shape[1] // 2, 0
+    for i in range(len(asked)):
+        node, is_tilted = 1, boxes.slots[i] >= 0
         while node > 0:
-            meets = (heap[node, 0] <= right) & (heap[node, 2] >= left)
-            if meets & (heap[node, 1] <= top) & (heap[node, 3] >= bottom):
+            meets = True
+            for a in range(dim):
+                meets &= (nodes[node, a] <= asked[i, dim + a]) & (
+                    nodes[node, dim + a] >= asked[i, a]
+                )
+                if not meets:
+                    break
+            if meets and heap.slots[node] >= 0:
+                meets = not separates(heap, node, boxes, i)
+            if meets and is_tilted:
+                meets = not separates(boxes, i, heap, node)
+            if meets:
                 if node < leaves:
                     node *= 2
                     continue
@@ -72,29 +120,80 @@ def _search(heap: Floats, boxes: Floats, pairs: Ints) -> int:
     return count
 
 
-class BoxTree:
-    """A bounding volume hierarchy, stored as a binary heap over the boxes in Hilbert order."""
+def _as_boxes(boxes: Boxes | Floats) -> Boxes:
+    return boxes if isinstance(boxes, Boxes) else upright_boxes(boxes)
 
-    def __init__(self, boxes: Floats, order: Ints | None = None) -> None:
-        self._order = hilbert_order(boxes[:, :2] + boxes[:, 2:]) if order is None else order
-        leaves = 1 << max(len(boxes) - 1, 0).bit_length()
-        self._heap = np.empty((2 * leaves, 4))
-        self._heap[leaves : leaves + len(boxes)] = boxes.take(self._order, axis=0)
-        self._heap[leaves + len(boxes) :] = (np.inf, np.inf, -np.inf, -np.inf)
-        _compute_parent_boxes(self._heap)
+
+class BoxTree:
+    """A bounding volume hierarchy, stored as a binary heap over the boxes in Hilbert order.
+
+    Boxes are given as `Boxes`, or as an array of upright ones.
+    """
+
+    def __init__(self, boxes: Boxes | Floats, order: Ints | None = None) -> None:
+        upright, slots, tilted = _as_boxes(boxes)
+        count, dim = len(upright), upright.shape[1] // 2
+        self._order = hilbert_order(upright[:, :dim] + upright[:, dim:]) if order is None else order
+        depth = max(count - 1, 0).bit_length()
+        leaves = 1 << depth
+        room = np.empty((min(count, depth * len(tilted)), dim, dim + 2))
+        self._heap = heap = Boxes(
+            np.empty((2 * leaves, 2 * dim)), np.full(2 * leaves, -1), np.concatenate([tilted, room])
+        )
+        heap.upright[leaves : leaves + count] = upright.take(self._order, axis=0)
+        heap.upright[leaves + count :] = np.repeat([np.inf, -np.inf], dim)
+        _bound_parents(heap.upright)
+        if len(tilted):
+            heap.slots[leaves : leaves + count] = slots[self._order]
+            _tilt_parents(heap, len(tilted))
 
     def cover(self) -> Floats:
-        """At most 16 boxes that hold all the others."""
-        level = min(16, len(self._heap) // 2)
-        boxes = self._heap[level : 2 * level]
+        """At most 16 upright boxes that hold all the others."""
+        level = min(16, len(self._heap.upright) // 2)
+        boxes = self._heap.upright[level : 2 * level]
         return boxes[np.isfinite(boxes[:, 0])]
 
-    def query(self, boxes: Floats) -> tuple[Ints, Ints]:
+    def query(self, boxes: Boxes | Floats) -> tuple[Ints, Ints]:
         """All pairs of a given box and a box of the tree that meet, ordered by the first."""
-        boxes = np.ascontiguousarray(boxes, dtype=np.float64)
-        pairs = np.empty((2, 4 * len(boxes)), dtype=np.int64)
+        boxes = _as_boxes(boxes)
+        pairs = np.empty((2, 4 * len(boxes.upright)), dtype=np.int64)
         count = _search(self._heap, boxes, pairs)
         if count > pairs.shape[1]:
             pairs = np.empty((2, count), dtype=np.int64)
             _search(self._heap, boxes, pairs)
         return pairs[0, :count], self._order[pairs[1, :count]]
+
+
+class SimplexTree(BoxTree):
+    """The boxes of runs of simplices. A run is a whole cell, or one simplex of a cell with many.
+
+    Args:
+        nodes, simplices: As in `Topology`.
+        offsets: Where the simplices of the first n cells start, followed by where they end.
+        bounds, volumes: The upright boxes and the volumes of at least those cells.
+
+    Attributes:
+        offsets: The same for the runs.
+    """
+
+    def __init__(
+        self, nodes: Floats, simplices: Array, offsets: Ints, bounds: Floats, volumes: Floats
+    ) -> None:
+        sizes, dim = np.diff(offsets), nodes.shape[1]
+        bounds = bounds[: len(sizes)]
+        thin = volumes[: len(sizes)] < SPARSE * volumes_of(bounds)
+        if (large := sizes > _LONGEST_RUN).any():
+            runs = np.where(large, sizes, 1)
+            offsets = np.append(ranges(offsets[:-1], runs), offsets[-1])
+            single, bounds = large.repeat(runs), bounds.repeat(runs, axis=0)
+            bounds[single] = bounds_of(nodes[simplices[offsets[:-1][single]]])
+            thin, sizes = thin.repeat(runs) | single, np.diff(offsets)
+        self.offsets, which = offsets, np.flatnonzero(thin)
+        corners = nodes[simplices[entries_of(offsets, which)].ravel()]
+        boxes = with_tilted(bounds, which, corners, offsets_of(sizes[which]) * (dim + 1))
+        super().__init__(boxes, np.arange(len(bounds)))
+
+    def simplices_in(self, found: Ints, runs: Ints) -> tuple[Ints, Ints]:
+        """Turn the pairs (box, run) of a query into pairs (box, simplex)."""
+        sizes = self.offsets[runs + 1] - self.offsets[runs]
+        return found.repeat(sizes), ranges(self.offsets[runs], sizes)

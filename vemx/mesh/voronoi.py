@@ -9,13 +9,15 @@ from scipy.spatial import Delaunay, KDTree
 
 from vemx.arrays import EPS, Array, Bools, Floats, Ints, cross, offsets_of, rows_of, sum_by
 from vemx.mesh import seams
+from vemx.mesh.boxes import bounds_of
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError, join
+from vemx.mesh.geometries import area_in, has_geometries
 from vemx.mesh.merging import edge_lengths, merge_cells, twins
 from vemx.mesh.shapes import measure
 from vemx.mesh.structured import SIDES, as_count, side_tags
-from vemx.mesh.tree import BoxTree, boxes_around, hilbert_order
+from vemx.mesh.tree import BoxTree, hilbert_order
 from vemx.parallel import Comm
 
 #: In square roots of a cell's area: edges that are shorter are collapsed where that does no harm.
@@ -27,10 +29,8 @@ _FAR_SEEDS = np.array([(-3.0, -3.0), (3.0, -3.0), (3.0, 3.0), (-3.0, 3.0)])
 _ATTEMPTS = 12
 
 
-def _as_polygon(domain: Any) -> shapely.Polygon:
-    if isinstance(domain, shapely.MultiPolygon) and len(domain.geoms) == 1:
-        domain = domain.geoms[0]
-    if not isinstance(domain, shapely.Geometry):
+def _as_polygon(domain: Any) -> shapely.Polygon | shapely.MultiPolygon:
+    if not has_geometries(domain):
         try:
             vertices = np.array(domain, dtype=np.float64)
         except (TypeError, ValueError):
@@ -41,14 +41,7 @@ def _as_polygon(domain: Any) -> shapely.Polygon:
                 f"not {domain!r:.80}."
             )
         domain = shapely.Polygon(vertices)
-    if not isinstance(domain, shapely.Polygon) or domain.is_empty:
-        raise ValueError(f"domain must be one polygon with an area, not {domain.wkt:.80}.")
-    if not domain.is_valid:
-        raise ValueError(
-            f"domain is not a valid polygon: {shapely.is_valid_reason(domain)}. List its vertices "
-            "in order around it, or mend it with shapely.make_valid."
-        )
-    return shapely.remove_repeated_points(shapely.force_2d(domain))
+    return shapely.remove_repeated_points(area_in(domain, "domain"))
 
 
 class _Domain:
@@ -58,7 +51,7 @@ class _Domain:
         polygon: The moved polygon.
         segments: (segments, 2, 2), its sides.
         given: The same in the user's coordinates.
-        rings: The ring of each side; 0 is the outer one.
+        rings: The ring of each side; 0 for the outer ones, and the holes from 1 on.
     """
 
     def __init__(self, given: shapely.Polygon, num_cells: int) -> None:
@@ -75,7 +68,7 @@ class _Domain:
                 "their coordinates. Move the domain towards the origin, or ask for fewer."
             )
         short = _segments(shapely.segmentize(self.polygon, self.spacing))[0]
-        self._outline = BoxTree(boxes_around(short, _SAME_POINT))
+        self._outline = BoxTree(bounds_of(short, _SAME_POINT))
         self._sides = shapely.STRtree(shapely.linestrings(self.segments))
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
@@ -112,10 +105,12 @@ class _Domain:
 
 
 def _segments(polygon: shapely.Polygon) -> tuple[Floats, Ints]:
-    """A polygon's sides (sides, 2, 2), and the ring of each."""
-    points, rings = shapely.get_coordinates(shapely.get_rings(polygon), return_index=True)
-    starts = np.flatnonzero(rings[:-1] == rings[1:])
-    return points[starts[:, None] + np.arange(2)], rings[starts]
+    """A polygon's sides (sides, 2, 2), and the hole of each, or 0 on the outside of any part."""
+    rings, parts = shapely.get_rings(shapely.get_parts(polygon), return_index=True)
+    is_hole = np.diff(parts, prepend=-1) == 0
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    starts = np.flatnonzero(ring[:-1] == ring[1:])
+    return points[starts[:, None] + np.arange(2)], (np.cumsum(is_hole) * is_hole)[ring[starts]]
 
 
 def _merge_vertices(data: MeshData, first: Ints, second: Ints) -> MeshData:
@@ -190,10 +185,12 @@ def _clipped_diagram(seeds: Floats, domain: _Domain) -> MeshData:
     # The domain's corners get the lowest numbers, so that they are the ones to be kept.
     corners = domain.segments[:, 0]
     points = np.concatenate([corners, data.points])
+    # Equal points are joined first, since k of them would make k^2 close pairs.
+    _, first, place = np.unique(points @ (1, 1j), return_index=True, return_inverse=True)
+    close = first[KDTree(points[first]).query_pairs(_SAME_POINT, output_type="ndarray")]
+    pairs = np.concatenate([close, np.column_stack([first[place], np.arange(len(points))])])
     data = MeshData(points, data.offsets, data.corners + len(corners))
-    return _compacted(
-        _merge_vertices(data, *KDTree(points).query_pairs(_SAME_POINT, output_type="ndarray").T)
-    )
+    return _compacted(_merge_vertices(data, *pairs.T))
 
 
 def _short_edges(data: MeshData, priority: Ints, threshold: float) -> Ints:
@@ -289,8 +286,8 @@ def _voronoi(num_cells: Any, given: Any, seed: Any, lloyd: Any) -> MeshData:
             "sides, for instance with domain.simplify or shapely.set_precision."
         )
     raise ValueError(
-        f"Found no way to cut this domain into {counted(num_cells, 'cell')}, since a cell can have "
-        f"no hole and at most {MAX_VERTICES} vertices. Ask for {fewest} or more."
+        f"Found no way to cut this domain into {counted(num_cells, 'cell')}, since a cell is in "
+        f"one piece, with no hole and at most {MAX_VERTICES} vertices. Ask for {fewest} or more."
     )
 
 
@@ -305,9 +302,9 @@ def create_voronoi(
     Args:
         comm: The communicator.
         num_cells: The exact number of cells.
-        domain: A Shapely polygon, which may have holes, or a list of vertices. Its outer ring is
-            tagged 1 and named "outer", and its holes 2, 3, ... and "hole1", "hole2", ... The
-            default is the unit square, with the sides left 1, right 2, bottom 3 and top 4.
+        domain: A list of vertices, or a geometry of polygons, which may have holes. Its outer
+            rings are tagged 1 and named "outer", and its holes 2, 3, ... and "hole1", "hole2", ...
+            The default is the unit square, with the sides left 1, right 2, bottom 3 and top 4.
         seed: Of the random points.
         lloyd: How often each point is moved to the centroid of its cell.
 
