@@ -67,7 +67,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'vemx' has no attribute {name!r}")
     if find_spec("dolfinx") is None:
         raise ModuleNotFoundError(
-            "vemx needs DOLFINx 0.11, which pip cannot install. Get it with 'conda install -c "
+            "vemx needs DOLFINx, which pip cannot install. Get it with 'conda install -c "
             "conda-forge fenics-dolfinx=0.11 mpich', or use ./run in a checkout of vemx.",
             name="dolfinx",
         )

@@ -12,6 +12,7 @@ from vemx.element.family import Family
 from vemx.element.h1 import Conforming
 from vemx.element.nonconforming import Nonconforming
 from vemx.element.smooth import Smooth
+from vemx.porting import UncompiledPullback
 
 FAMILIES: dict[str, type[Family]] = {"VEM": Conforming, "NCVEM": Nonconforming, "DG": Discontinuous}
 MAX_DEGREE = 12
@@ -90,7 +91,7 @@ class VirtualElement(ufl.AbstractFiniteElement):
     @property
     def pullback(self) -> Any:
         """Values are not mapped."""
-        return ufl.identity_pullback
+        return UncompiledPullback()
 
     @property
     def embedded_superdegree(self) -> int:

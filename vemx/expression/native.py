@@ -1,14 +1,32 @@
 """The values of DOLFINx Functions on the triangulation."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import basix
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 
 from vemx.arrays import Floats
+from vemx.communicators import make_room
 from vemx.expression.places import SimplexPoints
 from vemx.polynomials.monomials import MultiIndex, expand_product
+
+
+def compiled_by_ffcx[T](compile_: Callable[..., T], comm_keyword: str) -> T:
+    """Call ``fem.form`` or ``fem.Expression``, in a temporary folder if FFCx's cache fails.
+
+    A cache may be read-only, full, or locked by a compilation that was killed. The errors that
+    come of it are of many kinds, and a fault in the form itself simply comes again.
+    """
+    with suppress(Exception):
+        return compile_()
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return compile_(jit_options={"cache_dir": folder}, **{comm_keyword: MPI.COMM_SELF})
 
 
 class LagrangeView:
@@ -27,10 +45,12 @@ class LagrangeView:
         self._source = self.function = function
         plain = not element.is_mixed and not element.is_symmetric and not space.component()
         if not plain or element.family_name != "P":
+            make_room(space.mesh.comm)
             family = ("DG", element.embedded_superdegree, function.ufl_shape)
             self.function = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, family))
             points = self.function.function_space.element.interpolation_points
-            self._expression = dolfinx.fem.Expression(function, points)
+            expression = partial(dolfinx.fem.Expression, function, points)
+            self._expression = compiled_by_ffcx(expression, "comm")
 
     def refresh(self) -> None:
         """Take up the current values. Collective."""

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Ints
+from vemx.communicators import free_dropped
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler, assemble_scalar, create_vector
 from vemx.forms.discretisation import read, read_system
 from vemx.forms.stabilization.limits import Limits
@@ -47,7 +48,7 @@ def assemble(
         A float summed over the ranks, a ``PETSc.Vec`` or a ``PETSc.Mat``.
     """
     terms = read(form, space)
-    PETSc.garbage_cleanup(terms.topology.comm)
+    free_dropped(terms.topology.comm)
     if bcs and len(terms.spaces) < 2:
         raise ValueError("bcs is for matrices only. For a lifted vector, use assemble_system.")
     if not terms.spaces:
@@ -74,7 +75,7 @@ def assemble_system(
     """The matrix, with ones on the prescribed dofs' diagonal, and its lifted vector."""
     terms, linear = read_system(a, L)
     space = terms.spaces[0]
-    PETSc.garbage_cleanup(space.mesh.comm)
+    free_dropped(space.mesh.comm)
     conditions = as_bcs(bcs, space)
     vector = VectorAssembler(linear)
     values = prescribed_values(space, conditions)

@@ -17,6 +17,7 @@ from vemx.arrays import Floats, Ints
 from vemx.element.element import Derivatives
 from vemx.expression.evaluation import Fields, NonFiniteError
 from vemx.expression.leaves import CELL_MEASURES, VirtualFunction
+from vemx.expression.native import compiled_by_ffcx
 from vemx.expression.nodes import ZERO
 from vemx.expression.scalarize import (
     Context,
@@ -165,7 +166,8 @@ class RoughTerms:
                 metadata={"quadrature_degree": integral.degree},
             )
             form += sum(substitute(e, integral.measure) for e in integral.integrands) * measure
-        self._form, self._updates = dolfinx.fem.form(form), substitute.updates
+        self._form = compiled_by_ffcx(partial(dolfinx.fem.form, form), "jit_comm")
+        self._updates = substitute.updates
 
     def _entities(self, integral: Integral) -> Ints:
         """Simplices, or pairs of a simplex and one of its facets, as DOLFINx takes them."""

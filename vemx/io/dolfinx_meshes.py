@@ -13,6 +13,7 @@ from vemx.io.reading import imported_mesh
 from vemx.mesh.check import reversed_cells
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_tags, from_arrays
+from vemx.mesh.native import geometry_dofmap
 from vemx.parallel import anywhere, gather, raising_on_all_ranks
 
 # DOLFINx numbers a quadrilateral's corners row by row.
@@ -85,7 +86,7 @@ def from_dolfinx(
         facets, facet_values = _tagged_entities(mesh, facet_tags, 1, "facet_tags")
 
     labels, numbers = np.asarray(geometry.input_global_indices), _cell_numbers(mesh)
-    owned, dofmap = topology.index_map(2).size_local, geometry.dofmaps[0]
+    owned, dofmap = topology.index_map(2).size_local, geometry_dofmap(mesh)
     nodes = dofmap[:owned, _CORNERS_IN_CYCLIC_ORDER[kinds[0]]]
     used, ends = np.unique(nodes), np.zeros((0, 2), np.int64)
     has_cell_tags = anywhere(comm, cell_tags is not None)

@@ -1,6 +1,7 @@
 """The mesh that users hold."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
@@ -10,14 +11,27 @@ from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats, Ints
+from vemx.communicators import Vectors, make_room
 from vemx.mesh import tags
 from vemx.mesh.check import checked
 from vemx.mesh.data import Groups, MeshData, from_arrays
 from vemx.mesh.distribution import scatter
-from vemx.mesh.native import Domain, broken_space, create_triangulation
+from vemx.mesh.native import Domain, Lagrange, broken_space, create_triangulation
 from vemx.mesh.polygons import Polygons
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, anywhere, check_comm, on_root, warn
+from vemx.porting import MOVING, Instead
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What a mesh has of DOLFINx's ``mesh.geometry``."""
+
+    dim: int
+    x = Instead(
+        "mesh.arrays() gives the vertices. For finite elements and DOLFINx's files, pass "
+        f"mesh.triangulation, and for results use vemx.write. {MOVING}"
+    )
 
 
 class Mesh:
@@ -35,19 +49,26 @@ class Mesh:
         parent_cells: After `refine`, the cell of the coarser mesh that holds each cell.
     """
 
+    _cpp_object = Instead(
+        "Write it with vemx.write, mark it with vemx.mark_facets and vemx.mark_cells, or pass "
+        "mesh.triangulation."
+    )
+    basix_cell = Instead('Its spaces come from vemx.functionspace(mesh, ("VEM", k)).')
+
     def __init__(self, comm: Comm, own: MeshData) -> None:
         with Timer("vemx: number and triangulate cells"):
             self.polygons = polygons = Polygons(comm, own)
             self.triangulation = create_triangulation(polygons)
         self.comm = comm
         self.topology: Topology = polygons
+        self.geometry = Geometry(polygons.dim)
         self.num_cells: int = polygons.cells.total
         self.num_vertices: int = polygons.vertices.total
         self.num_edges: int = polygons.facets.total
         self.area = polygons.volume
         self.hmax = polygons.hmax
         self.parent_cells: Ints | None = None
-        self._lagrange_spaces: dict[tuple[int, tuple[int, ...], bool], Any] = {}
+        self._lagrange_spaces: dict[tuple[int, tuple[int, ...], bool], Lagrange] = {}
         self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
         if comm.size > 1:  # Making the facets is collective, and reading an attribute is not.
             self._tags(1, polygons.facet_tags)
@@ -65,14 +86,17 @@ class Mesh:
         """The triangulation's UFL cell."""
         return self.triangulation.ufl_cell()
 
-    def lagrange_space(self, degree: int, shape: tuple[int, ...], continuous: bool) -> Any:
+    def lagrange_space(self, degree: int, shape: tuple[int, ...], continuous: bool) -> Lagrange:
         """DOLFINx's space on the triangulation, which is made once. First use is collective."""
         if (key := (degree, shape, continuous)) not in self._lagrange_spaces:
+            make_room(self.comm)
             if continuous:
                 element = ("Lagrange", degree, shape) if shape else ("Lagrange", degree)
-                self._lagrange_spaces[key] = dolfinx.fem.functionspace(self.triangulation, element)
+                space = dolfinx.fem.functionspace(self.triangulation, element)
             else:
-                self._lagrange_spaces[key] = broken_space(self.triangulation, degree, shape)
+                space = broken_space(self.triangulation, degree, shape)
+            vectors = Vectors(space.dofmap.index_map, space.dofmap.index_map_bs)
+            self._lagrange_spaces[key] = Lagrange(space, vectors)
         return self._lagrange_spaces[key]
 
     @property
@@ -155,6 +179,7 @@ def check_mesh(mesh: object) -> None:
 def mesh_from_root(comm: Comm, make: Callable[[], MeshData]) -> Mesh:
     """Distribute the valid mesh that rank 0 makes."""
     check_comm(comm)
+    make_room(comm)
     with Timer("vemx: make and check mesh"):
         data = on_root(comm, make)
     with Timer("vemx: distribute mesh"):

@@ -4,7 +4,7 @@
 longer than the whole assembly. So topology and geometry are built from index maps.
 """
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import basix.ufl
 import dolfinx
@@ -12,8 +12,10 @@ import numpy as np
 import ufl
 
 from vemx.arrays import Ints
+from vemx.communicators import Vectors
 from vemx.mesh.topology import Topology
 from vemx.parallel import Numbering, anywhere, subdivide
+from vemx.porting import MOVING
 
 
 class Domain(ufl.Mesh):
@@ -23,6 +25,17 @@ class Domain(ufl.Mesh):
         cell = _cell_type(topology).name
         super().__init__(basix.ufl.element("Lagrange", cell, 1, shape=(topology.dim,)))
         self.topology = topology
+
+
+class Lagrange(NamedTuple):
+    """A DOLFINx space on a triangulation, and what makes its vectors."""
+
+    space: dolfinx.fem.FunctionSpace
+    vectors: Vectors
+
+    def function(self, name: str) -> dolfinx.fem.Function:
+        """A new Function that takes no communicators of its own."""
+        return dolfinx.fem.Function(self.space, self.vectors.zeros(), name)
 
 
 def _cell_type(topology: Topology) -> Any:
@@ -57,10 +70,11 @@ def create_triangulation(topology: Topology) -> dolfinx.mesh.Mesh:
         cpp.graph.AdjacencyList_int32(topology.simplices),
         simplices.numbers,
     )
+    element = dolfinx.fem.coordinate_element(cell_type, 1)
     geometry = dolfinx.mesh.create_geometry(
         node_map,
         topology.simplices,
-        dolfinx.fem.coordinate_element(cell_type, 1),
+        element._cpp_object if dolfinx.__version__.startswith("0.10.") else element,
         topology.nodes,
         topology.node_numbering.numbers,
     )
@@ -87,15 +101,20 @@ def triangulation_of(domain: Domain) -> dolfinx.mesh.Mesh:
     return dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
 
 
+def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> Ints:
+    """The nodes of each cell of any DOLFINx mesh. Version 0.10 has only the older name."""
+    geometry: Any = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
 def check_unmoved(domain: Domain) -> None:
     """Refuse a triangulation that no longer agrees with its cells. Collective."""
     topology = domain.topology
     nodes = triangulation_of(domain).geometry.x[:, : topology.dim]
     if anywhere(topology.comm, not np.array_equal(nodes, topology.nodes)):
         raise ValueError(
-            "mesh.triangulation.geometry.x has been changed, but the polygons do not follow it. To "
-            "move a mesh, take cells, points, offsets = mesh.arrays(), and call "
-            "vemx.create_mesh(comm, cells, moved_points, offsets=offsets)."
+            "mesh.triangulation.geometry.x has been changed, but the polygons do not follow it. "
+            + MOVING
         )
 
 

@@ -14,6 +14,7 @@ from vemx.mesh.shapes import Shapes
 from vemx.mesh.tree import BoxTree, SimplexTree
 from vemx.parallel import Comm, Numbering, Route, gather
 from vemx.polynomials.cells import Cells
+from vemx.porting import Instead
 
 if TYPE_CHECKING:
     from vemx.element.family import Family
@@ -85,6 +86,16 @@ class Topology(ABC):
     simplex_offsets: Ints
     centres: Floats
     star_shaped: Bools
+
+    _cpp_object, create_connectivity, create_entities = (
+        Instead(
+            "vemx.boundary_dofs and vemx.mark_facets need no facets or connectivities from you. "
+            "DOLFINx's own topology is mesh.triangulation.topology."
+        )
+        for _ in range(3)
+    )
+    index_map = Instead("Use mesh.num_cells and mesh.num_vertices, or mesh.triangulation.topology.")
+    cell_type = Instead("Draw with vemx.plot, or use mesh.triangulation.topology.")
 
     def __init__(self) -> None:
         """Measure the domain, once the attributes above are set. Collective."""

@@ -88,7 +88,15 @@ class Elimination:
         self._inner = inner
         self.condensed: Condensed | None = None
 
+    def setUp(self, pc: PETSc.PC) -> None:
+        """A matrix that PETSc has made itself goes to the solver whole."""
+        if self.condensed is None:
+            self._inner.reset()
+            self._inner.setOperators(*pc.getOperators())
+
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Apply the preconditioner."""
-        assert self.condensed is not None
-        self.condensed.solve(self._inner, b, x, transpose=False)
+        if self.condensed is None:
+            self._inner.solve(b, x)
+        else:
+            self.condensed.solve(self._inner, b, x, transpose=False)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from vemx.arrays import Bools, Floats, format_point, sum_by
 from vemx.expression.nodes import leaves_of
 from vemx.forms.terms import Terms
-from vemx.parallel import summed, warn
+from vemx.parallel import anywhere, summed, warn
 from vemx.space.function import FrozenCopy, Function
 from vemx.space.functionspace import FunctionSpace
 
@@ -21,8 +21,8 @@ _BY_NORM = PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.C
 
 _CAUSES = (
     "A Dirichlet condition may be missing, on the whole domain or on a detached part of it. A "
-    "coefficient may vanish somewhere, the stabilization may be switched off, or a reaction term "
-    "may hit an eigenvalue."
+    "coefficient may vanish somewhere or have a contrast of about 1e12 or more, the stabilization "
+    "may be switched off, or a reaction term may hit an eigenvalue."
 )
 
 
@@ -88,10 +88,22 @@ def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> No
             raise SolverError(
                 f"The matrix is singular: adding a constant{which} changes nothing. Most likely a "
                 "Dirichlet boundary condition is missing: pass bcs=[...]. For a pure Neumann "
-                "problem, prescribe one dof, or set a null space on a LinearProblem's A."
+                "problem, pass zero_mean=True."
             )
     x.destroy()
     y.destroy()
+
+
+def check_null_space(A: PETSc.Mat, space: FunctionSpace) -> None:
+    """Raise if PETSc's constant, the vector of ones, is wrongly taken for the function 1."""
+    if A.getNullSpace().handle and A.getNullSpace().hasConstant():
+        ones = sum(space.constant(component) for component in range(prod(space.shape)))
+        if anywhere(space.mesh.comm, not np.allclose(ones, 1.0)):
+            raise SolverError(
+                "PETSc's constant null space is the vector of ones, but in this space that is not "
+                "a constant function: a constant's derivatives and its higher moments, which are "
+                "dofs from degree 3 on, are zero. Pass zero_mean=True in place of the null space."
+            )
 
 
 def check_parts(A: PETSc.Mat, space: FunctionSpace) -> None:
@@ -166,10 +178,19 @@ def check_invertible(solver: PETSc.KSP) -> None:
         # If the matrix were singular, a random vector would have grown far more.
         if growth < 1e6:
             break
+    A.getDiagonal(x)
+    x.abs()
+    least, largest = x.min()[1], x.max()[1]
     x.destroy()
     y.destroy()
     if not growth < SINGULAR:
-        raise singular_error(f"to round-off: its condition number is about {growth:.0e}")
+        detail = f"to round-off: its condition number is about {growth:.0e}"
+        if 0 < 1e9 * least < largest:
+            detail += (
+                f", and its diagonal shows a contrast of {largest / least:.0e} between the "
+                "coefficients; if that is so, lower it to 1e8, which acts much the same"
+            )
+        raise singular_error(detail)
 
 
 def check_solution(

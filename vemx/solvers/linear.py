@@ -30,6 +30,8 @@ class LinearProblem:
         petsc_options: Options of the KSP; by default a direct solve with MUMPS. Iterative solvers
             default to ``ksp_rtol = 1e-10``. Multigrid sees the system without the moments.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
+        zero_mean: For a pure Neumann problem, whose solution is fixed only up to a constant:
+            choose the one whose mean is zero.
 
     Attributes:
         A: The ``PETSc.Mat``, filled by `solve`.
@@ -48,6 +50,7 @@ class LinearProblem:
         u: Function | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        zero_mean: bool = False,
     ) -> None:
         symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
         self.bilinear, self.linear = read_system(a, L, symmetric=symmetric)
@@ -60,7 +63,9 @@ class LinearProblem:
         self._oscillations = Oscillations(self.bilinear)
         self._load = VectorAssembler(self.linear)
         fixed = prescribed(space, self.bcs)
-        self._system = System.of(self.bilinear, fixed, petsc_options, petsc_options_prefix)
+        self._system = System.of(
+            self.bilinear, fixed, petsc_options, petsc_options_prefix, zero_mean
+        )
         self.A, self.solver, self.b = self._system.A, self._system.solver, create_vector(space)
 
     def solve(self) -> Function:
@@ -76,7 +81,11 @@ class LinearProblem:
         load = system.update_with(self._load)
         b = fill(self.b, system.lifted(load, values)).array_r
         owned = self.u.x.array[: space.num_owned]
-        owned[:] = np.where(system.fixed, values, system.solve(b, owned))
+        x = system.solve(b, owned)
+        if system.mean is not None:
+            forces = system.mean.forces(self.A, x)
+            system.mean.warn_of_imbalance(system.mean.imbalance(b - forces), forces)
+        owned[:] = np.where(system.fixed, values, x)
         self.u.x.scatter_forward()
         self._oscillations.check(self.u, system.fixed)
         return self.u

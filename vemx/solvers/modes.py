@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from petsc4py import PETSc
 
 from vemx.arrays import Floats
+from vemx.communicators import free_dropped
 from vemx.forms.assemblers import create_vector
 from vemx.space.functionspace import FunctionSpace, check_space
 
@@ -32,6 +33,7 @@ def rigid_motions(V: FunctionSpace) -> PETSc.NullSpace:
     them to ``problem.A.setNullSpace``.
     """
     check_space(V)
+    free_dropped(V.mesh.comm)
     if V.shape != (2,):
         raise ValueError(f'Rigid motions need a space ("VEM", k, (2,)), not shape {V.shape}.')
     return span(lambda: create_vector(V), V.near_null_space([(0, 1)]))

@@ -16,6 +16,7 @@ from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.options import SolverOptions, needs_symmetry
+from vemx.solvers.steps import FullSteps
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.function import Function
@@ -31,8 +32,9 @@ _ADVICE = (
 
 
 class NonlinearProblem:
-    """Find u with F(u; v) = 0 for all v, by Newton's method with a line search.
+    """Find u with F(u; v) = 0 for all v, by Newton's method.
 
+    It takes full steps, and if these fail it starts again with a line search.
     The stabilisation follows the linearised coefficients, and the Jacobian includes its change.
     Unless a tolerance is given, Newton's method goes on until the next step would be negligible
     too, since a residual that has fallen from a huge first value may still be large.
@@ -45,6 +47,7 @@ class NonlinearProblem:
         petsc_options: Options of the SNES and its KSP; by default ``snes_rtol = 1e-10``, and
             direct solves with MUMPS.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
+        zero_mean: For a pure Neumann problem: choose the solution whose mean is zero.
 
     Attributes:
         A: The Jacobian, a ``PETSc.Mat``.
@@ -63,6 +66,7 @@ class NonlinearProblem:
         J: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        zero_mean: bool = False,
     ) -> None:
         if not isinstance(u, Function):
             raise ValueError(
@@ -79,13 +83,17 @@ class NonlinearProblem:
         self._options = SolverOptions(
             self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
         )
-        self._system = System(assembler, prescribed(space, self.bcs), self._options, nested=True)
+        fixed = prescribed(space, self.bcs)
+        self._system = System(assembler, fixed, self._options, nested=True, zero_mean=zero_mean)
         self.A, self._oscillations = self._system.A, Oscillations(self.bilinear, u)
         self._x, self.b = self.A.createVecs()
         self._step = self._x.duplicate()
         self._error: Exception | None = None
         self._first = 0.0
+        self._values = np.zeros(space.num_owned)
+        self._imbalance = np.zeros(1)
         self.solver = self._create_solver()
+        self._full_steps = FullSteps(self.solver)
 
     def _create_solver(self) -> PETSc.SNES:
         solver, problem = PETSc.SNES().create(self._comm), proxy(self)
@@ -96,7 +104,13 @@ class NonlinearProblem:
             solver.setFromOptions()
         solver.setErrorIfNotConverged(False)  # `solve` raises in any case, and says more.
         solver.setKSP(self._system.solver)
+        if self._system.mean is not None:
+            solver.setLineSearchPreCheck(lambda _, step: problem._keep_mean(step))
         return solver
+
+    def _petsc_makes_matrix(self) -> bool:
+        """Whether it takes differences, or leaves out the dofs that are at their bounds."""
+        return self.solver.getType().startswith("vinewton") or self._options.mention("snes_fd")
 
     def _move_to(self, owned: Floats) -> None:
         self.u.x.array[: len(owned)] = owned
@@ -104,9 +118,15 @@ class NonlinearProblem:
 
     def _fill_residual(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
         """An error becomes NaN, from which the line search can step back."""
-        self._move_to(x.array_r)
+        system = self._system
+        self._move_to(np.where(system.fixed, self._values, x.array_r))
         try:
-            b.array_w[:] = np.where(self._system.fixed, 0.0, self._residual.assemble())
+            residual = self._residual.assemble()
+            if system.mean is not None:
+                self._imbalance = -system.mean.imbalance(residual)
+                residual = system.mean.balanced(residual)
+            # The prescribed rows are zero, but PETSc's differences need their slope.
+            b.array_w[:] = np.where(system.fixed, x.array_r - self._values, residual)
             self._error = None
         except Exception as error:
             b.array_w[:] = np.nan
@@ -114,10 +134,18 @@ class NonlinearProblem:
         self._first = self._first or b.norm()
 
     def _fill_jacobian(self, x: PETSc.Vec, operator: PETSc.Mat) -> None:
-        self._move_to(x.array_r)
-        self._system.update()
+        self._move_to(np.where(self._system.fixed, self._values, x.array_r))
+        if self._petsc_makes_matrix():
+            self._system.assemble()
+        else:
+            self._system.update()
         if operator != self.A:
             operator.assemble()
+
+    def _keep_mean(self, step: PETSc.Vec) -> bool:
+        if self._system.mean is not None:
+            step.array_w[:] = self._system.mean.correct(step.array_r)
+        return True
 
     def _guess(self, start: Floats, values: Floats) -> Floats:
         """Meet new Dirichlet values by a linearised step, since a kink could ruin the residual."""
@@ -128,7 +156,8 @@ class NonlinearProblem:
             with suppress(diagnosis.SolverError, NonFiniteError):
                 system.update()
                 step = system.solve(system.lifted(step, change))
-        return np.where(system.fixed, values, start + step)
+        guess = np.where(system.fixed, values, start + step)
+        return guess if system.mean is None else system.mean.centred(guess)
 
     def _failure(self, name: str) -> diagnosis.SolverError:
         steps, residual = self.solver.getIterationNumber(), self.solver.getFunctionNorm()
@@ -180,13 +209,14 @@ class NonlinearProblem:
         """The norms of the next step, of the way from the start, and of the iterate."""
         with self._options.active(), diagnosis.petsc_errors():
             self._system.solver.solve(self.b, self._step)
+        self._keep_mean(self._step)
         x = self._x.array_r
         squares = np.array([part @ part for part in (self._step.array_r, x - start, x)])
         return np.sqrt(summed(self._comm, squares))
 
     def _settle(self, start: Floats) -> None:
         """Go on where PETSc's tests, relative to the first residual and to u, stop too soon."""
-        solver, previous = self.solver, np.inf
+        solver, previous, before = self.solver, np.inf, np.inf
         *tolerances, most = solver.getTolerances()
         if solver.getType() not in ("newtonls", "newtontr") or tuple(tolerances) != _TOLERANCES:
             return
@@ -196,8 +226,9 @@ class NonlinearProblem:
                 return
             reached, tolerable = self._x.array_r.copy(), step <= 1e-6 * way + 1e-8 * size
             steps, reason = solver.getIterationNumber(), solver.getConvergedReason()
-            # The steps have stopped shrinking, so round-off allows no better result.
-            if tolerable and step > previous / 2:
+            residual = solver.getFunctionNorm()
+            # Steps and residuals have stopped shrinking, so round-off allows no better result.
+            if tolerable and step > previous / 2 and residual > before / 2:
                 return
             try:
                 if steps >= most or step == previous:
@@ -209,7 +240,32 @@ class NonlinearProblem:
                 self._x.array_w[:] = reached
                 solver.setConvergedReason(reason)
                 return
-            previous = step
+            previous, before = step, residual
+
+    def _iterate(self, guess: Floats, start: Floats) -> None:
+        if self._petsc_makes_matrix():
+            self._system.release()
+        try:
+            self._x.array_w[:] = guess
+            self.solver.setIterationNumber(0)
+            self._run()
+            self._settle(start)
+        except BaseException:
+            # After an error, PETSc may have left the vector locked against writing.
+            self._x = self._x.duplicate()
+            raise
+        finally:
+            if self._petsc_makes_matrix():
+                self._system.release()
+
+    def _find(self, start: Floats) -> None:
+        """Try full steps first, unless the user has chosen how to step."""
+        solver, guess = self.solver, self._guess(start, self._values)
+        is_default = solver.getType() == "newtonls" and solver.getLineSearch().getType() == "bt"
+        if is_default and not self._options.mention("snes_linesearch_"):
+            with suppress(diagnosis.SolverError, NonFiniteError), self._full_steps.taken_by(solver):
+                return self._iterate(guess, start)
+        return self._iterate(guess, start)
 
     def solve(self) -> Function:
         """Solve from the present `u`, and return it. It is unchanged after a failure.
@@ -217,22 +273,22 @@ class NonlinearProblem:
         Raises:
             RuntimeError: If the iteration does not converge, or a Jacobian is singular.
         """
-        space = self.u.function_space
+        space, system = self.u.function_space, self._system
         bcs, start = as_bcs(self.bcs, space), self.u.x.array[: space.num_owned].copy()
-        self._system.prescribe(prescribed(space, bcs))
-        values, self._first = prescribed_values(space, bcs), 0.0
+        if system.mean and (self.solver.getType() != "newtonls" or self._petsc_makes_matrix()):
+            raise ValueError("zero_mean=True needs the default snes_type, without snes_fd.")
+        system.prescribe(prescribed(space, bcs))
+        self._values, self._first = prescribed_values(space, bcs), 0.0
         try:
-            self._x.array_w[:] = self._guess(start, values)
-            self.solver.setIterationNumber(0)
-            self._run()
-            self._settle(start)
+            self._find(start)
         except BaseException:
-            # After an error, PETSc may have left the vector locked against writing.
-            self._x = self._x.duplicate()
             self._move_to(start)
             raise
-        self._move_to(np.where(self._system.fixed, values, self._x.array_r))
+        self._move_to(np.where(system.fixed, self._values, self._x.array_r))
         self._options.warn_of_unused()
-        self._system.limits.check()
-        self._oscillations.check(self.u, self._system.fixed)
+        system.limits.check()
+        if system.mean is not None:
+            forces = system.mean.forces(self.A, self._x.array_r)
+            system.mean.warn_of_imbalance(self._imbalance, forces)
+        self._oscillations.check(self.u, system.fixed)
         return self.u

@@ -59,6 +59,8 @@ class SolverOptions:
         database = PETSc.Options(self.prefix)
         values = {"ksp_rtol": 1e-10, **(defaults or {})}
         ksp_type, pc_type = (_chosen(key, given, prefix) for key in ("ksp_type", "pc_type"))
+        # This method scales the matrix's rows.
+        symmetric &= _chosen("snes_type", given, prefix) != "vinewtonssls"
         if ksp_type in (None, "preonly") and pc_type is None:
             values |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
         self.pc_type = pc_type or values.get("pc_type")
@@ -67,6 +69,11 @@ class SolverOptions:
         if self.pc_type == "hypre":
             values |= BOOMERAMG
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
+
+    def mention(self, *starts: str) -> bool:
+        """Whether an option that starts in one of these ways is set, also on the command line."""
+        in_database = PETSc.Options(self.prefix).getAll()
+        return any(key.startswith(starts) for key in (*self.values, *in_database))
 
     @contextmanager
     def active(self) -> Iterator[None]:

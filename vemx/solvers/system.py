@@ -1,6 +1,6 @@
 """A bilinear form with its boundary conditions, factored for as long as it stays the same."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats
+from vemx.communicators import make_room
 from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.assemblers import CellWork, MatrixAssembler, VectorAssembler, create_vector
 from vemx.forms.stabilization.limits import Limits
@@ -16,6 +17,7 @@ from vemx.parallel import anywhere
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import solve_columns
 from vemx.solvers.condensation import Condensed, Elimination
+from vemx.solvers.mean import ZeroMean
 from vemx.solvers.modes import span
 from vemx.solvers.options import SolverOptions
 from vemx.space.bcs import index_set
@@ -66,21 +68,31 @@ class System:
         fixed: Which owned dofs are prescribed.
         options: The solver's options.
         nested: Whether PETSc itself will call the solver, and so hand it the whole matrix.
+        zero_mean: Whether the solution's mean is prescribed to be zero.
 
     Attributes:
         A: The matrix, whose prescribed rows and columns hold only a diagonal entry.
         solver: Its KSP.
         limits: What warns of its coefficients.
+        mean: The condition on the mean, or None.
     """
 
     def __init__(
-        self, assembler: MatrixAssembler, fixed: Bools, options: SolverOptions, nested: bool = False
+        self,
+        assembler: MatrixAssembler,
+        fixed: Bools,
+        options: SolverOptions,
+        nested: bool = False,
+        zero_mean: bool = False,
     ) -> None:
+        if not isinstance(zero_mean, bool | np.bool_):
+            raise ValueError(f"zero_mean must be True or False, not {zero_mean!r}.")
         self.space = space = assembler.terms.spaces[0]
         self._comm = comm = space.mesh.comm
-        PETSc.garbage_cleanup(comm)
+        make_room(comm)
         self._assembler, self.fixed, self._options = assembler, fixed, options
         self.A, self._nested = assembler.mat, nested
+        self.mean = ZeroMean(space, fixed) if zero_mean else None
         self.A.setOptionsPrefix(options.prefix)
         self.limits = Limits(assembler.terms)
         # For a scalar problem, only these two preconditioners use a near-null space.
@@ -103,12 +115,16 @@ class System:
 
     @staticmethod
     def of(
-        terms: Terms, fixed: Bools, options: Mapping[str, Any] | None, prefix: str | None = None
+        terms: Terms,
+        fixed: Bools,
+        options: Mapping[str, Any] | None,
+        prefix: str | None = None,
+        zero_mean: bool = False,
     ) -> "System":
         """The system of a form, with a user's options."""
         assembler = MatrixAssembler(terms)
         chosen = SolverOptions(terms.topology.comm, options, prefix, assembler.symmetric)
-        return System(assembler, fixed, chosen)
+        return System(assembler, fixed, chosen, zero_mean=zero_mean)
 
     def _condenses(self) -> bool:
         return self._separable and self.solver.getPC().getType() in MULTIGRID
@@ -126,21 +142,37 @@ class System:
     def prescribe(self, fixed: Bools) -> None:
         """Take up another choice of prescribed dofs. Collective."""
         if anywhere(self._comm, not np.array_equal(fixed, self.fixed)):
+            self.mean = self.mean and ZeroMean(self.space, fixed)
             self.fixed, self._columns, self._factored_at = fixed, None, None
 
     def update(self, alongside: Callable[[], list[CellWork]] = list) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
         if not self._assembler.is_stale(self._factored_at):
             return False
-        self._factored_at = None
-        self._constrain(self._assembler.assemble(alongside()))
+        if self._factored_at is None:
+            make_room(self._comm)
+        self.assemble(alongside())
         # Newton's method checks the coefficients itself, once it has converged.
         if not self._nested:
             self.limits.check()
         with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
             self._set_up()
+        if self.mean is not None:
+            self.mean.prepare(self._solve)
         self._factored_at = self._assembler.fields.snapshot()
         return True
+
+    def assemble(self, alongside: Sequence[CellWork] = ()) -> None:
+        """Fill the matrix, and leave the solver as it is. Collective."""
+        self._factored_at = None
+        self._constrain(self._assembler.assemble(alongside))
+
+    def release(self) -> None:
+        """Forget the factors, so that the solver can take a matrix of another size. Collective."""
+        self._factored_at = None
+        self.solver.reset()
+        if self._inner is not None:
+            self._elimination.condensed = None
 
     def update_with(self, load: VectorAssembler) -> Floats:
         """Update, and assemble a load in the same pass over the cells. Collective."""
@@ -152,12 +184,15 @@ class System:
             self._columns = PrescribedColumns(self.space, self.fixed)
         if self._columns is not None:
             self._columns.take_from(A, self._diagonal)
+        if self.mean is not None:
+            self.mean.add_springs(A, self._diagonal)
         if self._assembler.symmetric:
             A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
 
     def _set_up(self) -> None:
         A, solver = self.A, self._inner or self.solver
         may_be_singular = A.getNullSpace().handle or self._options.values.get("mat_mumps_icntl_24")
+        diagnosis.check_null_space(A, self.space)
         if not may_be_singular:
             diagnosis.check_rows(A, self.space)
             diagnosis.check_constants(A, self.space, self.fixed)
@@ -193,6 +228,10 @@ class System:
 
     def solve(self, b: Floats, guess: Floats | None = None, transpose: bool = False) -> Floats:
         """The owned part of the solution for a lifted right-hand side. Collective."""
+        x = self._solve(b, guess, transpose)
+        return x if self.mean is None else self.mean.correct(x)
+
+    def _solve(self, b: Floats, guess: Floats | None = None, transpose: bool = False) -> Floats:
         if anywhere(self._comm, not np.isfinite(b).all()):
             raise NonFiniteError(
                 "The right-hand side is not finite. Look for NaN or infinity in the load and the "

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from vemx.arrays import Bools, Floats, Ints
+from vemx.communicators import free_dropped
 from vemx.expression.places import BoundaryPoints
 from vemx.mesh import tags as tagging
 from vemx.mesh.topology import Topology
@@ -192,16 +193,21 @@ class DirichletBC:
         return None if self._interpolant is None else self._interpolant.values(places)
 
 
-def dirichletbc(value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> DirichletBC:
+def dirichletbc(
+    value: Any, dofs: ArrayLike, V: FunctionSpace | Component | None = None
+) -> DirichletBC:
     """Prescribe dofs.
 
     Args:
         value: A number, a Constant, a callable of ``x[0], x[1]``, a UFL expression or a Function.
             It is evaluated anew at each solve.
         dofs: From `boundary_dofs`.
-        V: The space, or one of its components ``V.sub(i)``.
+        V: The space, or one of its components ``V.sub(i)``; by default that of a Function
+            ``value``.
     """
-    return DirichletBC(value, dofs, V)
+    if V is None and not isinstance(value, Function):
+        raise ValueError("Pass the space too: vemx.dirichletbc(value, dofs, V).")
+    return DirichletBC(value, dofs, value.function_space if V is None else V)
 
 
 def as_bcs(bcs: Any, space: FunctionSpace) -> list[DirichletBC]:
@@ -243,4 +249,5 @@ def index_set(space: FunctionSpace, owned: Ints) -> PETSc.IS:
 def free_dofs(V: FunctionSpace, bcs: Sequence[DirichletBC] | None) -> PETSc.IS:
     """The dofs that no condition prescribes, for ``Mat.createSubMatrix``."""
     check_space(V)
+    free_dropped(V.mesh.comm)
     return index_set(V, np.flatnonzero(~prescribed(V, as_bcs(bcs, V))))

@@ -10,7 +10,9 @@ import ufl
 from petsc4py import PETSc
 
 from vemx.arrays import Floats, Ints
+from vemx.communicators import free_dropped
 from vemx.expression.views import ThroughCompanion, View
+from vemx.mesh.native import Lagrange
 from vemx.polynomials.quadrature import barycentric
 from vemx.space.elements import Batch
 from vemx.space.function import FrozenCopy, Function, dg_function
@@ -44,6 +46,9 @@ class Companion:
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
         """DOLFINx's Lagrange space of degree k + 3 on the triangulation."""
+        return self._lagrange().space
+
+    def _lagrange(self) -> Lagrange:
         V = self.function_space
         return V.mesh.lagrange_space(self._degree, V.shape, continuous=True)
 
@@ -62,7 +67,7 @@ class Companion:
                     "in u and v, and take the matrix of J from J.mat."
                 )
             return View(V.ufl_domain(), ThroughCompanion(self._degree), "J") * v
-        result = FrozenCopy(self.space, v, v.name)
+        result = FrozenCopy(self._lagrange(), v, v.name)
         v.synchronise()
         apply_companion(v, result)
         result.x.scatter_forward()
@@ -72,8 +77,9 @@ class Companion:
     def mat(self) -> PETSc.Mat:
         """J as a PETSc operator with ``mult`` and ``multTranspose``. First use is collective."""
         V = self.function_space
+        free_dropped(V.mesh.comm)
         rows = self.space.dofmap.index_map.size_local * V.block_size
-        sizes, context = ((rows, None), (V.num_owned, None)), _Operator(V, self.space)
+        sizes, context = ((rows, None), (V.num_owned, None)), _Operator(V, self._lagrange())
         return PETSc.Mat().createPython(sizes, context, comm=V.mesh.comm).setUp()
 
 
@@ -112,8 +118,8 @@ def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints | Non
 class _Operator:
     """The context of J's PETSc matrix."""
 
-    def __init__(self, V: FunctionSpace, space: dolfinx.fem.FunctionSpace) -> None:
-        self._virtual, self._lagrange = Function(V), dolfinx.fem.Function(space)
+    def __init__(self, V: FunctionSpace, lagrange: Lagrange) -> None:
+        self._virtual, self._lagrange, space = Function(V), lagrange.function("Jv"), lagrange.space
         self._broken = dg_function(V.mesh, space.ufl_element().embedded_superdegree, V.shape, "b")
         listed = space.dofmap.list.ravel()
         # For each Lagrange dof, one of the DG dofs at the same node.

@@ -3,10 +3,12 @@
 import numpy as np
 
 from vemx.arrays import Ints
+from vemx.communicators import Vectors, make_room
 from vemx.element.family import Family
 from vemx.mesh.native import index_map
 from vemx.mesh.topology import Topology
 from vemx.parallel import subdivide
+from vemx.porting import Instead
 
 
 class DofMap:
@@ -19,13 +21,23 @@ class DofMap:
         numbering, index_map: The distributed numbering, and the same for DOLFINx.
     """
 
+    index_map_bs = Instead("The space has V.block_size, and V.dim dofs in all.")
+
     def __init__(self, topology: Topology, family: Family) -> None:
+        make_room(topology.comm)
         self.topology, self.counts = topology, family.entity_dofs
         self.dims = [dim for dim, count in enumerate(self.counts) if count]
         self.numbering, first = subdivide(list(zip(topology.entities, self.counts, strict=True)))
         self.first = np.split(first, np.cumsum([items.size for items in topology.entities[:-1]]))
         self.index_map = index_map(self.numbering)
         self._orders = {dim: family.dof_orders(dim) for dim in self.dims}
+        self._vectors: dict[int, Vectors] = {}
+
+    def vectors(self, block_size: int) -> Vectors:
+        """What makes the vectors for some copies of the family. First use is collective."""
+        if block_size not in self._vectors:
+            self._vectors[block_size] = Vectors(self.index_map, block_size)
+        return self._vectors[block_size]
 
     def local_sizes(self, cells: Ints) -> Ints:
         """The number of dofs of each cell."""

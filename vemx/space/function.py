@@ -12,9 +12,11 @@ from vemx.arrays import Floats
 from vemx.element.element import Derivatives, Projection, degree_of_derivative
 from vemx.expression.places import SimplexPoints
 from vemx.mesh.core import Mesh
+from vemx.mesh.native import Lagrange
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, dimension, of_order
 from vemx.polynomials.quadrature import barycentric
+from vemx.porting import Instead
 from vemx.space.functionspace import FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
 
@@ -29,11 +31,17 @@ class Function(ufl.Coefficient):
         name: Its name in files and plots.
     """
 
+    _cpp_object = Instead(
+        "Use vemx.write and vemx.dirichletbc, or pass uh.projection() or vemx.Companion(V)(uh), "
+        "which are DOLFINx Functions on mesh.triangulation."
+    )
+    dtype = np.dtype(np.float64)
+
     def __init__(self, V: FunctionSpace, name: str | None = None) -> None:
         check_space(V)
         super().__init__(V)
         self.function_space = V
-        self.x = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
+        self.x = V.dofmap.vectors(V.block_size).zeros()
         self.name = "f" if name is None else name
         self._projected_dofs = np.zeros(0)
         self._polynomials: dict[tuple[MultiIndex, Derivatives], Floats] = {}
@@ -69,10 +77,15 @@ class Function(ufl.Coefficient):
         """Refuse ``uh(point)`` and ``uh.eval``, since finding a point is collective."""
         raise ValueError(
             f"The Function {self} cannot be called or taken as a number. For its values at points, "
-            "use vemx.Points(points)(uh)."
+            "use vemx.Points(points)(uh). A DOLFINx Function's interpolate takes "
+            "vemx.Companion(V)(uh) or uh.projection()."
         )
 
     eval = evaluate
+
+    def __call__(self, side: Any, *_: Any) -> Any:
+        """The restriction to a side. DOLFINx's ``interpolate`` comes here with points."""
+        return super().__call__(side) if isinstance(side, str) else self.evaluate()
 
     def interpolate(self, g: Any) -> None:
         """Take the dofs of a given function.
@@ -152,8 +165,8 @@ class Function(ufl.Coefficient):
 class FrozenCopy(dolfinx.fem.Function):
     """A DOLFINx Function that shows a vemx Function as it was when the copy was made."""
 
-    def __init__(self, V: Any, original: Function, name: str) -> None:
-        super().__init__(V, name=name)
+    def __init__(self, lagrange: Lagrange, original: Function, name: str) -> None:
+        super().__init__(lagrange.space, lagrange.vectors.zeros(), name)
         self._original = original.count()
 
     def shows(self, function: Function) -> bool:
@@ -163,7 +176,7 @@ class FrozenCopy(dolfinx.fem.Function):
 
 def dg_function(mesh: Mesh, degree: int, shape: tuple[int, ...], name: str) -> Any:
     """A discontinuous Lagrange Function on the triangulation. Collective."""
-    return dolfinx.fem.Function(mesh.lagrange_space(degree, shape, False), name=name)
+    return mesh.lagrange_space(degree, shape, False).function(name)
 
 
 def fill_dg(mesh: Mesh, function: Any, polynomials: Floats) -> None:

@@ -13,6 +13,7 @@ from vemx.element.family import Family
 from vemx.element.registry import VirtualElement, create_family, is_count
 from vemx.expression.places import BoundaryPoints, SimplexPoints
 from vemx.mesh.core import Mesh, check_mesh
+from vemx.porting import Instead
 from vemx.space.elements import Elements
 from vemx.space.interpolation import Interpolant
 from vemx.space.local import LocalElement
@@ -32,6 +33,18 @@ class FunctionSpace(ufl.FunctionSpace):
             family. The copies of one dof are neighbours in vectors.
         dim: The number of dofs on all ranks, boundary dofs and copies included.
     """
+
+    _cpp_object = Instead(
+        "For fem.locate_dofs_geometrical and locate_dofs_topological use vemx.boundary_dofs(V, "
+        "marker_or_tag), and for fem.dirichletbc use vemx.dirichletbc."
+    )
+    element = Instead(
+        "Make its functions with vemx.Function(V). Their interpolate takes a UFL expression as it "
+        "is, with no fem.Expression."
+    )
+    tabulate_dof_coordinates = Instead(
+        "Not all its dofs are values at points. Use vemx.boundary_dofs(V, marker) or vemx.Points."
+    )
 
     def __init__(
         self,
