@@ -1,7 +1,6 @@
 import csv
 import io
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -10,24 +9,9 @@ from hypothesis import strategies as st
 
 from vemx import Readings, read_sensors
 from vemx.io import sensors, tables
-from vemx.parallel import VemxWarning, on_root
 
 POINTS, VALUES = [[0.5, 0.25], [1.5, -2.0]], [3.5, 0.004]
 ROWS = "0.5,0.25,3.5\n1.5,-2,4e-3\n"
-
-
-@pytest.fixture
-def read(folder, comm):
-    def read(content, **options):
-        raw = content.encode() if isinstance(content, str) else content
-        on_root(comm, lambda: (folder / "table.csv").write_bytes(raw))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            readings = read_sensors(folder / "table.csv", comm, **options)
-        assert all(issubclass(w.category, VemxWarning) for w in caught)
-        return readings, [str(w.message) for w in caught]
-
-    return read
 
 
 @pytest.mark.parametrize(

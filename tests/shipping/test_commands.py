@@ -166,6 +166,7 @@ def test_misfit_equals_the_tables_noise_unless_overridden(run, files):
             "--columns name,x,y,_,value,sigma",
             "--columns _,x,y,value",
         ),
+        ("u,v,lead\n.5,.5,1.25\n", "--x HEADING and --y HEADING", "--x u --y v"),
         ("x;y;value\n5e-1;5e-1;1,250\n", "--decimal ','", "--decimal ,"),
     ],
 )

@@ -110,7 +110,7 @@ def _add_invert(commands: Any) -> None:
         "readings",
         metavar="READINGS",
         type=path,
-        help="a text table of x, y, value and optionally sigma and name",
+        help="a text table or a workbook of x, y, value and optionally sigma and name",
     )
     group = parser.add_argument_group("problem")
     group.add_argument(
@@ -151,6 +151,9 @@ def _add_invert(commands: Any) -> None:
         metavar="ROLES",
         help="each column's role, or _ for none, as in name,x,y,_,value,sigma",
     )
+    for axis in "xy":
+        table.add_argument(f"--{axis}", metavar="HEADING", help=f"the column that holds {axis}")
+    table.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     table.add_argument(
         "--gaps",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from vemx.errors import option
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "missing"}
-_MISSING |= {"-", "--", "---", ".", "?"}
+_MISSING |= {"-", "--", "---", ".", "?", "*"}
 _TO_ASCII = str.maketrans("\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '")
 _OTHER_MARK = {".": ",", ",": "."}
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
@@ -22,6 +22,12 @@ _NUMBER = {
     )
     for mark, other in _OTHER_MARK.items()
 }
+
+
+class StoredNumber(str):
+    """A number that a spreadsheet holds as one. Its text has a point whatever the decimal mark."""
+
+    __slots__ = ()
 
 
 class Cell(NamedTuple):
@@ -46,6 +52,8 @@ def is_missing(text: str) -> bool:
 
 
 def _parse_number(text: str, mark: str) -> float | None:
+    if isinstance(text, StoredNumber):
+        return float(text)
     match = _NUMBER[mark].fullmatch(text if text.isascii() else text.translate(_TO_ASCII))
     if not match:
         return None
@@ -67,7 +75,7 @@ def _decimal_mark(columns: Sequence[Sequence[Cell]], usual_point: bool, notes: l
     for column in columns:
         settled = False
         ambiguous_in_column: dict[str, Cell] = {}
-        for cell in column:
+        for cell in (cell for cell in column if not isinstance(cell.text, StoredNumber)):
             for mark, other in _OTHER_MARK.items():
                 if mark not in cell.text or (settled and mark in unambiguous):
                     continue

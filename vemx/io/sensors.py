@@ -5,6 +5,7 @@ import os
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 
@@ -13,9 +14,12 @@ from mpi4py import MPI
 
 from vemx.arrays import Array
 from vemx.errors import about, option
-from vemx.io.columns import find_roles, is_header
+from vemx.io import workbooks
+from vemx.io.columns import find_roles
+from vemx.io.coordinates import is_header
 from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
-from vemx.io.tables import Row, Table, listed, parse_table, ragged
+from vemx.io.records import Row
+from vemx.io.tables import CELLS, Table, listed, parse_table, ragged
 from vemx.io.text import read_text
 from vemx.io.unread import note_unread
 from vemx.mesh.geometries import named
@@ -23,7 +27,7 @@ from vemx.parallel import Comm, check_comm, from_root, warn
 
 MAX_BYTES = 32_000_000
 
-_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-")
+_BINARY_SIGNATURES = (b"\x1f\x8b", b"%PDF-")
 _GAP_MARKS = (
     *(-(10**digits - 1 + part) for digits in range(3, 10) for part in (0, 0.25, 0.9, 0.99, 0.999)),
     *(10**digits - 1 for digits in range(4, 10)),
@@ -36,7 +40,7 @@ class Readings:
     """Sensors and what they read, in the order of the file.
 
     Attributes:
-        points: The positions, of shape (N, 2).
+        points: The positions, of shape (N, dim).
         values: The N readings.
         noise: Their standard deviations, or None if the table has none.
         names: The sensors' names, or None if the table has none.
@@ -104,7 +108,7 @@ def _readings(
                 Cell(row.fields[i], row.line, table.header.fields[i] if table.header else role)
                 for row in rows
             ]
-            for role in ("x", "y", "value", "sigma")
+            for role in ("x", "y", "z", "value", "sigma")
             if (i := roles.get(role)) is not None
         }
 
@@ -125,19 +129,23 @@ def _readings(
     if absent:
         notes.append(f"Left out for want of a reading: {listed(absent)}.")
 
-    cells, numbers = cells_of(rows), []
+    cells, numbers = cells_of(rows), {}
     for role, column in columns.items():
         empty = np.flatnonzero(np.isnan(column[kept]))
         if role == "sigma" and len(empty) == len(rows):
+            if table.delimiter == CELLS:
+                notes.append(
+                    f"Column {quoted(cells[role][0].heading)} is not used, as its cells are empty "
+                    "or errors. Fill it in, or delete it."
+                )
             continue
         if len(empty):
             raise ValueError(
                 f"{cells[role][empty[0]]} leaves a reading without {role}. Fill it in."
             )
-        numbers.append(column[kept])
-        _note_gap_marks(cells[role], numbers[-1], role, notes)
-    x, y, values, *rest = numbers
-    noise = rest[0] if rest else None
+        numbers[role] = column[kept]
+        _note_gap_marks(cells[role], numbers[role], role, notes)
+    values, noise = numbers["value"], numbers.get("sigma")
     if noise is not None and noise.min() <= 0:
         raise ValueError(
             f"{cells['sigma'][np.argmax(noise <= 0)]} is not positive. Give the reading's "
@@ -146,12 +154,13 @@ def _readings(
     if noise is not None and not table.header and noise.min() > np.abs(values).max():
         notes.append("The column taken as sigma exceeds every reading. Add a header to be sure.")
     names = [] if name is None else [" ".join(row.fields[name].split()) for row in rows]
-    points = np.column_stack([x, y])
+    points = np.column_stack([numbers[axis] for axis in "xyz" if axis in numbers])
     note_unread(table, roles, rows, points, notes)
     return Readings(points, values, noise, names if any(names) else None)
 
 
-def _read_table_text(path: Path) -> str:
+def _is_workbook(path: Path) -> bool:
+    """Whether a file is a workbook rather than text. Anything else is refused."""
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
@@ -163,27 +172,37 @@ def _read_table_text(path: Path) -> str:
             "needed, and thin or average the readings."
         )
     with path.open("rb") as file:
-        if file.read(8).startswith(_BINARY_SIGNATURES):
-            raise ValueError(
-                "This is a workbook (.xlsx, .xls, .ods), an archive or a PDF, not text. "
-                "Save the table as CSV."
-            )
-    return read_text(path)
+        start = file.read(8)
+    if start.startswith(_BINARY_SIGNATURES):
+        raise ValueError("This is an archive or a PDF. Unpack it, or save the table as CSV.")
+    return start.startswith(workbooks.SIGNATURES)
 
 
-def _check_options(value: object, columns: object, decimal: object) -> None:
+def _check_options(
+    headings: dict[str, str], columns: object, dim: object, decimal: object, sheet: object
+) -> None:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if value is not None and (not isinstance(value, str) or columns is not None):
-        raise ValueError("value must be a column's heading, and cannot be given with columns.")
-    if columns is not None:
-        given = [c for c in columns if c is not None] if isinstance(columns, list | tuple) else []
-        optional = [role for role in ("sigma", "name") if role in given]
-        if sorted(given, key=str) != sorted(["x", "y", "value", *optional]):
+    if not isinstance(dim, int | np.integer) or dim not in (2, 3):
+        raise ValueError(f"dim must be 2 or 3, not {dim!r}.")
+    if not isinstance(sheet, str | None):
+        raise ValueError(f"sheet must be the name of a sheet, not {sheet!r}.")
+    for role, name in headings.items():
+        if not isinstance(name, str) or columns is not None:
             raise ValueError(
-                "columns must list 'x', 'y', 'value' and optionally 'sigma' and 'name' once "
-                f"each, and None for any other column, not {columns!r}."
+                f"{option(role)} must be a column's heading, and cannot be given with "
+                f"{option('columns')}."
             )
+    given = [c for c in columns if c is not None] if isinstance(columns, list | tuple) else []
+    if dim == 2 and "z" in [*headings, *given]:
+        raise ValueError("z is a coordinate only for dim=3. If it holds the readings, it is value.")
+    needed = [*"xyz"[:dim], "value"]
+    optional = [role for role in ("sigma", "name") if role in given]
+    if columns is not None and sorted(given, key=str) != sorted(needed + optional):
+        raise ValueError(
+            f"columns must list {', '.join(map(repr, needed))} and optionally 'sigma' and 'name' "
+            f"once each, and None for any other column, not {columns!r}."
+        )
 
 
 def _as_gaps(gaps: float | Sequence[float] | None) -> Array:
@@ -198,6 +217,11 @@ def read_sensors(
     comm: Comm = MPI.COMM_WORLD,
     *,
     value: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    z: str | None = None,
+    dim: int = 2,
+    sheet: str | None = None,
     columns: Sequence[str | None] | None = None,
     decimal: str | None = None,
     gaps: float | Sequence[float] | None = None,
@@ -208,16 +232,24 @@ def read_sensors(
     without a reading are left out with a warning. No unit is converted.
 
     Args:
-        path: A text file of at most 100,000 rows and 32 MB, which rank 0 reads.
+        path: A text file or a workbook (.xlsx, .xls, .ods) of at most 100,000 rows and 32 MB,
+            which rank 0 reads.
         comm: The communicator.
         value: The heading of the readings' column, where several could be meant.
-        columns: For each column in turn ``"x"``, ``"y"``, ``"value"``, ``"sigma"``, ``"name"``
-            or None. It overrides the header, units included.
+        x: The heading of the column of x, where it is not found or several could be meant.
+            A minus in front of it changes the column's sign.
+        y: The same for y.
+        z: The same for z, as in ``"-depth"``.
+        dim: The number of coordinates, 2 or 3. With 2, a column z may hold the readings.
+        sheet: The name of a workbook's sheet, where several hold a table.
+        columns: For each column in turn ``"x"``, ``"y"``, ``"z"``, ``"value"``, ``"sigma"``,
+            ``"name"`` or None. It overrides the header, units included.
         decimal: ``"."`` or ``","``, where the numbers do not show the decimal mark.
         gaps: The numbers that stand for no value, such as -999.25. They count as empty fields.
 
     Raises:
         OSError: If the file cannot be opened.
+        ImportError: If the file is a workbook and python-calamine is not installed.
         ValueError: If the table is damaged, ambiguous or too large.
     """
     check_comm(comm)
@@ -225,14 +257,29 @@ def read_sensors(
     def read() -> tuple[Readings, list[str]]:
         if not isinstance(path, str | os.PathLike):
             raise ValueError("The first argument must be a path: read_sensors(path, comm).")
-        _check_options(value, columns, decimal)
+        given = {"value": value, "x": x, "y": y, "z": z}
+        headings = {role: name for role, name in given.items() if name is not None}
+        _check_options(headings, columns, dim, decimal, sheet)
         marks = _as_gaps(gaps)
+        file, place = Path(os.path.expanduser(path)), str(path)
+        names_x_and_y = partial(is_header, named=headings)
         notes: list[str] = []
-        with about(path):
-            table = parse_table(_read_table_text(Path(os.path.expanduser(path))), is_header, notes)
-            roles = find_roles(table, value, columns, notes)
+        with about(place):
+            if _is_workbook(file):
+                name, table = workbooks.read_workbook(file, sheet, names_x_and_y, notes)
+                place = f"{path}: sheet {quoted(name)}"
+            elif sheet is not None:
+                raise ValueError(f"This is text, which has no sheets. Leave out {option('sheet')}.")
+            else:
+                table = parse_table(read_text(file), names_x_and_y, notes)
+        with about(place):
+            roles = find_roles(table, headings, columns, dim, notes)
             readings = _readings(table, roles, decimal, marks, notes)
-        return readings, [f"{path}: {note}" for note in notes]
+        for k, axis in enumerate("xyz"):
+            # Headings are compared without punctuation, so "-depth" has found the column depth.
+            if headings.get(axis, "").startswith("-") and table.header:
+                readings.points[:, k] *= 1 if table.header.fields[roles[axis]][0] == "-" else -1
+        return readings, [f"{place}: {note}" for note in notes]
 
     readings, notes = from_root(comm, read)
     for note in notes:

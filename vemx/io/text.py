@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 # The mark of UTF-32 begins with that of UTF-16, so it is tried first.
@@ -38,11 +39,14 @@ def decode(raw: bytes) -> str:
             ) from None
         text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise ValueError("The file holds binary data where text is expected. Save it as text.")
     if "\r" in text:
         # CR CR LF is what Windows makes of CR LF that is written in text mode.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        # Instruments pad the comments of Geosoft files, which begin with a slash, with NULs.
+        text = re.sub(r"(?m)^/.*", lambda comment: comment[0].replace("\0", ""), text)
+    if "\0" in text:
+        raise ValueError("The file holds binary data where text is expected. Save it as text.")
     return text
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from vemx.arrays import Array
 from vemx.io.numerals import is_missing, quoted
-from vemx.io.tables import Row, Table, listed
+from vemx.io.records import Row
+from vemx.io.tables import Table, listed
 
 _SIGN = re.compile(r"[<>\u2264\u2265]=?\s*[a-z]*", re.IGNORECASE)
 _CODE = re.compile(r"UJ?|JU|N\.?D\.?|BDL|BQL|LT|GT|no[nt][- ]?detect(ed)?", re.IGNORECASE)
@@ -34,9 +35,9 @@ def _merges_times(heading: str, fields: Sequence[str], points: Array) -> bool:
     named = _TIME.search(heading)
     if len(times) < 2 or not (named or all(map(_DATE.match, times))):
         return False
-    visits = {(x, y, t) for (x, y), t in zip(points.tolist(), fields, strict=True) if t in times}
+    visits = {(*p, t) for p, t in zip(points.tolist(), fields, strict=True) if t in times}
     years = {year[0] for time in times if (year := _YEAR.search(time))}
-    return len({visit[:2] for visit in visits}) < len(visits) or bool(named and len(years) > 1)
+    return len({visit[:-1] for visit in visits}) < len(visits) or bool(named and len(years) > 1)
 
 
 def note_unread(
