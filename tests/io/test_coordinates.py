@@ -106,7 +106,7 @@ def test_a_height_is_the_reading_in_two_dimensions(read, heading):
         ("x,y,a,b,value", {"x": "a", "y": "A"}, "both name the column 'a'"),
         ("x,y,z,b,value", {"z": "z"}, "only for dim=3"),
         ("x,y,z,b,value", {"dim": 4}, "dim must be"),
-        ("x,y,a,b,value", {"dim": 3}, "None of .* is known as z"),
+        ("x,y,a,b,value", {"dim": 3}, "None of .* is left for z"),
         ("x,y,depth,b,value", {"dim": 3}, 'z="depth".*z="-depth"'),
         ("x,y,z (m bgs),b,value", {"dim": 3}, "or its negative"),
         ("x,y,elevation,depth,value", {"dim": 3}, "Each of 'elevation', 'depth'"),

@@ -27,6 +27,7 @@ FORMATS = {
     "Geosoft without a header": "LINE 1\n10 20 1.5\nLINE 2\n11 21 2.5\n",
     "tabs and spaces": "x\ty\thead\n10\t20\t1.5\n11   21\t2.5\n",
     "the same with a title": "Run 3\nx y head\n10\t20\t1.5\n11 21\t2.5\n",
+    "a row typed with spaces": "id\tx\ty\thead\nA\t10\t20\t1.5\nB  11  21  2.5\n",
     "spaces and a last tab": "no x y\thead\n1 10 20\t1.5\n2 11 21\t2.5\n",
     "spaces within fields": "note\tx\ty\thead\n46 30 15\t10\t20\t1.5\n46 30 16\t11\t21\t2.5\n",
     "a year as a heading": "x,y,2024\n" + ROWS.replace(" ", ","),
@@ -67,6 +68,10 @@ def test_rdb_keeps_site_numbers_and_takes_decimal_degrees(read):
     )
     assert (readings.points.tolist(), readings.names) == ([[-100.2, 40.1]], ["001"])
     assert "Longitude and latitude" in told
+
+
+def test_channels_that_do_not_name_x_and_y_are_reported(read):
+    assert "Line 1 does not fit as a header" in read("/ FID MAG GRAV\nLine 1\n" + ROWS)[1][0]
 
 
 def test_messages_give_the_lines_of_the_file(read):

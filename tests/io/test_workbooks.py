@@ -79,8 +79,9 @@ def ods(rows, repeats=1):
 
 
 def test_ods(read):
-    readings, told = read(ods([["Survey"], *TABLE]))
-    assert (readings.points.tolist(), readings.values.tolist(), told) == (POINTS, VALUES, [])
+    readings, (told,) = read(ods([["Survey"], *TABLE, [1, 1, "#DIV/0!"]]))
+    assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, VALUES)
+    assert "want of a reading: line 5" in told
 
 
 def test_xls_with_a_title_a_number_as_text_and_an_error(read):

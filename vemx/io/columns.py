@@ -148,8 +148,9 @@ def _roles_by_position(table: Table, dim: int, notes: list[str]) -> dict[str, in
                 f"Line {title.line} is neither a row of numbers nor a header that names x and y: "
                 f"{quoted_row(title, table.delimiter)}. {mend}"
             )
-        # Any sentence splits at spaces, so its width suggests a header only with other delimiters.
-        if len(known) > 1 or (table.delimiter != " " and len(filled) == len(fields)):
+        # Any sentence splits at spaces, so there its width suggests a header only in capitals.
+        sentence = table.delimiter == " " and not "".join(filled).isupper()
+        if len(known) > 1 or (not sentence and len(filled) == len(fields)):
             notes.append(
                 f"Line {title.line} does not fit as a header, so the columns are taken in the "
                 f"order {', '.join(order)}, sigma. {mend}"

@@ -108,9 +108,10 @@ def find_height(headings: list[Heading], given: Mapping[str, int]) -> int:
     found = matching or [i for i in heights if headings[i].key == "z"] or heights + depths
     if len(found) == 1 and not headings[found[0]].is_depth:
         return found[0]
-    texts = listed([quoted(headings[i].text) for i in found or range(len(headings))])
+    texts = listed([quoted(headings[i].text) for i in found])
     if not found:
-        raise ValueError(f"None of {texts} is known as z. Pass {option('z', 'HEADING')}.")
+        texts = listed([quoted(h.text) for h in headings])
+        raise ValueError(f"None of {texts} is left for z. Pass {option('z', 'HEADING')}.")
     cause = f"Each of {texts} could be z" if found[1:] else f"{texts} may be z or its negative"
     mend = f"Pass {option('z', 'HEADING')}."
     if depths:

@@ -124,7 +124,7 @@ def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
     fits_tabs = all(len(by_tab[i]) == len(by_tab[above]) for i in data)
     if fits_tabs and len(by_space[above]) != usual:
         return False
-    return any(
+    return any(len(by_tab[i]) == 1 for i in data[1:]) or any(
         not is_number(field) and " " in field and all(map(is_number, field.split()))
         for i in data
         for field in by_tab[i]

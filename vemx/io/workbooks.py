@@ -1,6 +1,7 @@
 """Finding a table in a workbook: .xlsx, .xls or .ods."""
 
 import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -22,6 +23,8 @@ MAX_MEMORY = 1_000_000_000
 MAX_SECONDS = 60
 _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 SIGNATURES = (_ZIP, _COMPOUND_FILE)
+# calamine gives most errors as empty cells, but .ods files may hold them as text.
+_ERROR = re.compile(r"#(?:DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?|Err:\d{3}")
 
 
 def _too_large(cause: str) -> ValueError:
@@ -86,9 +89,9 @@ def _read_cells(path: Path, sheet: str | None) -> dict[str, Any]:
 
 
 def _field(cell: object) -> str:
-    """A cell as the field of a record. Errors, such as #DIV/0!, come from calamine as empty."""
+    """A cell as the field of a record. An error counts as empty."""
     if isinstance(cell, str | bool):
-        return str(cell).strip()
+        return "" if _ERROR.fullmatch(text := str(cell).strip()) else text
     return StoredNumber(repr(cell).removesuffix(".0"))
 
 
