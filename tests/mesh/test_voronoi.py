@@ -7,6 +7,7 @@ from mesh.validity import assert_same, assert_tiles, tagged_lengths
 from mpi4py import MPI
 
 import vemx
+from vemx.mesh.excerpts import Excerpts
 
 L_SHAPE = np.array([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], dtype=float)
 #: A large hole, a hole that fits into a cell, and a slit that cuts cells in two.
@@ -95,3 +96,15 @@ def test_random_domains_get_exactly_the_cells_asked_for(seed, count, lloyd, hole
 def test_impossible_requests_are_refused_everywhere(comm, arguments, message):
     with pytest.raises(ValueError, match=message):
         vemx.create_voronoi(comm, **{"num_cells": 5, **arguments})
+
+
+@pytest.mark.parametrize("width", [0.003, 0.1, 1.5])
+def test_excerpts_of_a_fine_outline_are_small_and_clip_like_the_whole(width):
+    domain = shapely.box(-0.5, -0.5, 0.5, 0.5) - shapely.Point(0, 0).buffer(0.3, quad_segs=800)
+    rng, rings = np.random.default_rng(0), shapely.get_rings(domain)
+    sides = np.concatenate([np.stack([r.coords[:-1], r.coords[1:]], axis=1) for r in rings])
+    low = np.vstack([sides[::200, 0] - width * rng.random((17, 2)), (0, 0)])
+    bounds = np.hstack([low, low + width])
+    excerpts, boxes = Excerpts(domain, sides).around(bounds), shapely.box(*bounds.T)
+    assert shapely.equals(boxes & excerpts, shapely.intersection(boxes, domain)).all()
+    assert shapely.get_num_coordinates(excerpts[1:]).mean() < 500 + 1e4 * width

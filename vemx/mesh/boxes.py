@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import EPS, Floats, Ints
+from vemx.arrays import EPS, Array, Floats, Ints
 from vemx.compilation import compiled
 from vemx.polynomials.simplices import determinant
 
@@ -27,7 +27,7 @@ class Boxes(NamedTuple):
     """
 
     upright: Floats
-    slots: Ints
+    slots: Array
     tilted: Floats
 
 
@@ -35,7 +35,7 @@ def upright_boxes(upright: Floats) -> Boxes:
     """Boxes of which none is tilted."""
     dim = upright.shape[1] // 2
     upright = np.ascontiguousarray(upright, dtype=np.float64)
-    return Boxes(upright, np.full(len(upright), -1), np.empty((0, dim, dim + 2)))
+    return Boxes(upright, np.full(len(upright), -1, np.int32), np.empty((0, dim, dim + 2)))
 
 
 def bounds_of(points: Floats, padding: Floats | float = 0.0) -> Floats:

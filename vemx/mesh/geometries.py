@@ -17,6 +17,7 @@ def is_geometry(given: Any) -> bool:
     """Whether something is a geometry, a feature or a layer of features, perhaps as GeoJSON."""
     if isinstance(given, Mapping) and isinstance(given.get("type"), str):
         return True
+    # Asking the class first spares a property the work of describing all its coordinates.
     return hasattr(type(given), "__geo_interface__") or hasattr(given, "__geo_interface__")
 
 
@@ -25,7 +26,8 @@ def has_geometries(given: Any) -> bool:
     if isinstance(given, np.ndarray):
         return given.dtype == object and any(map(is_geometry, given.flat))
     if isinstance(given, list | tuple):
-        return any(is_geometry(e) for e in given if not isinstance(e, list | tuple | np.ndarray))
+        are_rows = set(map(type, given)) <= {list, tuple, np.ndarray}
+        return not are_rows and any(map(is_geometry, given))
     return is_geometry(given)
 
 
@@ -74,8 +76,7 @@ def single_parts(geometry: Any) -> Array:
 
     parts = np.array([geometry])
     while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
-        is_hollow = shapely.is_empty(parts)
-        parts[is_hollow] = shapely.Point()
+        parts[shapely.is_empty(parts)] = shapely.Point()  # An empty collection would vanish.
         parts = shapely.get_parts(parts)
     return parts
 

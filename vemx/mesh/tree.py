@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, ranges
+from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, ranges, unsigned
 from vemx.compilation import compiled
 from vemx.mesh.boxes import (
     SPARSE,
@@ -89,23 +89,23 @@ def _tilt_parents(heap: Boxes, used: int) -> None:
 
 
 @compiled
-def _search(heap: Boxes, boxes: Boxes, pairs: Ints) -> int:
-    """Count the pairs (box, leaf) that meet, and write as many as fit."""
-    nodes, asked = heap.upright, boxes.upright
-    leaves, dim, count = len(nodes) // 2, nodes.shape[1] // 2, 0
+def _search(heap: Boxes, boxes: Boxes, axes: tuple[int, ...], pairs: Ints) -> int:
+    """Count the pairs (box, leaf) that meet, and write as many as fit.
+
+    The axes come as a tuple, whose length the compiler knows, so that it unrolls the inner loop.
+    """
+    nodes, asked, slots = heap.upright, boxes.upright, heap.slots
+    leaves, dim, count, has_tilted = len(nodes) // 2, len(axes), 0, len(heap.tilted) > 0
     for i in range(len(asked)):
         node, is_tilted = 1, boxes.slots[i] >= 0
         while node > 0:
-            meets = True
+            meets, at, own = True, unsigned(node), unsigned(i)
             for a in range(dim):
-                meets &= (nodes[node, a] <= asked[i, dim + a]) & (
-                    nodes[node, dim + a] >= asked[i, a]
-                )
-                if not meets:
-                    break
-            if meets and heap.slots[node] >= 0:
+                meets &= nodes[at, a] <= asked[own, dim + a]
+                meets &= nodes[at, dim + a] >= asked[own, a]
+            if has_tilted and meets and slots[at] >= 0:
                 meets = not separates(heap, node, boxes, i)
-            if meets and is_tilted:
+            if is_tilted and meets:
                 meets = not separates(boxes, i, heap, node)
             if meets:
                 if node < leaves:
@@ -138,7 +138,9 @@ class BoxTree:
         leaves = 1 << depth
         room = np.empty((min(count, depth * len(tilted)), dim, dim + 2))
         self._heap = heap = Boxes(
-            np.empty((2 * leaves, 2 * dim)), np.full(2 * leaves, -1), np.concatenate([tilted, room])
+            np.empty((2 * leaves, 2 * dim)),
+            np.full(2 * leaves, -1, np.int32),
+            np.concatenate([tilted, room]),
         )
         heap.upright[leaves : leaves + count] = upright.take(self._order, axis=0)
         heap.upright[leaves + count :] = np.repeat([np.inf, -np.inf], dim)
@@ -155,12 +157,12 @@ class BoxTree:
 
     def query(self, boxes: Boxes | Floats) -> tuple[Ints, Ints]:
         """All pairs of a given box and a box of the tree that meet, ordered by the first."""
-        boxes = _as_boxes(boxes)
+        boxes, axes = _as_boxes(boxes), tuple(range(self._heap.tilted.shape[1]))
         pairs = np.empty((2, 4 * len(boxes.upright)), dtype=np.int64)
-        count = _search(self._heap, boxes, pairs)
+        count = _search(self._heap, boxes, axes, pairs)
         if count > pairs.shape[1]:
             pairs = np.empty((2, count), dtype=np.int64)
-            _search(self._heap, boxes, pairs)
+            _search(self._heap, boxes, axes, pairs)
         return pairs[0, :count], self._order[pairs[1, :count]]
 
 

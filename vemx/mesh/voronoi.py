@@ -13,6 +13,7 @@ from vemx.mesh.boxes import bounds_of
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError, join
+from vemx.mesh.excerpts import Excerpts
 from vemx.mesh.geometries import area_in, has_geometries
 from vemx.mesh.merging import edge_lengths, merge_cells, twins
 from vemx.mesh.shapes import measure
@@ -69,6 +70,7 @@ class _Domain:
             )
         short = _segments(shapely.segmentize(self.polygon, self.spacing))[0]
         self._outline = BoxTree(bounds_of(short, _SAME_POINT))
+        self._excerpts = Excerpts(self.polygon, self.segments)
         self._sides = shapely.STRtree(shapely.linestrings(self.segments))
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
@@ -86,7 +88,9 @@ class _Domain:
         near = np.unique(self._outline.query(boxes)[0])
         part = cells.take(near)
         rings = shapely.linearrings(part.points[part.corners], indices=rows_of(part.offsets))
-        return near, shapely.intersection(shapely.polygons(rings), self.polygon)
+        return near, shapely.intersection(
+            shapely.polygons(rings), self._excerpts.around(boxes[near])
+        )
 
     def nearest_sides(self, points: Floats) -> Ints:
         """The side that is nearest to each point."""
