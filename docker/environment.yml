@@ -26,9 +26,14 @@ dependencies:
   - python-gmsh=4.15.2
   - vtk-base=9.7.0
   - h5py=3.16.0
+  - netcdf4=1.7.4
+  - meshio=5.3.5
   - tqdm=4.70.1
   - jupyterlab=4.6.4
   - jupytext=1.19.1
   - ipykernel=7.4.0
   - pip=26.2.1
   - setuptools=84.0.0
+  - pip:
+      - pyogrio==0.13.0
+      - python-calamine==0.11.0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import vemx
+from vemx.io.formats.gmsh_elements import element_type
 from vemx.mesh.shapes import measure
 from vemx.parallel import from_root, on_root
 
@@ -163,3 +164,33 @@ def test_a_piece_of_a_split_mesh_is_reported(tmp_path, model, way, ghosts):
         with pytest.warns(vemx.VemxWarning) as told:
             vemx.read_mesh(tmp_path / f"a_{piece}.msh")
         assert any(f"only partition {piece} of" in str(w.message) for w in told)
+
+
+@pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 1)])
+@pytest.mark.parametrize("parametric", [0, 1])
+def test_every_version_is_read_with_or_without_parameters(
+    comm, folder, model, version, binary, parametric
+):
+    model.mesh.generate(2)
+    gmsh.option.setNumber("Mesh.SaveParametric", parametric)
+    check_tags(convert(comm, folder, (version, binary)))
+
+
+@pytest.mark.parametrize("order", range(2, 11))
+@pytest.mark.parametrize("incomplete", [False, True])
+def test_the_elements_of_every_order_have_gmshs_numbers_of_nodes(model, order, incomplete):
+    for shape, corners in (("Line", 2), ("Triangle", 3), ("Quadrangle", 4)):
+        kind = model.mesh.getElementType(shape, order, incomplete)
+        complete = {2: order + 1, 3: (order + 1) * (order + 2) // 2, 4: (order + 1) ** 2}[corners]
+        nodes = corners * order if incomplete and corners > 2 else complete
+        assert element_type(kind) == (corners, nodes)
+
+
+@pytest.mark.parametrize("way", FORMATS, ids=str)
+def test_an_appended_view_changes_nothing(comm, folder, model, way):
+    model.mesh.generate(2)
+    convert(comm, folder, way)
+    view, nodes = gmsh.view.add("head"), model.mesh.getNodes()[0]
+    gmsh.view.addHomogeneousModelData(view, 0, "", "NodeData", nodes, np.ones(len(nodes)))
+    gmsh.view.write(view, str(folder / "a.msh"), append=True)
+    check_tags(vemx.read_mesh(folder / "a.msh", comm))

@@ -122,7 +122,7 @@ REFUSALS = [
     ("a.msh", MSH.replace("0.5", "x"), "Line 10"),
     ("a.msh", MSH.replace("2 5 3", "2 6 3"), "Cell 1 has the node 6"),
     ("a.msh", MSH.replace("1 3 2 0", "1 4 2 0"), "3D"),
-    ("a.msh", MSH.replace("2.2", "4"), "version 4 is not supported"),
+    ("a.msh", MSH.replace("2.2", "3"), "version 3 is not supported"),
     ("a.stl", OFF, "Unknown mesh format '.stl'.*off"),
     ("a.csv", "x,y\n0,0\n", "PolyDiM"),
 ]
@@ -170,3 +170,33 @@ def test_a_missing_file_and_swapped_arguments_are_told_on_all_ranks(comm, folder
 def test_text_is_decoded(tmp_path, encoding):
     (tmp_path / "a").write_bytes("S\xfcd\r\n5 \u20ac\r6\n".encode(encoding))
     assert read_text(tmp_path / "a") == "S\xfcd\n5 \u20ac\n6\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.msh", MSH.replace("2.2", "2.200000")),
+        ("a.off", OFF.replace("OFF", "nOFF\n3")),
+        ("a.off", OFF.replace("OFF\n", "nOFF 2 ").replace(XYZ, XY)),
+        ("a.off", OFF.replace("OFF", "CnOFF\n2").replace(XYZ, XY.replace("\n", " 1 0 0\n"))),
+        ("a.off", OFF.replace("1 4 2", "1 4 2 17")),
+        ("a.off", OFF.replace("1 4 2", "1 4 2 0")),
+        ("a.off", OFF.replace("1 4 2", "1 4 2 0.5 0.5 1")),
+    ],
+)
+def test_rarer_headers_and_colours_on_some_faces_are_read(comm, folder, name, text):
+    check_house(read(comm, folder / name, text))
+
+
+def test_a_colour_that_could_be_a_vertex_is_reported(comm, folder):
+    with pytest.warns(vemx.VemxWarning, match="Line 8.*taken as a colour"):
+        check_house(read(comm, folder / "a.off", OFF.replace("2 3\n", "2 3 4\n")))
+
+
+@pytest.mark.parametrize("title", ["ascii", "BINARY"])
+def test_the_title_of_a_vtk_file_is_not_its_encoding(comm, folder, title):
+    text = (
+        f"# vtk DataFile Version 3.0\n{title}\nASCII\nDATASET POLYDATA\nPOINTS 5 float\n{XYZ}"
+        "POLYGONS 2 9\n4 0 1 2 3\n3 1 4 2\n"
+    )
+    check_house(read(comm, folder / "a.vtk", text.encode("utf-16")))

@@ -113,5 +113,7 @@ def requirements():
 @pytest.mark.parametrize("needed", requirements(), ids=lambda needed: needed.name)
 def test_image_pins_a_version_that_the_package_accepts(needed):
     packages = yaml.safe_load((ROOT / "docker/environment.yml").read_text())["dependencies"]
-    pins = {re.sub("^python-|-base$", "", p.split("=")[0]): p.split("=")[1] for p in packages}
-    assert pins[needed.name] in needed.specifier
+    conda = [re.sub("^python-(?=gmsh)|-base(?==)", "", p) for p in packages if isinstance(p, str)]
+    wheels = [p for entry in packages if isinstance(entry, dict) for p in entry["pip"]]
+    pins = dict(re.split("=+", pin)[:2] for pin in conda + wheels)
+    assert pins[needed.name.lower()] in needed.specifier

@@ -7,8 +7,9 @@ from typing import Any
 from vemx import __version__
 from vemx.cli import syntax
 from vemx.cli.syntax import Parser, number, path, positive, whole
+from vemx.io.formats import FORMATS
 
-_FORMATS = ".msh, .vtu, .vtk, .vtp, .off, .obj, .typ2, .mat, or a folder of PolyDiM's files"
+_FORMATS = f"{', '.join(FORMATS)}, or a folder of PolyDiM's files"
 
 
 def _add_command(commands: Any, name: str, summary: str, details: str = "") -> Parser:
@@ -25,7 +26,8 @@ def _add_mesh(parser: Parser, name: str = "MESH") -> None:
         action=argparse.BooleanOptionalAction,
         help="join cells that meet without sharing vertex numbers, or keep the cut as a crack",
     )
-    parser.add_argument("--tags", metavar="ARRAY", help="the VTK cell array that holds the tags")
+    parser.add_argument("--tags", metavar="ARRAY", help="the cell array that holds the tags")
+    parser.add_argument("--layer", metavar="NAME", help="the mesh to read, if the file has several")
 
 
 def _add_points(group: Any, option: str, text: str) -> None:

@@ -19,7 +19,7 @@ from vemx.parallel import Comm, gather
 def read(args: Namespace, comm: Comm, console: Console) -> Mesh:
     """The mesh that the arguments name."""
     console.stage(f"reading {args.mesh}")
-    return vemx.read_mesh(args.mesh, comm, weld=args.weld, tags=args.tags)
+    return vemx.read_mesh(args.mesh, comm, weld=args.weld, tags=args.tags, layer=args.layer)
 
 
 def _tag_counts(mesh: Mesh, dim: int) -> list[dict[str, Any]]:

@@ -11,31 +11,24 @@ from pathlib import Path
 from mpi4py import MPI
 
 from vemx.errors import about, option
+from vemx.io.formats import FORMATS, elements, isolation
 from vemx.mesh.core import Mesh, checked_mesh
 from vemx.mesh.data import MeshData, MeshError
 from vemx.parallel import Comm, warn
 
-#: The module under `vemx.io.formats` that reads each suffix.
-FORMATS = {
-    ".msh": "msh",
-    ".vtu": "vtk",
-    ".vtk": "vtk",
-    ".vtp": "vtk",
-    ".off": "off",
-    ".obj": "obj",
-    ".typ2": "typ2",
-    ".mat": "matlab",
-    ".csv": "polydim",
-}
 _ADVICE_FOR_SUFFIX = {
     ".geo": " A .geo file is a script: mesh it with Gmsh, and read the .msh file.",
-    ".xdmf": " Read XDMF with dolfinx.io.XDMFFile, and pass the mesh to vemx.from_dolfinx.",
+    ".h5": " Name the .xdmf file that describes it.",
+    ".dbf": " Name the shapefile's .shp file.",
+    ".shx": " Name the shapefile's .shp file.",
+    ".poly": " Mesh it with Triangle, and read the .ele file.",
+    ".pvd": " Name one of the .vtu or .pvtu files that it lists.",
     ".gz": " Unpack the file first.",
     ".zip": " Unpack the file first.",
 }
 
 
-def _read(path: Path, notes: list[str], tags: str | None) -> MeshData:
+def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> MeshData:
     status, suffix = path.stat(), path.suffix.lower()
     if stat.S_ISDIR(status.st_mode):
         suffix = ".csv"
@@ -51,13 +44,28 @@ def _read(path: Path, notes: list[str], tags: str | None) -> MeshData:
     elif not os.access(path, os.R_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
     reader = import_module(f"vemx.io.formats.{FORMATS[suffix]}")
-    if tags is None:
-        return reader.read(path, notes)
-    if not isinstance(tags, str):
-        raise MeshError(f"{option('tags')} must be the name of a cell array, not {tags!r}.")
-    if "tags" not in signature(reader.read).parameters:
-        raise MeshError(f"The format '{suffix}' has no named arrays. Leave out {option('tags')}.")
-    return reader.read(path, notes, tags)
+    isolated = hasattr(reader, "load")
+    known = (
+        [*signature(reader.load).parameters, "tags"]
+        if isolated
+        else signature(reader.read).parameters
+    )
+    for name, value, noun, lack in (
+        ("tags", tags, "a cell array", "has no named arrays"),
+        ("layer", layer, "a mesh in the file", "holds one mesh"),
+    ):
+        if value is not None and not isinstance(value, str):
+            raise MeshError(f"{option(name)} must be the name of {noun}, not {value!r}.")
+        if value is not None and name not in known:
+            raise MeshError(f"The format '{suffix}' {lack}. Leave out {option(name)}.")
+    if not isolated:
+        return reader.read(path, notes) if tags is None else reader.read(path, notes, tags)
+    try:
+        arrays = isolation.load_isolated(FORMATS[suffix], path, *([] if layer is None else [layer]))
+    except ValueError as error:
+        # The child process does not know how the user spells an option.
+        raise MeshError(str(error).replace("<layer>", option("layer"))) from None
+    return elements.mesh_data(arrays, notes, tags)
 
 
 def imported_mesh(
@@ -82,15 +90,17 @@ def read_mesh(
     *,
     weld: bool | None = None,
     tags: str | None = None,
+    layer: str | None = None,
 ) -> Mesh:
     """Read a mesh with its tags on rank 0, check and repair it, and distribute it.
 
     Args:
-        path: A file ``.msh`` (Gmsh), ``.vtu``, ``.vtk``, ``.vtp``, ``.off``, ``.obj``, ``.typ2``
-            (FVCA) or ``.mat`` (MATLAB), or a folder of PolyDiM's CSV files.
+        path: A mesh file, whose suffix tells its format, or a folder of PolyDiM's CSV files. The
+            manual's page on meshes lists the formats.
         comm: The communicator.
         weld: As for `create_mesh`.
-        tags: The name of the cell array that holds the tags, in a VTK file.
+        tags: The name of the cell array that holds the tags, or of a GIS attribute.
+        layer: The name of the mesh to read, if a GeoPackage, UGRID or XDMF file has several.
 
     Raises:
         FileNotFoundError: If there is no such file.
@@ -101,6 +111,6 @@ def read_mesh(
     def read(notes: list[str]) -> MeshData:
         if not isinstance(path, str | os.PathLike):
             raise MeshError("The first argument must be a path: read_mesh(path, comm).")
-        return _read(Path(os.path.expanduser(path)), notes, tags)
+        return _read(Path(os.path.expanduser(path)), notes, tags, layer)
 
     return imported_mesh(comm, read, weld, str(path))

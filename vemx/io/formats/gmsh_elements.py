@@ -5,17 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints, best_of_each, offsets_of
-from vemx.io.formats.labels import edge_keys, named_groups, positions, straightened, with_edge_tags
-from vemx.mesh.check import counted
-from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_tags, from_arrays
+from vemx.arrays import Floats, Ints, offsets_of
+from vemx.io.formats.labels import (
+    edge_keys,
+    named_groups,
+    one_tag_each,
+    positions,
+    straightened,
+    with_edge_tags,
+)
+from vemx.mesh.data import MeshData, MeshError, from_arrays
 
 # The number of nodes of each element type, by its number of corners. Corners come first.
 _NODES = {
     1: {15: 1},
     2: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
-    3: {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55},
-    4: {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49, 48: 64, 49: 81},
+    3: {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55}
+    | {46: 66, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30},
+    4: {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49, 48: 64, 49: 81}
+    | {50: 100, 51: 121, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},
 }
 _TYPES = {kind: (corners, n) for corners, kinds in _NODES.items() for kind, n in kinds.items()}
 _SOLIDS = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 90, 91, 92, 93, 118, 119}
@@ -107,7 +115,7 @@ class Model:
         used = used[np.argsort(labels[used], kind="stable")]
         new = np.full(len(labels), -1)
         new[used] = np.arange(len(used))
-        tags = self._tags(members, len(cells), 2, notes) if len(members) else None
+        tags = one_tag_each(members, len(cells), 2, self.names, notes) if len(members) else None
         data = from_arrays(new[corners], np.concatenate(self.points)[used], offsets, tags)
         if self.cells.curved:
             notes.append(straightened(min(self.cells.curved, len(cells))))
@@ -116,29 +124,9 @@ class Model:
         pairs = positions(labels[used], lines[members[:, 0]])
         keys = np.where(pairs.min(axis=1) < 0, -1 - members[:, 0], edge_keys(pairs, len(used)))
         first, members[:, 0] = np.unique(keys, return_index=True, return_inverse=True)[1:]
-        data = with_edge_tags(data, pairs[first], self._tags(members, len(first), 1, notes), notes)
+        tags = one_tag_each(members, len(first), 1, self.names, notes)
+        data = with_edge_tags(data, pairs[first], tags, notes)
         return replace(data, groups=named_groups(self.names, notes))
-
-    def _tags(self, members: Ints, count: int, dim: int, notes: list[str]) -> Ints:
-        """One tag per element: that of its smallest group, and of equal ones the lowest."""
-        items, tags = members[:, 0], as_tags(members[:, 1], len(members), "Physical tags")
-        result = np.full(count, UNTAGGED)
-        result[items] = tags
-        if (result[items] == tags).all():
-            return result
-        groups, sizes = np.unique(tags, return_inverse=True, return_counts=True)[1:]
-        best = best_of_each(items, sizes[groups], tags)
-        result[items[best]] = tags[best]
-        lost = result[items] != tags
-        names = {tag: f" ('{name}')" for name, d, tag in self.names if d == dim}
-        losers = ", ".join(f"{tag}{names.get(tag, '')}" for tag in np.unique(tags[lost])[:10])
-        kind = "cell" if dim == 2 else "edge"
-        notes.append(
-            f"Found {counted(len(np.unique(items[lost])), kind)} in several physical groups. Each "
-            f"{kind} has one tag, that of its smallest group, so these groups are incomplete: "
-            f"{losers}. Make the groups disjoint."
-        )
-        return result
 
 
 def _without_repeats(cells: Ints, members: Ints) -> tuple[Ints, Ints]:

@@ -4,9 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from vemx.arrays import Ints
+from vemx.arrays import Ints, best_of_each
 from vemx.mesh.check import counted
-from vemx.mesh.data import UNTAGGED, Groups, MeshData, MeshError
+from vemx.mesh.data import UNTAGGED, Groups, MeshData, MeshError, as_tags
+
+#: Triples of a name, a dimension and a tag.
+type Names = list[tuple[str, int, int]]
 
 
 def positions(labels: Ints, wanted: Ints) -> Ints:
@@ -61,6 +64,31 @@ def named_groups(names: Iterable[tuple[str, int, int]], notes: list[str]) -> Gro
                 f"{groups[name]}, and {(dim, tag)} goes by its number only."
             )
     return groups
+
+
+def one_tag_each(members: Ints, count: int, dim: int, groups: Names, notes: list[str]) -> Ints:
+    """One tag per element: that of its smallest group, and of equal ones the lowest.
+
+    ``members`` has the pairs of an element and the tag of a group that it is in.
+    """
+    items, tags = members[:, 0], as_tags(members[:, 1], len(members), "Physical tags")
+    result = np.full(count, UNTAGGED)
+    result[items] = tags
+    if (result[items] == tags).all():
+        return result
+    which, sizes = np.unique(tags, return_inverse=True, return_counts=True)[1:]
+    best = best_of_each(items, sizes[which], tags)
+    result[items[best]] = tags[best]
+    lost = result[items] != tags
+    names = {tag: f" ('{name}')" for name, d, tag in groups if d == dim}
+    losers = ", ".join(f"{tag}{names.get(tag, '')}" for tag in np.unique(tags[lost])[:10])
+    kind = "cell" if dim == 2 else "edge"
+    notes.append(
+        f"Found {counted(len(np.unique(items[lost])), kind)} in several physical groups. Each "
+        f"{kind} has one tag, that of its smallest group, so these groups are incomplete: "
+        f"{losers}. Make the groups disjoint."
+    )
+    return result
 
 
 def straightened(count: int) -> str:

@@ -1,104 +1,25 @@
-"""Gmsh's MSH 2.2 and 4.1, text and binary.
+"""Gmsh's MSH 2.2, 4.0 and 4.1, text and binary.
 
 Gmsh itself does not read them for us: it runs what it takes for a script, merges option files
 that lie beside the mesh, trusts every count, and shares one session with the user's program.
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints
+from vemx.arrays import Floats, Ints
 from vemx.io.formats.gmsh_elements import SOLID, Model, element_type
-from vemx.io.formats.lines import Lines
+from vemx.io.formats.msh_sections import Binary, Section, Text, sections
 from vemx.io.text import decode, wide_encoding
 from vemx.mesh.data import MeshData, MeshError
 
 _HEADER = re.compile(rb"\$meshformat\s+(\d[\d.]*)[ \t]+([01])[ \t]+(\d+)[ \t]*\r?\n?", re.I)
-_START = re.compile(rb"\$(\w+)[ \t]*\r?\n?")
 _NAME = re.compile(r'^[ \t]*(\d)[ \t]+(\d{1,10})[ \t]+"(.*)"', re.MULTILINE)
 
 type _Groups = dict[tuple[int, int], list[int]]
-
-
-class _Section:
-    """The numbers of one section, taken in order.
-
-    Each count is checked against the section's length first, so a wrong one allocates no memory.
-    """
-
-    def __init__(self, name: str, length: int) -> None:
-        self.name, self.length, self.at = name, length, 0
-
-    def advance(self, length: int) -> int:
-        """Move on, and return the old position."""
-        if not 0 <= length <= self.length - self.at:
-            raise self.mismatch()
-        self.at += length
-        return self.at - length
-
-    def mismatch(self) -> MeshError:
-        """The error for counts that do not fit."""
-        return MeshError(
-            f"The section ${self.name} does not hold what its header claims. The file is "
-            "truncated, or a count is wrong."
-        )
-
-    def take(self, count: int, kind: str) -> Array:
-        """The next numbers, of the kind ``"int"``, ``"size"`` or ``"real"``."""
-        raise NotImplementedError
-
-    def one(self, kind: str = "size") -> int:
-        """The next whole number."""
-        return int(self.take(1, kind)[0])
-
-
-class _Text(_Section):
-    def __init__(self, name: str, text: str, line: int) -> None:
-        self.lines = Lines(text, first_line=line)
-        super().__init__(name, int(self.lines.sizes.sum()))
-
-    def take(self, count: int, kind: str) -> Array:
-        start = self.advance(count)
-        words = np.arange(start, start + count)
-        return self.lines.floats(words) if kind == "real" else self.lines.integers(words)
-
-
-class _Binary(_Section):
-    def __init__(self, name: str, raw: bytes, order: str, size: int) -> None:
-        super().__init__(name, len(raw))
-        self.raw = raw
-        self.types = {"int": f"{order}i4", "size": f"{order}i{size}", "real": f"{order}f8"}
-
-    def records(self, count: int, dtype: np.dtype) -> Array:
-        return np.frombuffer(self.raw, dtype, count, self.advance(count * dtype.itemsize))
-
-    def take(self, count: int, kind: str) -> Array:
-        values = self.records(count, np.dtype(self.types[kind]))
-        return values.astype(np.float64 if kind == "real" else np.int64)
-
-    def text_count(self) -> int:
-        """MSH 2 writes its counts as text."""
-        found = re.match(rb"\s*(\d{1,18})[ \t]*\r?\n", self.raw)
-        if found is None:
-            raise self.mismatch()
-        self.advance(found.end())
-        return int(found[1])
-
-
-def _sections(raw: bytes) -> Iterator[tuple[str, int, int]]:
-    """The name of each section, and where its content starts and ends."""
-    at = 0
-    while start := _START.search(raw, at):
-        name = start[1][:40].decode()
-        end = re.compile(rb"\$(?i:end" + start[1] + rb")\b").search(raw, start.end())
-        if end is None:
-            raise MeshError(f"The file is truncated: ${name} has no $End{name}.")
-        yield name, start.end(), end.start()
-        at = end.end()
 
 
 @dataclass
@@ -135,8 +56,8 @@ class _Partitions:
             )
 
 
-def _entities(section: _Section, partitioned: bool, partitions: _Partitions) -> _Groups:
-    """The physical tags of each (dim, entity)."""
+def _entities(section: Section, partitioned: bool, partitions: _Partitions, early: bool) -> _Groups:
+    """The physical tags of each (dim, entity). ``early`` is MSH 4.0, where a point has a box."""
     if partitioned:
         partitions.count = section.one()
         section.take(2 * section.one(), "int")
@@ -149,7 +70,7 @@ def _entities(section: _Section, partitioned: bool, partitions: _Partitions) -> 
                 owners = section.take(section.one(), "int").tolist()
                 if dim == 2:
                     partitions.surfaces[entity] = owners
-            section.advance((6 if dim else 3) * (8 if isinstance(section, _Binary) else 1))
+            section.advance((6 if dim or early else 3) * (8 if isinstance(section, Binary) else 1))
             tags = section.take(section.one(), "int").tolist()
             # A border between partitions inherits the tags of its surface.
             groups[dim, entity] = tags if parent_dim == dim else []
@@ -158,28 +79,40 @@ def _entities(section: _Section, partitioned: bool, partitions: _Partitions) -> 
     return groups
 
 
-def _read_nodes_v4(section: _Section, model: Model) -> None:
-    blocks, total = section.take(4, "size")[:2].tolist()
+def _block_start(section: Section, early: bool) -> tuple[int, int, int, int]:
+    """The dimension, the entity, the kind of content, and the count of a block of MSH 4."""
+    first, second, kind = section.take(3, "int").tolist()
+    dim, entity = (second, first) if early else (first, second)
+    return dim, entity, kind, section.one()
+
+
+def _read_nodes_v4(section: Section, model: Model, early: bool) -> None:
+    blocks, total = section.take(2 if early else 4, "size")[:2].tolist()
     for _ in range(blocks):
-        dim, _entity, parametric = section.take(3, "int").tolist()
-        count, width = section.one(), 3 + min(max(dim, 0), 3) * bool(parametric)
-        model.labels.append(section.take(count, "size"))
-        model.points.append(section.take(count * width, "real").reshape(count, width)[:, :3])
+        dim, _entity, parametric, count = _block_start(section, early)
+        width = 3 + min(max(dim, 0), 3) * bool(parametric)
+        if early:
+            labels, points = section.labelled_points(count, width)
+        else:
+            labels = section.take(count, "size")
+            points = section.take(count * width, "real").reshape(count, width)[:, :3]
+        model.labels.append(labels)
+        model.points.append(points)
         total -= count
     if total:
         raise section.mismatch()
 
 
 def _read_elements_v4(
-    section: _Section, model: Model, groups: _Groups, partitions: _Partitions
+    section: Section, model: Model, groups: _Groups, partitions: _Partitions, early: bool
 ) -> None:
-    blocks, total = section.take(4, "size")[:2].tolist()
+    blocks, total = section.take(2 if early else 4, "size")[:2].tolist()
     for _ in range(blocks):
-        dim, entity, kind = section.take(3, "int").tolist()
+        dim, entity, kind, count = _block_start(section, early)
         if dim == 3:
             raise MeshError(SOLID)
-        count, width = section.one(), 1 + element_type(kind)[1]
-        rows = section.take(count * width, "size").reshape(count, width)
+        width = 1 + element_type(kind)[1]
+        rows = section.take(count * width, "int" if early else "size").reshape(count, width)
         model.add(kind, rows[:, 1:], groups.get((dim, entity), []))
         if dim == 2 and count:
             partitions.owners.update(partitions.surfaces.get(entity, ()))
@@ -188,7 +121,7 @@ def _read_elements_v4(
         raise section.mismatch()
 
 
-def _data_rows_v2(section: _Text) -> Ints:
+def _data_rows_v2(section: Text) -> Ints:
     """The rows below the count."""
     lines = section.lines
     if lines.sizes[0] != 1 or section.one() != len(lines) - 1:
@@ -197,17 +130,18 @@ def _data_rows_v2(section: _Text) -> Ints:
     return np.arange(1, len(lines))
 
 
-def _read_nodes_v2(section: _Text | _Binary) -> tuple[Ints, Floats]:
-    if isinstance(section, _Binary):
-        record = np.dtype([("label", section.types["int"]), ("point", section.types["real"], 3)])
-        nodes = section.records(section.text_count(), record)
-        return nodes["label"].astype(np.int64), nodes["point"]
+def _read_nodes_v2(section: Text | Binary) -> tuple[Ints, Floats]:
+    if isinstance(section, Binary):
+        count = section.text_count()
+        if section.name.lower() == "nodes":
+            return section.labelled_points(count, 3)
+        return section.parametric_points(count)
     lines, rows = section.lines, _data_rows_v2(section)
     lines.require(rows, 4, "a node's number and 3 coordinates")
     return lines.integers(lines.first[rows]), lines.points(rows, skip=1, width=3)
 
 
-def _read_text_elements_v2(section: _Text, model: Model, partitions: _Partitions) -> None:
+def _read_text_elements_v2(section: Text, model: Model, partitions: _Partitions) -> None:
     """Rows are: number, type, number of tags, tags, nodes.
 
     The tags are the physical group, the entity, the number of partitions, and the owning one.
@@ -232,7 +166,7 @@ def _read_text_elements_v2(section: _Text, model: Model, partitions: _Partitions
         elements.curved += int(((nodes > corners) & chosen).sum())
 
 
-def _read_binary_elements_v2(section: _Binary, model: Model, partitions: _Partitions) -> None:
+def _read_binary_elements_v2(section: Binary, model: Model, partitions: _Partitions) -> None:
     """Blocks are: type, count, number of tags, and rows of number, tags, nodes."""
     left = section.text_count()
     values = np.frombuffer(
@@ -277,7 +211,8 @@ def _content(path: Path) -> tuple[bytes, str, str | None, int]:
             "mesh it with Gmsh first."
         )
     version, size = header[1].decode(), int(header[3][:4])
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    version = re.sub(r"\.?0*$", "", version) if "." in version else version
+    if version not in ("2", "2.1", "2.2", "4", "4.1"):
         raise MeshError(
             f"MSH version {version} is not supported. Convert the file with "
             "'gmsh FILE -save -format msh41 -o NEW.msh'."
@@ -293,11 +228,18 @@ def _content(path: Path) -> tuple[bytes, str, str | None, int]:
 def read(path: Path, notes: list[str]) -> MeshData:
     """Read triangles and quadrilaterals in file order, with their physical groups."""
     raw, version, order, size = _content(path)
-    model, partitions, seen = Model(), _Partitions(), set()
-    model.repeats = old = version != "4.1"
+    model, partitions, seen = Model(), _Partitions(), dict[str, slice]()
+    model.repeats = old = version.startswith("2")
+    early, appended = version == "4", False
     groups: _Groups = {}
-    for name, start, end in _sections(raw):
-        key = name.lower().removeprefix("parametric" if order is None else "")
+    for name, start, end in sections(raw):
+        key = name.lower().removeprefix("parametric")
+        # Gmsh appends a view with a header of its own, and by default with the mesh once more.
+        appended |= key == "meshformat" and "elements" in seen
+        if appended:
+            if key == "nodes" and raw[start:end] != raw[seen.get(key, slice(0))]:
+                notes.append("Another mesh is appended to the file. Only the first is read.")
+            continue
         if key == "physicalnames":
             names = _NAME.findall(decode(raw[start:end]))
             model.names += [(group, int(dim), int(tag)) for dim, tag, group in names]
@@ -305,27 +247,27 @@ def read(path: Path, notes: list[str]) -> MeshData:
             continue
         if key in seen or not raw[start:end].strip():
             raise MeshError(f"The section ${name} is empty or repeated. Save the mesh again.")
-        seen.add(key)
-        section: _Text | _Binary
+        seen[key] = slice(start, end)
+        section: Text | Binary
         if order is None:
-            section = _Text(name, raw[start:end].decode(), raw.count(b"\n", 0, start) + 1)
+            section = Text(name, raw[start:end].decode(), raw.count(b"\n", 0, start) + 1)
         else:
-            section = _Binary(name, raw[start:end], order, size)
+            section = Binary(name, raw[start:end], order, size)
         if key == "nodes" and old:
             model.labels[0], model.points[0] = _read_nodes_v2(section)
         elif key == "nodes":
-            _read_nodes_v4(section, model)
+            _read_nodes_v4(section, model, early)
         elif key != "elements":
-            groups |= _entities(section, key != "entities", partitions)
+            groups |= _entities(section, key != "entities", partitions, early)
         elif not old:
-            _read_elements_v4(section, model, groups, partitions)
-        elif isinstance(section, _Text):
+            _read_elements_v4(section, model, groups, partitions, early)
+        elif isinstance(section, Text):
             _read_text_elements_v2(section, model, partitions)
         else:
             _read_binary_elements_v2(section, model, partitions)
         if section.length - section.at > (2 if order else 0):  # A line end follows binary data.
             raise section.mismatch()
-    for key in sorted({"nodes", "elements"} - seen):
+    for key in sorted({"nodes", "elements"} - set(seen)):
         raise MeshError(f"The section ${key.title()} is missing. Is the file truncated?")
     partitions.check(path, groups, notes)
     return model.mesh_data(notes)

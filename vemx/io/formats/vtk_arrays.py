@@ -19,6 +19,10 @@ _EXPONENT = re.compile(r"[dD](?<=[\d.][dD])(?=[+-]?\d+(?:\s|<|$))")
 _MOST_COMPRESSION = 1000
 
 
+class EmptyError(RefusalError):
+    """A file without cells, which is no fault in a piece of a mesh."""
+
+
 def _normalised_xml(raw: bytes) -> bytes:
     """An XML file in the only spelling that VTK takes."""
     if not re.search(rb'<AppendedData\s+encoding\s*=\s*["\']raw', raw):
@@ -44,10 +48,13 @@ def _normalised_legacy(raw: bytes) -> bytes:
     """A legacy file in the only spelling that VTK takes."""
     if re.search(rb"(?i)cell_data\s+\d+\s*\Z", raw[-64:]):
         raise RefusalError("The file is truncated: no arrays follow CELL_DATA.")
-    if re.search(rb"(?im)^\s*binary\s*$", raw[:1024]):
+    # The title may be one of the words ASCII and BINARY too, so the last before DATASET counts.
+    head = re.split(rb"(?i)\n\s*dataset\s+(?:unstr|poly)", raw[:1024])[0]
+    if re.findall(rb"(?im)^\s*(ascii|binary)\s*$", head.lower())[-1:] == [b"binary"]:
         return raw[raw.index(b"#") :]
     parts = re.search(
-        r"(?ims)# *vtk\s+datafile\s+version\s+([\d.]+).*?^[ \t]*ascii[ \t]*$(.*)", decode(raw)
+        r"(?ims)# *vtk\s+datafile\s+version\s+([\d.]+).*?^[ \t]*ascii[ \t]*$(?!\s*ascii\b)(.*)",
+        decode(raw),
     )
     if parts is None:
         raise RefusalError("The header is truncated, or lacks the line ASCII or BINARY.")
@@ -125,7 +132,7 @@ def _cells(dataset: Any) -> Arrays:
         lists = [dataset.GetVerts(), dataset.GetLines(), dataset.GetPolys(), dataset.GetStrips()]
         types = np.repeat([2, 4, 7, 6], [cells.GetNumberOfCells() for cells in lists])
     elif dataset.GetNumberOfCells() == 0:
-        raise RefusalError("The mesh has no cells. Is the file truncated?")
+        raise EmptyError("The mesh has no cells. Is the file truncated?")
     else:
         lists = [dataset.GetCells()]
         try:
@@ -160,7 +167,7 @@ def load(path: Path) -> Arrays:
     _check_counts(raw, xml)
     dataset = _run_reader(_reader(raw, xml), raw)
     if dataset.GetNumberOfPoints() == 0:
-        raise RefusalError("The mesh has no points. Is the file truncated?")
+        raise EmptyError("The mesh has no points. Is the file truncated?")
 
     from vtkmodules.util.numpy_support import vtk_to_numpy
 

@@ -1,21 +1,18 @@
-"""VTK's unstructured grids and polygonal data: ``.vtu``, ``.vtp`` and legacy ``.vtk``."""
+"""The step that formats share: from the arrays of `blocks` to polygons with tags."""
 
-import re
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from vemx.arrays import Ints, offsets_of, ranges, rows_of
-from vemx.errors import option
 from vemx.io import vtu
-from vemx.io.formats import isolation
+from vemx.io.formats.cell_arrays import chosen_tags
 from vemx.io.formats.isolation import Arrays
 from vemx.io.formats.labels import edge_keys, named_groups, straightened, with_edge_tags
 from vemx.io.formats.lines import base_hint
-from vemx.mesh.check import without_unused_vertices
-from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_integers, as_tags, from_arrays
+from vemx.mesh.check import reversed_cells, without_unused_vertices
+from vemx.mesh.data import MeshData, MeshError, as_integers, as_tags, from_arrays
+from vemx.mesh.shapes import measure
 
 _POLYLINE, _STRIP, _POLYGON, _PIXEL, _QUADRATIC_POLYGON = 4, 6, 7, 8, 36
 _POINTS = (0, 1, 2)
@@ -25,17 +22,6 @@ _STRAIGHT = {5: 3, 8: 4, 9: 4}
 _CURVED = {22: 3, 34: 3, 69: 3, 76: 3, 23: 4, 28: 4, 30: 4, 70: 4, 77: 4}
 _FACES = (_STRIP, _POLYGON, _QUADRATIC_POLYGON, *_STRAIGHT, *_CURVED)
 _SOLIDS = (*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, *range(71, 75), 78, 79, 80)
-#: What other codes write for a cell without a tag.
-_NO_TAG = {"gmsh:physical": 0, "cellentityids": -1}
-_OWN_TAGS = ("cell_tags", "facet_tags")
-#: Cell arrays that other codes use for tags.
-_TAG_ARRAYS = re.compile(
-    r"gmsh:physical|cellentityids|material|mat(erial)?[_ ]?ids?|(cell_)?markers?|marker_cell_2d"
-    r"|medit:ref|attribute|subdomains|region",
-    re.IGNORECASE,
-)
-#: Cell arrays that vemx and VTK's filters add for their own use.
-_BOOKKEEPING = re.compile(r"polygon|vemx:.*|vtk[A-Z].*")
 
 
 def _corner_counts(types: Ints, sizes: Ints) -> Ints:
@@ -43,8 +29,8 @@ def _corner_counts(types: Ints, sizes: Ints) -> Ints:
     for cell in np.flatnonzero(~np.isin(types, _POINTS + _LINES + _FACES))[:1]:
         if types[cell] in _SOLIDS:
             raise MeshError(
-                f"The mesh is 3D: cell {cell} has the VTK type {types[cell]}. vemx needs polygons "
-                "in a plane z = constant."
+                f"The mesh is 3D: cell {cell} is a volume, of the VTK type {types[cell]}. vemx "
+                "needs polygons in a plane z = constant."
             )
         raise MeshError(f"Cell {cell} has the VTK type {types[cell]}, which is not a polygon.")
     counts = np.where(types == _QUADRATIC_POLYGON, sizes // 2, sizes)
@@ -75,70 +61,6 @@ def _polygons(types: Ints, starts: Ints, counts: Ints, nodes: Ints) -> tuple[Int
     swap = np.append(offsets[:-1][types[cells] == _PIXEL] + 2, offsets[:-1][step % 2 == 1])
     corners[swap], corners[swap + 1] = corners[swap + 1], corners[swap]
     return cells, offsets, corners
-
-
-def _is_bookkeeping(name: str, values: Ints) -> bool:
-    """Whether an array serves a program's own ends, or only numbers the cells."""
-    if re.match(r"(?i)(id_?cell|cell_?id)", name) and (np.diff(values) == 1).all():
-        return True
-    return bool(_BOOKKEEPING.fullmatch(name))
-
-
-def _known_tags(given: Arrays, count: int) -> dict[str, Ints]:
-    """The arrays that have a name which other codes use for tags, and hold whole numbers."""
-    found = {}
-    for name in given:
-        if _TAG_ARRAYS.fullmatch(name):
-            with suppress(MeshError):
-                found[name] = _tags_in(given, name, count)
-    return found
-
-
-def _tags_in(given: Arrays, name: str, count: int) -> Ints:
-    tags = as_tags(given[name], count, f"The array '{name}'")
-    return np.where(tags == _NO_TAG.get(name.lower(), UNTAGGED), UNTAGGED, tags)
-
-
-def _tags(
-    arrays: Arrays, count: int, chosen: str | None, notes: list[str]
-) -> tuple[Ints | None, Ints | None]:
-    """The tag of each VTK cell, as a polygon and as a line."""
-    given = {key[5:]: values for key, values in arrays.items() if key.startswith("cell/")}
-    cell_tags, facet_tags = (
-        _tags_in(given, name, count) if name in given else None for name in _OWN_TAGS
-    )
-    if chosen is not None:
-        if chosen not in given:
-            raise MeshError(
-                f"There is no cell array '{chosen}' of one component. Leave out {option('tags')}"
-                + (f", or choose from {', '.join(given)}." if given else ".")
-            )
-        tags = _tags_in(given, chosen, count)
-        return tags, tags if facet_tags is None and chosen != "cell_tags" else facet_tags
-    used = set(_OWN_TAGS)
-    if cell_tags is None and facet_tags is None:
-        found = _known_tags(given, count)
-        first = next(iter(found.values()), None)
-        if any((tags != first).any() for tags in found.values()):
-            notes.append(
-                f"No tags were read, since each of the arrays {', '.join(found)} could hold them. "
-                f"Name the right one, as in {option('tags', next(iter(found)))}."
-            )
-            return None, None
-        cell_tags = facet_tags = first
-        used |= set(found)
-    if "gmsh:physical" in used:  # meshio writes Gmsh's entity numbers beside the groups.
-        used.add("gmsh:geometrical")
-    if unread := [
-        name
-        for name, values in given.items()
-        if values.dtype.kind in "iu" and name not in used and not _is_bookkeeping(name, values)
-    ]:
-        notes.append(
-            f"Integer cell arrays are not read: {', '.join(unread)}. Name the array that holds "
-            f"the tags, as in {option('tags', unread[0])}."
-        )
-    return cell_tags, facet_tags
 
 
 def _field(arrays: Arrays, key: str, width: int) -> Ints:
@@ -201,15 +123,15 @@ def _check_precision(data: MeshData, notes: list[str]) -> None:
         )
 
 
-def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
-    """Read the 2D cells in file order. Lines give edge tags, and vertex cells are ignored.
+def mesh_data(arrays: Arrays, notes: list[str], tags: str | None = None) -> MeshData:
+    """The 2D elements in their order. Lines give edge tags, and single points are ignored.
 
     Args:
-        path: The file.
+        arrays: What a reader has found.
         notes: Warnings are added to this.
-        tags: The cell array that holds the tags, or None to find it by its name.
+        tags: The cell array that holds the tags, or None for the format's own or a known name.
     """
-    arrays = isolation.load_isolated("vtk_arrays", path)
+    notes.extend(map(str, arrays.get("notes", ())))
     types, sizes, nodes = (arrays[key].astype(np.int64) for key in ("types", "sizes", "nodes"))
     if len(types) != len(sizes) or (sizes < 0).any() or sizes.sum() != len(nodes):
         raise MeshError("The cells' types, offsets and vertices disagree. Is the file truncated?")
@@ -224,20 +146,23 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
     if (shifts := arrays.get(f"cell/{vtu.SHIFTS}")) is not None:
         shifts = as_tags(shifts, len(types), f"The array '{vtu.SHIFTS}'")
         corners = vtu.shifted(starts, corners, -shifts[cells])
-    cell_tags, line_tags = _tags(arrays, len(types), tags, notes)
-    if cell_tags is not None:
-        cell_tags = cell_tags[cells]
-        if "cell/cell_tags" not in arrays and (cell_tags == UNTAGGED).all():
-            cell_tags = None
-    data = from_arrays(corners, arrays["points"], starts, cell_tags)
+    names = [
+        (key.removeprefix("field/group:"), dim, tag)
+        for key in arrays
+        if key.startswith("field/group:")
+        for dim, tag in _field(arrays, key, 2).tolist()
+    ]
+    dims = np.isin(types, _LINES) + 2 * np.isin(types, _FACES)
+    found, names = chosen_tags(arrays, dims, tags, names, notes)
+    data = from_arrays(corners, arrays["points"], starts, found[2][cells] if 2 in found else None)
     if arrays["points"].dtype == np.float32:
         _check_precision(data, notes)
 
     edges = _tagged_edges(arrays, data, notes)
-    if line_tags is not None:
-        pieces = np.maximum(counts - 1, 0) * np.isin(types, _LINES)
+    if 1 in found:
+        pieces = np.maximum(counts - 1, 0) * (dims == 1)
         first = ranges(offsets[:-1], pieces)
-        lines = np.column_stack([nodes[first], nodes[first + 1], line_tags.repeat(pieces)])
+        lines = np.column_stack([nodes[first], nodes[first + 1], found[1].repeat(pieces)])
         edges = np.concatenate([edges, lines])
     data = with_edge_tags(data, edges[:, :2], edges[:, 2], notes)
     curved = int((counts < sizes)[cells].sum())
@@ -245,13 +170,6 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
         notes.append(straightened(curved))
     if np.isin(nodes, corners, invert=True).any():  # Only lines, points or curved cells use them.
         data = without_unused_vertices(data)
-    # The names of the cells' groups describe the array cell_tags, and no other.
-    replaced = tags not in (None, "cell_tags") and "cell/cell_tags" in arrays
-    names = [
-        (key.removeprefix("field/group:"), dim, tag)
-        for key in arrays
-        if key.startswith("field/group:")
-        for dim, tag in _field(arrays, key, 2).tolist()
-        if not (replaced and dim == 2)
-    ]
+    if "unoriented" in arrays and data.num_cells:
+        data = reversed_cells(data, measure(data).area < 0)
     return replace(data, groups=named_groups(names, notes))
