@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vemx
-from vemx.io.formats import blocks, isolation
+from vemx.io.formats import blocks, gis_arrays, isolation
 from vemx.mesh.data import UNTAGGED
 from vemx.mesh.shapes import measure
 from vemx.parallel import from_root
@@ -238,6 +238,7 @@ def test_a_truncated_file_is_refused(tmp_path, name, share):
         ({"a.shp": "<OGRVRTDataSource/>"}, "not a .shp file"),
         ({"a.gpkg": "<OGRVRTDataSource/>"}, "not a .gpkg file"),
         ({"a.json": geojson([shapely.Point(0, 0)])}, "no polygons"),
+        ({"a.json": geojson([SQUARE, ROOF]).replace("2.5", "NaN")}, "NaN is not a finite"),
         ({"a.nc": "text"}, "not a NetCDF file"),
     ],
 )
@@ -408,6 +409,20 @@ def test_lines_tag_edges_and_nulls_are_no_tags(tmp_path):
 def test_what_a_gis_file_loses_is_told(tmp_path, text, message):
     with pytest.warns(vemx.VemxWarning, match=message):
         check(read(tmp_path, {"a.json": text}))
+
+
+def test_no_link_in_a_geojson_file_reaches_gdal(tmp_path):
+    root = json.loads(geojson([SQUARE]))
+    link = {"type": "link", "properties": {"href": "system.wkt"}}
+    root["crs"] = root["features"][0]["geometry"]["crs"] = link
+    (tmp_path / "a.json").write_text(json.dumps(root))
+    assert "system.wkt" not in gis_arrays._plain_geojson(tmp_path / "a.json")
+
+
+def test_no_break_spaces_and_capital_suffixes_change_nothing(tmp_path):
+    check(read(tmp_path, {"a.disv": DISV.replace(" ", "\xa0")}))
+    files = {"a.ELE": ELE, "a.node": NODE, "a.POLY": "0 2 0 1\n1 1\n0 3 0 7\n"}
+    check(read(tmp_path, files), **TAGGED, **HALVES)
 
 
 def write_netcdf(path, form, variables, **dimensions):

@@ -262,10 +262,10 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
         starts, corners = offsets_of(sizes), np.where(kinds == TRIANGLE, 3, 4)
         # The smallest surface comes first, so that it wins a shared edge.
         for title in sorted(model.sides, key=lambda t: sum(len(m) for m, _ in model.sides[t])):
-            for members, side in model.sides[title]:
-                cells = positions(labels, members)
-                if (cells < 0).any() or (side >= corners[cells]).any():
-                    raise MeshError(f"The surface '{title}' has a side that no element has.")
-                ends = starts[cells, None] + np.array([side, side + 1]) % corners[cells, None]
-                blocks.add(LINE, nodes[ends], {"surface": title})
+            cells = positions(labels, np.concatenate([m for m, _ in model.sides[title]]))
+            sides = np.concatenate([np.full(len(m), side) for m, side in model.sides[title]])
+            if (cells < 0).any() or (sides >= corners[cells]).any():
+                raise MeshError(f"The surface '{title}' has a side that no element has.")
+            ends = starts[cells, None] + (sides[:, None] + np.arange(2)) % corners[cells, None]
+            blocks.add(LINE, nodes[ends], {"surface": title})
     return mesh_data(blocks.arrays(np.concatenate(model.points), declared), notes, tags)

@@ -130,7 +130,7 @@ def _placed(points: Floats, options: tuple[str, int]) -> Floats:
 
 def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
     """Read all cells of one layer, active or not, in the order of their numbers."""
-    text = _COMMENT.sub("", read_text(path))
+    text = _COMMENT.sub("", read_text(path)).replace("\xa0", " ")
     dimensions = _block(text, "dimensions")
     layers, count, vertices = (int(_setting(dimensions, n)) for n in ("nlay", "ncpl", "nvert"))
     lines, rows, source = _list(path, text, "vertices", vertices)

@@ -20,6 +20,7 @@ from vemx.io.text import read_text
 
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _CRS_CODE = re.compile(r"(?:urn:ogc:def:crs:)?(EPSG|OGC):(?:[\d.]*:)?(\w+)", re.IGNORECASE)
+_NOT_A_NUMBER = re.compile(r"[^-+.e\d\[\], ][^\],]*")
 _NO_POLYGONS = "There are no polygons. Each cell of the mesh must be a polygon feature."
 
 
@@ -29,6 +30,9 @@ def _plain_geometry(geometry: Any) -> Any:
     if "geometries" in geometry:
         parts = list(map(_plain_geometry, geometry["geometries"]))
         return {"type": "GeometryCollection", "geometries": parts}
+    # GDAL would take such a geometry for an empty one.
+    if word := _NOT_A_NUMBER.search(json.dumps(geometry["coordinates"])):
+        raise RefusalError(f"The coordinate {word[0][:40]} is not a finite number. Correct it.")
     return {"type": geometry["type"], "coordinates": geometry["coordinates"]}
 
 

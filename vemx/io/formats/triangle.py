@@ -110,7 +110,8 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
     """Read the triangles. Their attribute tags them, and markers other than 0 tag the edges."""
 
     def name(suffix: str) -> str:
-        return path.stem + (suffix.upper() if path.suffix.isupper() else suffix)
+        upper = path.with_suffix(suffix.upper())
+        return upper.name if upper.exists() else path.stem + suffix
 
     nodes, elements = companion(path, name(".node")), companion(path, name(".ele"))
     with about(nodes.name, MeshError):

@@ -54,7 +54,7 @@ def _normalised_legacy(raw: bytes) -> bytes:
         return raw[raw.index(b"#") :]
     parts = re.search(
         r"(?ims)# *vtk\s+datafile\s+version\s+([\d.]+).*?^[ \t]*ascii[ \t]*$(?!\s*ascii\b)(.*)",
-        decode(raw),
+        decode(raw).replace("\xa0", " "),
     )
     if parts is None:
         raise RefusalError("The header is truncated, or lacks the line ASCII or BINARY.")
@@ -161,7 +161,7 @@ def load(path: Path) -> Arrays:
     raw = path.read_bytes()
     head = raw[:4096].decode(wide_encoding(raw) or "latin-1", errors="ignore")
     xml = "<VTKFile" in head
-    if not xml and not re.search(r"(?i)# *vtk\s+datafile", head):
+    if not xml and not re.search(r"(?i)#[\s\xc2]*vtk[\s\xc2]+datafile", head):
         raise RefusalError("This is not a VTK file: it lacks '<VTKFile' or '# vtk DataFile'.")
     raw = _normalised_xml(raw) if xml else _normalised_legacy(raw)
     _check_counts(raw, xml)
