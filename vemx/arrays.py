@@ -60,6 +60,12 @@ def best_of_each(groups: Array, *keys: Array) -> Ints:
     return order[first]
 
 
+def groups_by(kinds: Array) -> list[Ints]:
+    """The positions of each distinct value, in their order."""
+    order = np.argsort(kinds, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(kinds) else []
+
+
 def sum_by(indices: Array, values: Array, size: int) -> Floats:
     """The sum of the values that have each index."""
     return np.bincount(indices.ravel(), values.ravel(), size).astype(np.float64, copy=False)

@@ -17,6 +17,7 @@ class Discontinuous(Family):
     least_degree = 0
     sobolev = 0
     is_virtual = False
+    dims = 2, 3
 
     @property
     def entity_dofs(self) -> tuple[int, ...]:

@@ -70,8 +70,17 @@ class Element(ABC):
     @cached_property
     def stabilization(self) -> Floats:
         """(dofs, dofs, lanes): the product of two remainders; by default that of their dofs."""
-        remainder = self.remainder()
-        return lanes.inner(remainder, remainder)
+        return self.product_of_dofs(self.remainder())
+
+    def product_of_dofs(self, dofs: Floats) -> Floats:
+        """The sum of their products. In 3D the diameter gives it the units of an energy."""
+        product = lanes.inner(dofs, dofs)
+        return product if self.family.dim == 2 else product * self.cells.diameter
+
+    @property
+    def least_weight(self) -> Floats | float:
+        """The least weight of a dof where the stabilisation weighs each by its energy."""
+        return 1.0 if self.family.dim == 2 else 0.2 * self.cells.diameter
 
     @property
     def dofi_dofi(self) -> Floats:

@@ -47,12 +47,15 @@ class EnhancedElement(Element):
     def boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
         """(polynomials, boundary dofs, lanes): (D^alpha v, p_i n_axis) there, over the volume."""
 
-    @abstractmethod
     def kept_means(self) -> Floats:
         """(polynomials below degree p, dofs, lanes or 1): what the elliptic projection keeps.
 
         The seminorm does not see these polynomials, so as many functionals of the dofs fix them.
+        For p = 1 it is by default the mean over the cell, or without moments that over the dofs.
         """
+        if self.num_moments:
+            return self.moment_dofs(1)
+        return np.full((1, self.num_dofs, 1), 1 / self.num_dofs)
 
     @cached_property
     def dof_matrix(self) -> Floats:
@@ -154,15 +157,22 @@ class EnhancedElement(Element):
         projection[:low], projection[low:] = self.moment_dofs(low), elliptic[low:]
         return projection
 
+    @property
+    def dof_weights(self) -> Floats | None:
+        """(boundary dofs, lanes): their weights in the stabilisation, unless all are 1."""
+        return None
+
     @cached_property
     def stabilization(self) -> Floats:
         """The product of the remainders e = v - (elliptic projection).
 
-        It is the sum of e^2 over the boundary's dofs, plus the squared H^p seminorm of the L2
-        projection of e. The second part gives the moments the energy that they really have.
+        It is the weighted sum of e^2 over the boundary's dofs, plus the squared H^p seminorm of the
+        L2 projection of e. The second part gives the moments the energy that they really have.
         """
         p, dim, volume = self._order, self.family.dim, self.cells.volume
         rows = [self.remainder(self.num_boundary)]
+        if self.dof_weights is not None:
+            rows[0] *= np.sqrt(self.dof_weights)[:, None]
         size = self.size(self.degree) if self._enhancement == "paper" else self.num_moments
         slope_size = self.size(degree_of(size, dim) - p)
         if slope_size and not self._keeps_moments:
@@ -188,4 +198,4 @@ class EnhancedElement(Element):
         if self.num_moments > 1:
             change = self.basis.scaled_monomials(self.degree - 2 * self._order)
             remainder[self.num_boundary :] = lanes.product(change, remainder[self.num_boundary :])
-        return lanes.inner(remainder, remainder)
+        return self.product_of_dofs(remainder)

@@ -1,7 +1,7 @@
 """A family: every fact about one kind of space."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, prod
 from typing import Any, ClassVar, Protocol
 
@@ -53,6 +53,8 @@ class Family(ABC):
     degree: int
     dim: int = 2
 
+    #: The dimensions of the meshes that it serves.
+    dims: ClassVar[tuple[int, ...]] = (2,)
     #: The shape of the element's values. A scalar family can also be copied for each component.
     value_shape: ClassVar[tuple[int, ...]] = ()
     #: Whether the space holds more than polynomials, and so needs a stabilisation.
@@ -63,6 +65,11 @@ class Family(ABC):
     has_estimator: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        if self.dim not in self.dims:
+            raise ValueError(
+                f"The family {self.name} exists only in {self.dims[0]}D, but the mesh is "
+                f'{self.dim}D. Use ("VEM", k) with the default sobolev, or ("DG", k).'
+            )
         if self.degree < self.least_degree:
             hint = ' Piecewise constants are ("DG", 0).' if self.degree == 0 else ""
             raise ValueError(
@@ -80,7 +87,7 @@ class Family(ABC):
 
     @abstractmethod
     def element(self, cells: Any) -> Element:
-        """The element on a batch of cells, which in the plane are `PolygonCells`."""
+        """The element on a batch of cells, which are `PolygonCells` or `PolyhedronCells`."""
 
     @abstractmethod
     def dofs_of(self, sample: Sample) -> Floats:
@@ -146,16 +153,24 @@ class Family(ABC):
     def trace(self, entities: Simplices, points: Floats) -> Floats:
         """(components, dofs, q, m or 1): the values at barycentric points of entities.
 
-        The dofs are those of the entity's vertices, followed by its own.
+        The dofs are those of the entity's vertices, followed by its own. This is not called for
+        the faces of polyhedra, where the trace is the L2 projection of `on_faces`.
         """
         raise NotImplementedError(f"{self.name} has a trace, so it must override Family.trace.")
+
+    @property
+    def on_faces(self) -> "Family":
+        """In 3D, the plane family that the faces carry if there is a trace on them."""
+        return replace(self, dim=2)
 
     def stabilization_weight(self, order: int, volume: Floats, dofs: Ints) -> Floats | float:
         """What a unit coefficient of the derivatives of one order adds to the stabilising factor.
 
-        It is about the squared seminorm of that order of a function with one unit dof.
+        It is about the squared seminorm of that order of a function with one unit dof, over that
+        of the first order.
         """
-        return volume / dofs**2 if order == 0 else volume ** (1 - 2 * order / self.dim)
+        weight = volume ** (2 * (1 - order) / self.dim)
+        return weight / dofs**2 if order == 0 else weight
 
     @property
     def prefers_dofi_dofi(self) -> bool:

@@ -11,8 +11,10 @@ import ufl
 from vemx.arrays import Floats, Ints
 from vemx.element.companion import LocalCompanion
 from vemx.element.enhanced import EnhancedElement, Enhancement
+from vemx.element.faces import Sides
 from vemx.element.family import Family, Sample
 from vemx.element.polygons import PolygonCells
+from vemx.element.solid import SolidElement
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, dimension
 from vemx.polynomials.quadrature import barycentric, interval_rule, lagrange_basis, lobatto_rule
@@ -21,21 +23,25 @@ from vemx.polynomials.simplices import Simplices
 
 @dataclass(frozen=True)
 class Conforming(Family):
-    """Dofs: vertex values, k - 1 Gauss-Lobatto values along each edge, moments up to k - 2."""
+    """Dofs: vertex values, k - 1 Gauss-Lobatto values along each edge, moments up to k - 2.
+
+    In 3D both the faces and the cells have such moments.
+    """
 
     enhancement: Enhancement = "orthogonal"
 
     name = "sobolev=1"
     sobolev_space = ufl.H1
     has_estimator = True
+    dims = 2, 3
 
     @property
     def entity_dofs(self) -> tuple[int, ...]:
-        return 1, self.degree - 1, dimension(self.degree - 2, 2)
+        return 1, *(dimension(self.degree - 2, dim) for dim in range(1, self.dim + 1))
 
     @property
     def companion_degree(self) -> int:
-        return self.degree + 3
+        return self.degree + (3 if self.dim == 2 else 1)
 
     @property
     def prefers_dofi_dofi(self) -> bool:
@@ -49,18 +55,21 @@ class Conforming(Family):
     def locks_on_simplices(self) -> bool:
         return self.degree == 1
 
-    def element(self, cells: PolygonCells) -> "ConformingElement":
+    def element(self, cells: Any) -> EnhancedElement:
+        if self.dim == 3:
+            return SolidElement(self, Sides(self.on_faces, cells), self.enhancement)
         return ConformingElement(self, cells, cells.num_vertices * self.degree, self.enhancement)
 
     def highest_projection(self, order: int) -> int:
-        return self.degree + order
+        # The faces' moments are known only up to degree k.
+        return self.degree + order if self.dim == 2 else self.degree
 
     def dof_orders(self, dim: int) -> Ints | None:
         along = np.arange(self.degree - 1)
         return np.stack([along, along[::-1]]) if dim == 1 and self.degree > 2 else None
 
     def dofs_of(self, sample: Sample) -> Floats:
-        if sample.dim == 2:
+        if sample.dim >= 2:
             return sample.moments(self.degree - 2)
         inside = barycentric(lobatto_rule(self.degree)[0][1:-1, None])
         return sample.values(inside if sample.dim else np.ones((1, 1)))
@@ -116,12 +125,6 @@ class ConformingElement(EnhancedElement):
         at_vertices = moments[:, :, 0] + np.roll(moments[:, :, -1], 1, axis=1)
         inside = moments[:, :, 1:-1].reshape(size, -1, cells.lanes)
         return np.concatenate([at_vertices, inside], axis=1)
-
-    def kept_means(self) -> Floats:
-        """The mean over the vertices for k = 1, and over the cell otherwise."""
-        if self.degree > 1:
-            return self.moment_dofs(1)
-        return np.full((1, self.num_dofs, 1), 1 / self.num_dofs)
 
     @cached_property
     def companion(self) -> Any:

@@ -24,8 +24,8 @@ from vemx.mesh.native import topology_of
 from vemx.mesh.topology import Topology
 from vemx.parallel import anywhere
 
-#: Estimated quadrature degrees are cut off here.
-MAX_ESTIMATE = 30
+#: Estimated quadrature degrees are cut off here, in 2D and in 3D.
+MAX_ESTIMATE, MAX_SOLID_ESTIMATE = 30, 10
 
 
 class NonFiniteError(ValueError, RuntimeError):
@@ -43,6 +43,8 @@ def quadrature_degree(
     if polynomial:
         return min(degree, 2 * MAX_ESTIMATE)
     count = topology.cells.total
+    if topology.dim == 3:  # A polyhedron has dozens of tetrahedra, and rules grow with the cube.
+        return max(min(degree, enough, MAX_SOLID_ESTIMATE), floor) + 4 * (count <= 32)
     if count > 2048 and topology.volume > 512 * topology.hmax**topology.dim:
         return max(min(degree, enough), floor)
     return min(max(degree, floor) + (10 if count <= 32 else 4), max(MAX_ESTIMATE, floor + 4))

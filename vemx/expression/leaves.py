@@ -132,7 +132,7 @@ class FacetMeasure(Leaf):
     def values(self, places: SimplexPoints, evaluator: "Evaluator") -> Floats:
         if not (isinstance(places, BoundaryPoints) and places.on_facets):
             raise ValueError(f"{self} has no meaning inside a cell. Use it with ds or dS.")
-        return places.geometry.measure if self.is_continuous else places.normal[self.component]
+        return places.entity_measures if self.is_continuous else places.normal[self.component]
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,9 +340,12 @@ class VirtualFunction(Field):
     def values(self, places: SimplexPoints, evaluator: "Evaluator") -> Floats:
         kind, function = evaluator.fields.kind, self.source
         alpha, view, part = self.operator(kind)
-        if self.is_value and kind != "broken" and (trace := self.space.trace(places)):
-            dofs, weights = trace
-            return np.einsum("dqm,dm->qm", weights[part], function.values[dofs, self.block])
+        if self.is_value and kind != "broken" and self.space.has_trace(places):
+            values = np.empty(places.shape)
+            for group, dofs, weights in self.space.traces(places):
+                own = function.values[dofs, self.block]
+                values[:, group] = np.einsum("dqm,dm->qm", weights[part], own)
+            return values
         coefficients = function.polynomials(alpha, view)[self.component].take(places.cells, 1)
         if self.degree == 0:
             return coefficients[0]

@@ -102,6 +102,20 @@ class BoundaryPoints(SimplexPoints):
         self.geometry = Simplices(topology.nodes[self.pieces.nodes].T)
 
     @cached_property
+    def entity_measures(self) -> Floats:
+        """(m,): the measure of each piece's whole entity."""
+        if self.dim < 2:
+            return self.geometry.measure
+        return self.topology.faces.shapes.area[self.pieces.entities]
+
+    def in_planes(self, which: Ints) -> Floats:
+        """(2, q, g): the points of g pieces of faces, in their planes, from the centroids."""
+        faces, entities = self.topology.faces, self.pieces.entities[which]
+        corners = self.geometry.corners[:, :, which] - faces.origins(entities).T[:, None]
+        flat = np.einsum("gad,dcg->acg", faces.axes[entities, :2], corners)
+        return np.ascontiguousarray(self.points @ flat - faces.shapes.centroid[entities].T[:, None])
+
+    @cached_property
     def normal(self) -> Floats:
         """(dim, m), of facets: outward from the cell."""
         topology, normal = self.topology, self.geometry.normal

@@ -7,7 +7,7 @@ from vemx.arrays import Floats
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.leaves import Argument
 from vemx.expression.places import BoundaryPoints
-from vemx.forms.tabulation import Triplets, tabulate
+from vemx.forms.tabulation import Table, Triplets, tabulate
 from vemx.forms.terms import Integral, Key, Terms, facets_of
 from vemx.mesh.topology import Topology
 from vemx.polynomials.quadrature import simplex_rule
@@ -32,9 +32,9 @@ class FacetIntegral:
         points, weights = simplex_rule(terms.topology.dim - 1, integral.degree)
         self._sides = sides_of(terms.topology, integral, points)
         self._weights = weights[:, None] * self._sides[0].geometry.measure
-        self._tables: dict[Argument, sparse.csr_array] = {}
+        self._tables: dict[Argument, Table] = {}
 
-    def _table(self, leaf: Argument) -> sparse.csr_array:
+    def _table(self, leaf: Argument) -> Table:
         """One table serves both arguments and all blocks."""
         key = leaf.but(number=0, component=leaf.component - leaf.block)
         if key not in self._tables:
@@ -56,13 +56,14 @@ class FacetIntegral:
     def add_to_vector(self, vector: Floats) -> None:
         """Add to (local dofs, blocks)."""
         for (v,), weights in self._weighted():
-            vector[:, v.block] += weights @ self._table(v)
+            vector[:, v.block] += weights @ self._table(v).values @ self._table(v).coefficients
 
     def add_to_matrix(self, triplets: Triplets) -> None:
         """Add to a matrix in local numbers."""
         test, trial = self._spaces
         for (v, u), weights in self._weighted():
-            right = sparse.diags_array(weights) @ self._table(u)
-            block = (self._table(v).T @ right).tocoo()
+            left, right = self._table(v), self._table(u)
+            inner = left.values.T @ (sparse.diags_array(weights) @ right.values)
+            block = (left.coefficients.T @ (inner @ right.coefficients)).tocoo()
             rows = block.row.astype(np.int64) * test.block_size + v.block
             triplets.add(rows, block.col.astype(np.int64) * trial.block_size + u.block, block.data)

@@ -11,8 +11,9 @@ from vemx.expression.evaluation import Evaluator, Fields, NonFiniteError, quadra
 from vemx.expression.nodes import Node, derivative
 from vemx.expression.places import SimplexPoints
 from vemx.expression.scalarize import components, scalarize
-from vemx.mesh.overlay import check_cover, triangle_areas
-from vemx.parallel import Comm, raising_on_all_ranks, summed, warn
+from vemx.mesh.overlay import check_cover
+from vemx.mesh.topology import Topology
+from vemx.parallel import raising_on_all_ranks, summed, warn
 from vemx.polynomials.monomials import multiplicity, of_order
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.foreign import ForeignFunction
@@ -24,17 +25,30 @@ ORDERS = {"L2": (0,), "H1": (0, 1), "H2": (0, 1, 2), "H1-semi": (1,), "H2-semi":
 ACCURACY, DOUBTFUL = 1e-7, 2e-2
 _LEVELS, _CHUNK = 14, 2048
 
-_MIDPOINTS = (np.eye(3)[[0, 1, 2, 0, 1, 2]] + np.eye(3)[[0, 1, 2, 1, 2, 0]]) / 2
-_CHILDREN = _MIDPOINTS[[[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]]
+#: The children of a triangle and of a tetrahedron. Each corner is the middle of two of the parent.
+_CHILDREN = {
+    2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
+    3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
+    "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
+}
 
-#: Takes the numbers of m triangles and barycentric points in them, (q, 3) or (q, m, 3). Returns
-#: (2, q, m): the squares of the error and of the exact function.
+
+def _children(dim: int) -> Floats:
+    """(2^dim, dim + 1, dim + 1): the barycentric corners of a simplex's equally large children."""
+    ends = [[list(map(int, pair)) for pair in child.split()] for child in _CHILDREN[dim].split(",")]
+    return np.eye(dim + 1)[ends].mean(axis=2)
+
+
+#: Takes the numbers of m simplices and barycentric points, (q, dim + 1) or (q, m, dim + 1).
+#: Returns (2, q, m): the squares of the error and of the exact function.
 type Integrand = Callable[[Ints, Floats], Floats]
 
 
-def _means(integrand: Integrand, which: Ints, parts: Floats | None, degree: int) -> Floats:
-    """(2, m): the means over triangles, or over parts (m, 3, 3) of them."""
-    points, weights = simplex_rule(2, degree)
+def _means(
+    integrand: Integrand, which: Ints, parts: Floats | None, dim: int, degree: int
+) -> Floats:
+    """(2, m): the means over simplices, or over parts (m, dim + 1, dim + 1) of them."""
+    points, weights = simplex_rule(dim, degree)
     result = np.empty((2, len(which)))
     for start in range(0, len(which), _CHUNK):
         chunk = slice(start, start + _CHUNK)
@@ -44,19 +58,21 @@ def _means(integrand: Integrand, which: Ints, parts: Floats | None, degree: int)
     return result
 
 
-def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exact: bool) -> Floats:
-    """The two integrals over triangles of given areas. Collective.
+def integrate(topology: Topology, integrand: Integrand, degree: int, exact: bool) -> Floats:
+    """The two integrals over the domain. Collective.
 
-    Unless the rule is exact, a triangle on which two rules disagree is split into four.
+    Unless the rule is exact, a simplex on which two rules disagree is split at its edges' middles.
     """
+    comm, dim, areas = topology.comm, topology.dim, topology.owned_simplex_volumes()
+    finer = degree if exact else degree + (3 if dim == 2 else 2)
     which, parts, totals, doubt = np.arange(len(areas)), None, np.zeros(2), 0.0
     count = comm.allreduce(len(areas))
     budget, lost = max(count, 50_000), 0.0
     for level in range(_LEVELS + 1):
         with raising_on_all_ranks(comm), np.errstate(invalid="ignore"):
-            weights = areas[which] / 4**level
-            fine = weights * _means(integrand, which, parts, degree if exact else degree + 3)
-            coarse = fine if exact else weights * _means(integrand, which, parts, degree)
+            weights = areas[which] / 2 ** (dim * level)
+            fine = weights * _means(integrand, which, parts, dim, finer)
+            coarse = fine if exact else weights * _means(integrand, which, parts, dim, degree)
             finite = np.isfinite(fine).all(axis=0)
             gaps = np.nan_to_num(np.abs(fine - coarse), nan=np.inf, posinf=np.inf)
         estimate = summed(comm, totals + fine[:, finite].sum(axis=1))
@@ -64,7 +80,7 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
         allowed = (ACCURACY * estimate + round_off) / np.sqrt(count)
         split = (gaps > allowed[:, None]).any(axis=0)
         pending = comm.allreduce(int(split.sum()))
-        budget -= 4 * pending
+        budget -= 2**dim * pending
         if pending == 0 or budget < 0 or level == _LEVELS:
             # Along a jump the rules err either way, so their gaps add up like noise.
             doubtful = split & np.isfinite(gaps[0])
@@ -75,8 +91,9 @@ def integrate(comm: Comm, integrand: Integrand, areas: Floats, degree: int, exac
             totals = estimate
             break
         totals += fine[:, ~split].sum(axis=1)
-        parents = np.eye(3)[None].repeat(split.sum(), 0) if parts is None else parts[split]
-        which, parts = which[split].repeat(4), (_CHILDREN @ parents[:, None]).reshape(-1, 3, 3)
+        parents = np.eye(dim + 1)[None].repeat(split.sum(), 0) if parts is None else parts[split]
+        which = which[split].repeat(2**dim)
+        parts = (_children(dim) @ parents[:, None]).reshape(-1, dim + 1, dim + 1)
     # A quadrature point may keep hitting a singular point, but not fill an area.
     if lost > 1e-7 * comm.allreduce(areas.sum()) or (exact and lost > 0):
         raise NonFiniteError(
@@ -100,7 +117,7 @@ def _across_meshes(
     """The squared norms on the overlay, where both functions are polynomials."""
     topology, overlay = fields.topology, foreign.overlay(fields.topology)
     degree = 2 * max(node.degree for pair in pairs for node in pair[1:])
-    points, weights = simplex_rule(2, degree)
+    points, weights = simplex_rule(topology.dim, degree)
     tables, totals = [foreign.on_overlay(overlay, true) for _, _, true in pairs], np.zeros(3)
     with raising_on_all_ranks(topology.comm):
         for pieces in overlay.pieces():
@@ -129,11 +146,10 @@ def _on_one_mesh(fields: Fields, pairs: list[tuple[int, Node, Node]], degree: in
         return squares
 
     exact = all(node.polynomial for node in roots)
-    degree = 2 * max(node.degree for node in roots) if exact else 2 * degree + 4
-    areas = triangle_areas(topology.owned_simplices())
-    return integrate(
-        topology.comm, integrand, areas, quadrature_degree(topology, degree, True), exact
-    )
+    # A polyhedron's many tetrahedra resolve it better than a polygon's triangles do.
+    estimate = 2 * degree + (4 if topology.dim == 2 else 2)
+    degree = 2 * max(node.degree for node in roots) if exact else estimate
+    return integrate(topology, integrand, quadrature_degree(topology, degree, True), exact)
 
 
 def errornorm(uh: Function, exact: Any, *, norm: str = "L2", relative: bool = False) -> float:

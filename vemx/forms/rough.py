@@ -112,6 +112,8 @@ class _Substitution:
 
     def _geometry(self, quantity: Any) -> Any:
         """UFL's measures of a cell would be those of a triangle."""
+        if isinstance(quantity, classes.FacetArea) and self._mesh.dim == 3:
+            raise ValueError("Beside J(v), FacetArea would be a triangle's. Write v for J(v).")
         if (name := type(quantity).__name__) not in CELL_MEASURES:
             return quantity
         values = getattr(self._mesh.topology.shapes, CELL_MEASURES[name])[None, None]

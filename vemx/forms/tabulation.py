@@ -1,6 +1,6 @@
 """The values of a space's basis functions at sites, as sparse matrices."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +11,6 @@ from vemx.element.element import Derivatives
 from vemx.expression.leaves import Field
 from vemx.expression.places import SimplexPoints
 from vemx.parallel import Comm
-from vemx.polynomials import lanes
 
 
 class Triplets:
@@ -42,17 +41,34 @@ def distributed(comm: Comm, entries: sparse.coo_array, sizes: Any) -> PETSc.Mat:
     return matrix
 
 
-def tabulate(leaf: Field, places: SimplexPoints, default: Derivatives) -> sparse.csr_array:
-    """(q m, local dofs of one block): a leaf as it stands in forms, with the family's trace."""
+class Table(NamedTuple):
+    """A leaf as it stands in forms, at q m places, as the product of two sparse matrices.
+
+    Attributes:
+        values: (q m, n), the values of the cells' monomials, or of the dofs' traces.
+        coefficients: (n, local dofs of one block), from the dofs to those n numbers.
+    """
+
+    values: sparse.csr_array
+    coefficients: sparse.csr_array
+
+
+def tabulate(leaf: Field, places: SimplexPoints, default: Derivatives) -> Table:
+    """The table of a leaf, with the family's trace where it has one."""
     space, (q, m), (alpha, kind, part) = leaf.space, places.shape, leaf.operator(default)
-    rows, triplets = np.arange(q * m).reshape(q, m), Triplets((q * m, space.dofmap.numbering.size))
-    if leaf.is_value and (trace := space.trace(places)):
-        triplets.add(rows, trace[0][:, None], trace[1][part])
-    else:
-        for group, batch in space.elements.batches_at(places.cells):
-            values = batch.element.basis_up_to(leaf.degree)(
-                places.relative.take(group, 2), leaf.degree
-            )
-            weights = lanes.inner(batch.element.operator(alpha, kind, part), values)
-            triplets.add(rows[:, group], batch.dofs[:, None], weights)
-    return triplets.matrix().tocsr()
+    rows, dofs = np.arange(q * m).reshape(q, m), space.dofmap.numbering.size
+    if leaf.is_value and space.has_trace(places):
+        values = Triplets((q * m, dofs))
+        for group, columns, weights in space.traces(places):
+            values.add(rows[:, group], columns[:, None], weights[part])
+        return Table(values.matrix().tocsr(), sparse.eye_array(dofs, format="csr"))
+    cells, inverse = np.unique(places.cells, return_inverse=True)
+    monomials = places.monomials(leaf.degree)
+    numbers = np.arange(len(cells) * len(monomials)).reshape(len(monomials), 1, -1)
+    values, coefficients = Triplets((q * m, numbers.size)), Triplets((numbers.size, dofs))
+    values.add(rows, numbers[:, :, inverse], monomials)
+    for group, batch in space.elements.batches_at(cells):
+        operator = batch.element.operator(alpha, kind, part)
+        weights = batch.element.basis_up_to(leaf.degree).as_monomials(operator)
+        coefficients.add(numbers[:, :, group], batch.dofs, weights)
+    return Table(values.matrix().tocsr(), coefficients.matrix().tocsr())

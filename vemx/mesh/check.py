@@ -7,6 +7,8 @@ import numpy as np
 from vemx.arrays import EPS, Array, Ints, format_point, rows_of, successors
 from vemx.mesh import seams
 from vemx.mesh.data import MeshData, MeshError, number_edges
+from vemx.mesh.polyhedra import check as polyhedra
+from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.shapes import Shapes, measure
 
 MAX_VERTICES = 1000
@@ -14,19 +16,22 @@ MAX_VERTICES = 1000
 SHORT_EDGE = 1e-9
 
 
-def checked(
-    data: MeshData, notes: list[str], *, weld: bool | None = None, source: str = ""
-) -> MeshData:
+def checked[Data: (MeshData, PolyhedronData)](
+    data: Data, notes: list[str], *, weld: bool | None = None, source: str = ""
+) -> Data:
     """The repaired mesh. What users should be told is appended to ``notes``.
 
     Raises:
-        MeshError: If the cells are not simple polygons that tile a domain.
+        MeshError: If the cells are not simple polygons or polyhedra that tile a domain.
     """
     prefix = f"{source}: " if source else ""
     repairs: list[str] = []
     doubts: list[str] = []
     try:
-        data = _repaired(data, weld, repairs, doubts)
+        if isinstance(data, PolyhedronData):
+            data = polyhedra.repaired(data, weld, repairs, doubts)
+        else:
+            data = _repaired(data, weld, repairs, doubts)
     except MeshError as error:
         raise MeshError(f"{prefix}{error}") from None
     if repairs:

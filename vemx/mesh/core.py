@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -10,14 +11,16 @@ import ufl
 from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Bools, Floats, Ints
 from vemx.communicators import Vectors, make_room
 from vemx.mesh import tags
 from vemx.mesh.check import checked
 from vemx.mesh.data import Groups, MeshData, from_arrays
-from vemx.mesh.distribution import scatter
-from vemx.mesh.native import Domain, Lagrange, broken_space, create_triangulation
+from vemx.mesh.distribution import CellData, scatter
+from vemx.mesh.native import Domain, Lagrange, broken_space, triangulation_of
 from vemx.mesh.polygons import Polygons
+from vemx.mesh.polyhedra.data import from_faces, lists_faces
+from vemx.mesh.polyhedra.topology import Polyhedra
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, anywhere, check_comm, on_root, warn
 from vemx.porting import MOVING, Instead
@@ -35,16 +38,16 @@ class Geometry:
 
 
 class Mesh:
-    """A distributed polygonal mesh. Make one with `create_mesh`, `read_mesh` or a generator.
+    """A distributed mesh of polygons or polyhedra, from `create_mesh`, `read_mesh` or a generator.
+
+    A facet is an edge in 2D, and a face in 3D.
 
     Attributes:
         comm: The MPI communicator.
-        triangulation: The DOLFINx mesh of the polygons' triangles. All triangles of a polygon
-            are on one rank.
-        num_cells: The number of polygons on all ranks.
-        num_vertices: The number of their vertices.
-        num_edges: The number of their edges.
-        area: The area of the domain.
+        dim: 2 or 3.
+        num_cells: The number of cells on all ranks.
+        num_vertices, num_edges, num_facets: The numbers of their vertices, edges and facets.
+        volume, area: Both are the measure of the domain: its area in 2D, and its volume in 3D.
         hmax: The largest diameter of a cell.
         parent_cells: After `refine`, the cell of the coarser mesh that holds each cell.
     """
@@ -55,36 +58,51 @@ class Mesh:
     )
     basix_cell = Instead('Its spaces come from vemx.functionspace(mesh, ("VEM", k)).')
 
-    def __init__(self, comm: Comm, own: MeshData) -> None:
+    def __init__(self, comm: Comm, own: CellData) -> None:
         with Timer("vemx: number and triangulate cells"):
-            self.polygons = polygons = Polygons(comm, own)
-            self.triangulation = create_triangulation(polygons)
-        self.comm = comm
-        self.topology: Topology = polygons
-        self.geometry = Geometry(polygons.dim)
-        self.num_cells: int = polygons.cells.total
-        self.num_vertices: int = polygons.vertices.total
-        self.num_edges: int = polygons.facets.total
-        self.area = polygons.volume
-        self.hmax = polygons.hmax
+            topology = Polygons(comm, own) if isinstance(own, MeshData) else Polyhedra(comm, own)
+        self.comm, self.dim, self.geometry = comm, topology.dim, Geometry(topology.dim)
+        self.topology: Topology = topology
+        self.num_cells: int = topology.cells.total
+        self.num_vertices: int = topology.vertices.total
+        self.num_edges: int = topology.entities[1].total
+        self.num_facets: int = topology.facets.total
+        self.volume = self.area = topology.volume
+        self.hmax = topology.hmax
         self.parent_cells: Ints | None = None
+        self._domain = Domain(topology)
         self._lagrange_spaces: dict[tuple[int, tuple[int, ...], bool], Lagrange] = {}
         self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
-        if comm.size > 1:  # Making the facets is collective, and reading an attribute is not.
-            self._tags(1, polygons.facet_tags)
+        # Making these is collective, and in 2D a user may read them on one rank alone.
+        if self.dim == 2 and comm.size > 1:
+            _ = self.triangulation, self.facet_tags
 
     def __repr__(self) -> str:
-        return f"<vemx.Mesh of {self.num_cells} cells, area {self.area:g}, hmax {self.hmax:g}>"
+        size = f"{'area' if self.dim == 2 else 'volume'} {self.volume:g}"
+        return f"<vemx.Mesh of {self.num_cells} cells, {size}, hmax {self.hmax:g}>"
+
+    @property
+    def polygons(self) -> Polygons:
+        """The topology of a mesh in 2D."""
+        if not isinstance(self.topology, Polygons):
+            raise ValueError("This needs a mesh of polygons, but the mesh is three-dimensional.")
+        return self.topology
+
+    @cached_property
+    def triangulation(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh of the cells' triangles or tetrahedra. Each cell's are on one rank.
+
+        In 3D it is made on first use, which is collective. `cell_tags` and `facet_tags` use it.
+        """
+        return triangulation_of(self._domain)
 
     def ufl_domain(self) -> Domain:
         """The triangulation's UFL domain."""
-        domain = self.triangulation.ufl_domain()
-        assert isinstance(domain, Domain)
-        return domain
+        return self._domain
 
     def ufl_cell(self) -> ufl.Cell:
         """The triangulation's UFL cell."""
-        return self.triangulation.ufl_cell()
+        return self._domain.ufl_cell()
 
     def lagrange_space(self, degree: int, shape: tuple[int, ...], continuous: bool) -> Lagrange:
         """DOLFINx's space on the triangulation, which is made once. First use is collective."""
@@ -101,11 +119,11 @@ class Mesh:
 
     @property
     def physical_groups(self) -> Groups:
-        """The dimension (2 for cells, 1 for facets) and the tag of each name.
+        """The dimension (``mesh.dim`` for cells, one less for facets) and the tag of each name.
 
         Assigning tags drops a name if its tag then covers other cells or facets.
         """
-        return self.polygons.groups
+        return self.topology.groups
 
     def _tags(self, dim: int, values: Ints | None) -> dolfinx.mesh.MeshTags | None:
         if values is not None and dim not in self._meshtags:
@@ -126,47 +144,47 @@ class Mesh:
     @property
     def cell_tags(self) -> dolfinx.mesh.MeshTags | None:
         """The cells' tags on the triangulation, or None. Assigning is collective."""
-        return self._tags(2, self.polygons.cell_tags)
+        return self._tags(self.dim, self.topology.cell_tags)
 
     @cell_tags.setter
     def cell_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:
-        polygons, values = self.polygons, None
+        topology, values = self.topology, None
         if new is not None:
-            of_triangles = tags.from_meshtags(self.ufl_domain(), 2, new)
-            values = of_triangles[polygons.simplex_offsets[:-1]]
-            if anywhere(self.comm, (values[polygons.simplex_cells] != of_triangles).any()):
+            of_simplices = tags.from_meshtags(self.ufl_domain(), self.dim, new)
+            values = of_simplices[topology.simplex_offsets[:-1]]
+            if anywhere(self.comm, (values[topology.simplex_cells] != of_simplices).any()):
                 raise ValueError(
-                    "These tags differ between the triangles of one polygon. Use vemx.mark_cells, "
-                    "or pass them as a measure's subdomain_data."
+                    "These tags differ between the triangles or tetrahedra of one cell. Use "
+                    "vemx.mark_cells, or pass them as a measure's subdomain_data."
                 )
-        self._drop_changed_groups(2, polygons.cell_tags, values)
-        polygons.cell_tags = values
-        self._meshtags.pop(2, None)
+        self._drop_changed_groups(self.dim, topology.cell_tags, values)
+        topology.cell_tags = values
+        self._meshtags.pop(self.dim, None)
 
     @property
     def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
-        """The edges' tags on the triangulation, or None. Assigning is collective."""
-        return self._tags(1, self.polygons.facet_tags)
+        """The facets' tags on the triangulation, or None. Assigning is collective."""
+        return self._tags(self.dim - 1, self.topology.facet_tags)
 
     @facet_tags.setter
     def facet_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:
-        values = None if new is None else tags.from_meshtags(self.ufl_domain(), 1, new)
-        self._drop_changed_groups(1, self.polygons.facet_tags, values)
-        self.polygons.facet_tags = values
-        self._meshtags.pop(1, None)
-        self._tags(1, values)
+        values = None if new is None else tags.from_meshtags(self.ufl_domain(), self.dim - 1, new)
+        self._drop_changed_groups(self.dim - 1, self.topology.facet_tags, values)
+        self.topology.facet_tags = values
+        self._meshtags.pop(self.dim - 1, None)
+        self._tags(self.dim - 1, values)
 
-    def arrays(self) -> tuple[Ints, Floats, Ints]:
+    def arrays(self) -> tuple[Any, ...]:
         """The whole mesh on every rank: flat ``cells``, ``points`` and ``offsets``.
 
-        Cells are in input order and counterclockwise, as they are after any repair.
+        In 3D, ``face_offsets`` follows. Cells are in input order, as they are after any repair.
+        Polygons are counterclockwise, and so are faces as seen from outside their cell.
         """
-        data = self.polygons.gathered()
-        return self.comm.bcast((data.corners, data.points, data.offsets))
+        return self.comm.bcast(self.topology.arrays())
 
     def centroids(self) -> Floats:
-        """(cells, 2): the area centroids in input order, on every rank."""
-        return self.comm.bcast(self.polygons.gather_cell_data(self.polygons.shapes.centroid))
+        """(cells, dim): the centroids in input order, on every rank."""
+        return self.comm.bcast(self.topology.gather_cell_data(self.topology.shapes.centroid))
 
 
 def check_mesh(mesh: object) -> None:
@@ -176,7 +194,7 @@ def check_mesh(mesh: object) -> None:
         raise ValueError(f"Expected a vemx mesh, not a {type(mesh).__name__}.{hint}")
 
 
-def mesh_from_root(comm: Comm, make: Callable[[], MeshData]) -> Mesh:
+def mesh_from_root(comm: Comm, make: Callable[[], Any]) -> Mesh:
     """Distribute the valid mesh that rank 0 makes."""
     check_comm(comm)
     make_room(comm)
@@ -188,7 +206,7 @@ def mesh_from_root(comm: Comm, make: Callable[[], MeshData]) -> Mesh:
 
 
 def checked_mesh(
-    comm: Comm, make: Callable[[], MeshData], *, weld: bool | None = None, source: str = ""
+    comm: Comm, make: Callable[[], Any], *, weld: bool | None = None, source: str = ""
 ) -> Mesh:
     """Check, repair and distribute the mesh that rank 0 makes. Messages start with ``source``."""
     notes: list[str] = []
@@ -204,6 +222,7 @@ def create_mesh(
     points: ArrayLike,
     *,
     offsets: ArrayLike | None = None,
+    face_offsets: ArrayLike | None = None,
     cell_tags: ArrayLike | None = None,
     weld: bool | None = None,
 ) -> Mesh:
@@ -213,17 +232,26 @@ def create_mesh(
         comm: The communicator.
         cells: A list of vertex lists, a 2D array, or a flat array with ``offsets``; 0-based.
             Short rows may be padded with None, NaN or masked entries.
-        points: (vertices, 2), or with a constant third column.
-        offsets: Where each cell starts in a flat ``cells``, followed by its length.
+            In 3D a cell is a list of faces, and a face a list of vertices, in either direction.
+        points: (vertices, 2 or 3). For polygons a third column must be constant.
+        offsets: Where each cell starts in a flat ``cells``, followed by its length. In 3D, where
+            each cell's faces start in ``face_offsets``, followed by their number.
+        face_offsets: In 3D, where each face starts in a flat ``cells``, followed by its length.
         cell_tags: One integer per cell.
         weld: What to do where cells meet without sharing vertex numbers: True joins them, and
             False keeps the cut as a crack. By default a soup, in which no two cells share a
             number, is joined, and any other cut is kept with a warning.
 
     Raises:
-        ValueError: If the cells are not simple polygons that tile a plane domain.
+        ValueError: If the cells are not simple polygons or polyhedra that tile a domain.
     """
-    return checked_mesh(comm, lambda: from_arrays(cells, points, offsets, cell_tags), weld=weld)
+
+    def make() -> CellData:
+        if face_offsets is not None or lists_faces(cells):
+            return from_faces(cells, points, offsets, face_offsets, cell_tags)
+        return from_arrays(cells, points, offsets, cell_tags)
+
+    return checked_mesh(comm, make, weld=weld)
 
 
 def mark_cells(mesh: Mesh, markers: Mapping[int, tags.Marker]) -> dolfinx.mesh.MeshTags:
@@ -232,25 +260,25 @@ def mark_cells(mesh: Mesh, markers: Mapping[int, tags.Marker]) -> dolfinx.mesh.M
     The mesh is unchanged until the result is assigned to ``mesh.cell_tags``.
     """
     check_mesh(mesh)
-    polygons = mesh.polygons
+    topology = mesh.topology
     values = tags.from_markers(
-        markers, lambda m: tags.marked(mesh.comm, m, polygons.shapes.centroid), polygons.cells.size
+        markers, lambda m: tags.marked(mesh.comm, m, topology.shapes.centroid), topology.cells.size
     )
-    return tags.to_meshtags(mesh.ufl_domain(), 2, values)
+    return tags.to_meshtags(mesh.ufl_domain(), mesh.dim, values)
 
 
 def mark_facets(mesh: Mesh, markers: Mapping[int, tags.Marker]) -> dolfinx.mesh.MeshTags:
-    """Tag the edges at both of whose ends a marker holds. Where two hold, the later wins.
+    """Tag the facets at all of whose vertices a marker holds. Where two hold, the later wins.
 
     The mesh is unchanged until the result is assigned to ``mesh.facet_tags``.
     """
     check_mesh(mesh)
-    polygons = mesh.polygons
-    values = tags.from_markers(
-        markers,
-        lambda m: np.all(
-            tags.marked(mesh.comm, m, polygons.points)[polygons.edge_vertices], axis=1
-        ),
-        polygons.facets.size,
-    )
-    return tags.to_meshtags(mesh.ufl_domain(), 1, values)
+    topology = mesh.topology
+    facets = np.arange(topology.facets.size)
+
+    def where(marker: tags.Marker) -> Bools:
+        holds = tags.marked(mesh.comm, marker, topology.points)
+        return topology.at_all_vertices(mesh.dim - 1, facets, holds)
+
+    values = tags.from_markers(markers, where, len(facets))
+    return tags.to_meshtags(mesh.ufl_domain(), mesh.dim - 1, values)

@@ -88,6 +88,56 @@ class MeshData:
             self.vertex_numbers()[vertices],
         )
 
+    def send(self, comm: Comm, cells: Ints, destinations: Ints) -> "MeshData":
+        """Send cells to ranks, and return those that arrive, ordered by sender."""
+        sizes, entries = self.sizes[cells], entries_of(self.offsets, cells)
+        by_cell, by_corner = Route(comm, destinations), Route(comm, np.repeat(destinations, sizes))
+        vertices = self.corners[entries]
+        vertex_ids, first, corners = np.unique(
+            by_corner.send(self.vertex_numbers()[vertices]), return_index=True, return_inverse=True
+        )
+        return MeshData(
+            by_corner.send(self.points.take(vertices, axis=0))[first],
+            offsets_of(by_cell.send(sizes)),
+            corners,
+            sent_tags(comm, self.cell_tags, by_cell, cells),
+            sent_tags(comm, self.edge_tags, by_corner, entries),
+            comm.bcast(self.groups),
+            by_cell.send(self.cell_numbers()[cells]),
+            vertex_ids,
+        )
+
+    def join(self, other: "MeshData") -> "MeshData":
+        """Two parts of one mesh, with the vertices that they share listed once."""
+        numbers = np.concatenate([self.vertex_numbers(), other.vertex_numbers()])
+        vertex_ids, kept, new = np.unique(numbers, return_index=True, return_inverse=True)
+        return MeshData(
+            np.concatenate([self.points, other.points])[kept],
+            offsets_of(np.concatenate([self.sizes, other.sizes])),
+            new[np.concatenate([self.corners, other.corners + len(self.points)])],
+            joined_tags(self.cell_tags, other.cell_tags, self.num_cells),
+            joined_tags(self.edge_tags, other.edge_tags, len(self.corners)),
+            other.groups,
+            np.concatenate([self.cell_numbers(), other.cell_numbers()]),
+            vertex_ids,
+        )
+
+    def free_vertices(self) -> Ints:
+        """The vertices of the edges that only one of these cells has."""
+        edges, count = number_edges(self)
+        return np.unique(self.corners[np.bincount(edges, minlength=count)[edges] == 1])
+
+    def with_vertex_order(self, order: Ints | None) -> "MeshData":
+        """The same cells, whose vertex i is the present vertex ``order[i]``."""
+        if order is None:
+            return self
+        return replace(
+            self,
+            points=self.points[order],
+            vertex_ids=self.vertex_numbers()[order],
+            corners=np.argsort(order)[self.corners],
+        )
+
     def with_corners(self, entries: Ints, sizes: Ints) -> "MeshData":
         """The same cells, made of the given corners. Edge tags follow their corners."""
         tags = None if self.edge_tags is None else self.edge_tags[entries]
@@ -184,7 +234,8 @@ def as_tags(values: Any, count: int, what: str) -> Ints:
     return tags
 
 
-def _as_points(points: Any) -> Floats:
+def as_coordinates(points: Any) -> Floats:
+    """Finite points (vertices, 2 or 3)."""
     try:
         if np.iscomplexobj(points):
             raise TypeError("they are complex")
@@ -193,7 +244,7 @@ def _as_points(points: Any) -> Floats:
         raise MeshError(f"points must be real numbers in rows (x, y): {error}") from None
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         hint = " Transpose them." if array.ndim == 2 and len(array) in (2, 3) else ""
-        raise MeshError(f"points must have shape (vertices, 2), not {array.shape}.{hint}")
+        raise MeshError(f"points must have shape (vertices, 2 or 3), not {array.shape}.{hint}")
     if not np.isfinite(array).all():
         vertex = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
         raise MeshError(
@@ -202,12 +253,18 @@ def _as_points(points: Any) -> Floats:
         )
     if array.size and np.abs(array).max() > 1e60:
         raise MeshError("The coordinates exceed the limit of 1e60. Use a larger unit of length.")
+    return array
+
+
+def _as_points(points: Any) -> Floats:
+    array = as_coordinates(points)
     if array.shape[1] == 3 and len(array):
         z = array[:, 2]
         if np.ptp(z) > 1e-9 * np.ptp(array[:, :2], axis=0).max() + 1e-15 * np.abs(z).max():
             raise MeshError(
                 f"The mesh is 3D or not planar: vertex {z.argmin()} has z = {z.min():g} and vertex "
-                f"{z.argmax()} has z = {z.max():g}. vemx needs polygons in a plane z = constant."
+                f"{z.argmax()} has z = {z.max():g}. Polygons must lie in a plane z = constant, and "
+                "a polyhedron is given as a list of its faces."
             )
     return np.require(array[:, :2], requirements=["C", "W"])
 
@@ -231,16 +288,17 @@ def _without_padding(offsets: Ints, flat: Array) -> tuple[Ints, Ints]:
     return offsets_of(~padding)[offsets], as_integers(np.where(padding, 0, flat), "cells")[~padding]
 
 
-def _as_ragged(cells: Any, offsets: Any) -> tuple[Ints, Ints]:
+def as_ragged(cells: Any, offsets: Any, name: str = "offsets") -> tuple[Ints, Ints]:
+    """The offsets and the vertices of polygons, as users give them. ``name`` is for messages."""
     if offsets is not None:
-        corners, starts = np.asanyarray(cells), as_integers(offsets, "offsets")
+        corners, starts = np.asanyarray(cells), as_integers(offsets, name)
         if corners.ndim != 1 or starts.ndim != 1:
-            raise MeshError("With offsets, cells and offsets must both be flat arrays.")
+            raise MeshError(f"With {name}, cells and {name} must both be flat arrays.")
         rising = len(starts) > 0 and starts[0] == 0 and (np.diff(starts) >= 0).all()
         if not rising or starts[-1] != len(corners):
             raise MeshError(
-                f"offsets must rise from 0 to len(cells) = {len(corners)}, with one more entry "
-                "than there are cells."
+                f"{name} must rise from 0 to len(cells) = {len(corners)}, with one more entry "
+                "than there are polygons."
             )
         return _without_padding(starts, corners)
     if isinstance(cells, np.ndarray) and cells.ndim == 2:
@@ -262,59 +320,25 @@ def _as_ragged(cells: Any, offsets: Any) -> tuple[Ints, Ints]:
 def from_arrays(cells: Any, points: Any, offsets: Any = None, cell_tags: Any = None) -> MeshData:
     """Bring user arrays into shape. Their geometry is not looked at."""
     coordinates = _as_points(points)
-    starts, corners = _as_ragged(cells, offsets)
+    starts, corners = as_ragged(cells, offsets)
     tags = None if cell_tags is None else as_tags(cell_tags, len(starts) - 1, "cell_tags")
     return MeshData(
         coordinates, np.require(starts, None, "W"), np.require(corners, None, "W"), tags
     )
 
 
-def send_cells(comm: Comm, data: MeshData, cells: Ints, destinations: Ints) -> MeshData:
-    """Send cells to ranks, and return those that arrive, ordered by sender."""
-    sizes, entries = data.sizes[cells], entries_of(data.offsets, cells)
-    by_cell, by_corner = Route(comm, destinations), Route(comm, np.repeat(destinations, sizes))
-    vertices = data.corners[entries]
-    vertex_ids, first, corners = np.unique(
-        by_corner.send(data.vertex_numbers()[vertices]), return_index=True, return_inverse=True
-    )
-
-    def send_tags(tags: Ints | None, route: Route, rows: Ints) -> Ints | None:
-        if not comm.allreduce(tags is not None):
-            return None
-        return route.send(np.full(len(rows), UNTAGGED) if tags is None else tags[rows])
-
-    return MeshData(
-        by_corner.send(data.points.take(vertices, axis=0))[first],
-        offsets_of(by_cell.send(sizes)),
-        corners,
-        send_tags(data.cell_tags, by_cell, cells),
-        send_tags(data.edge_tags, by_corner, entries),
-        comm.bcast(data.groups),
-        by_cell.send(data.cell_numbers()[cells]),
-        vertex_ids,
-    )
+def sent_tags(comm: Comm, tags: Ints | None, route: Route, rows: Ints) -> Ints | None:
+    """The tags that arrive, or None if no rank has any."""
+    if not comm.allreduce(tags is not None):
+        return None
+    return route.send(np.full(len(rows), UNTAGGED) if tags is None else tags[rows])
 
 
-def join(first: MeshData, second: MeshData) -> MeshData:
-    """Two parts of one mesh, with the vertices that they share listed once."""
-    numbers = np.concatenate([first.vertex_numbers(), second.vertex_numbers()])
-    vertex_ids, kept, new = np.unique(numbers, return_index=True, return_inverse=True)
-
-    def tags(a: Ints | None, b: Ints | None, count: int) -> Ints | None:
-        if b is None:
-            return None
-        return np.concatenate([np.full(count, UNTAGGED) if a is None else a, b])
-
-    return MeshData(
-        np.concatenate([first.points, second.points])[kept],
-        offsets_of(np.concatenate([first.sizes, second.sizes])),
-        new[np.concatenate([first.corners, second.corners + len(first.points)])],
-        tags(first.cell_tags, second.cell_tags, first.num_cells),
-        tags(first.edge_tags, second.edge_tags, len(first.corners)),
-        second.groups,
-        np.concatenate([first.cell_numbers(), second.cell_numbers()]),
-        vertex_ids,
-    )
+def joined_tags(own: Ints | None, arrived: Ints | None, count: int) -> Ints | None:
+    """The tags of ``count`` items, followed by those from `sent_tags`."""
+    if arrived is None:
+        return None
+    return np.concatenate([np.full(count, UNTAGGED) if own is None else own, arrived])
 
 
 def in_input_order(data: MeshData) -> MeshData:

@@ -1,31 +1,35 @@
-"""Spreading cells over the ranks, and numbering their vertices and edges.
+"""Spreading cells over the ranks, and numbering their vertices, edges and faces.
 
 Each rank owns a stretch of a Hilbert curve and keeps, as ghosts, the cells that share a vertex
-with its own. A vertex or an edge belongs to the lowest rank around it. So an owner sees every
+with its own. A vertex, edge or face belongs to the lowest rank around it. So an owner sees every
 cell around what it owns, and assembles whole matrix rows without communication.
 """
 
 import numpy as np
 
 from vemx.arrays import Ints, entries_of, offsets_of, ranges, rows_of
-from vemx.mesh.data import MeshData, join, number_edges, send_cells
+from vemx.mesh.data import MeshData
+from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.tree import hilbert_order
 from vemx.parallel import Comm, Numbering, Route, first_number
 
+type CellData = MeshData | PolyhedronData
 
-def _hilbert_cell_order(data: MeshData) -> Ints:
+
+def _hilbert_cell_order(data: CellData) -> Ints:
     starts = data.offsets[:-1]
     first, opposite = data.corners[starts], data.corners[starts + data.sizes // 2]
     return hilbert_order(data.points.take(first, axis=0) + data.points.take(opposite, axis=0))
 
 
-def scatter(comm: Comm, data: MeshData | None) -> MeshData:
+def scatter(comm: Comm, data: CellData | None) -> CellData:
     """Distribute rank 0's cells in equal shares."""
-    data = data if data is not None and comm.rank == 0 else MeshData.empty()
+    kind = comm.bcast(type(data))
+    data = data if data is not None and comm.rank == 0 else kind.empty()
     if comm.size == 1:
         return data
     destinations = np.arange(data.num_cells) * comm.size // max(data.num_cells, 1)
-    return send_cells(comm, data, _hilbert_cell_order(data), destinations)
+    return data.send(comm, _hilbert_cell_order(data), destinations)
 
 
 def _other_holders(comm: Comm, numbers: Ints) -> tuple[Ints, Ints]:
@@ -49,10 +53,9 @@ def _other_holders(comm: Comm, numbers: Ints) -> tuple[Ints, Ints]:
     return answers[:, 0], answers[:, 1]
 
 
-def _cells_to_share(comm: Comm, data: MeshData) -> tuple[Ints, Ints]:
+def _cells_to_share(comm: Comm, data: CellData) -> tuple[Ints, Ints]:
     """Pairs (cell, rank), by cell, of the cells that touch another rank's cells."""
-    edges, count = number_edges(data)
-    boundary_vertices = np.unique(data.corners[np.bincount(edges, minlength=count)[edges] == 1])
+    boundary_vertices = data.free_vertices()
     places, ranks = _other_holders(comm, data.vertex_numbers()[boundary_vertices])
     holders = offsets_of(np.bincount(boundary_vertices[places], minlength=len(data.points)))
     ranks = ranks[np.argsort(boundary_vertices[places], kind="stable")]
@@ -61,7 +64,7 @@ def _cells_to_share(comm: Comm, data: MeshData) -> tuple[Ints, Ints]:
     return pairs // comm.size, pairs % comm.size
 
 
-class Layout:
+class Layout[Data: (MeshData, PolyhedronData)]:
     """A rank's own cells followed by its ghosts.
 
     Attributes:
@@ -69,15 +72,15 @@ class Layout:
         cells: Their numbering.
     """
 
-    def __init__(self, comm: Comm, own: MeshData) -> None:
-        self.comm = comm
-        self.data = own = own.take(_hilbert_cell_order(own))
+    def __init__(self, comm: Comm, own: Data) -> None:
+        self.comm, own = comm, own.take(_hilbert_cell_order(own))
+        self.data: Data = own
         none = np.zeros(0, dtype=np.int64)
         if comm.size == 1:
             self.cells = Numbering(comm, own.num_cells, none, none)
             return
         shared, ranks = _cells_to_share(comm, own)
-        joined = join(own, send_cells(comm, own, shared, ranks))
+        joined = own.join(own.send(comm, shared, ranks))
         self.data = joined.take(np.arange(joined.num_cells))
         route = Route(comm, ranks)
         ghosts = route.send(shared + first_number(comm, own.num_cells))
@@ -86,7 +89,7 @@ class Layout:
         self._corner_route = Route(comm, ranks.repeat(own.sizes[shared]))
 
     def number(self, of_corner: Ints, count: int) -> tuple[Numbering, Ints | None]:
-        """Number vertices or edges, given the one at each corner.
+        """Number vertices, edges or faces, given the one at each corner.
 
         Returns:
             Their numbering, and the present local number of each of its items, or None where
@@ -110,3 +113,8 @@ class Layout:
         ghosts = ghosts[np.argsort(known[ghosts, 0])]
         numbering = Numbering(comm, len(owned), known[ghosts, 0], known[ghosts, 1])
         return numbering, np.concatenate([owned, ghosts])
+
+    def renumber(self, of_corner: Ints, count: int) -> tuple[Numbering, Ints]:
+        """The same, but with the new local number of the item at each corner."""
+        numbering, order = self.number(of_corner, count)
+        return numbering, of_corner if order is None else np.argsort(order)[of_corner]

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from vemx.arrays import Ints
-from vemx.communicators import Vectors
+from vemx.communicators import Vectors, make_room
 from vemx.mesh.topology import Topology
 from vemx.parallel import Numbering, anywhere, subdivide
 from vemx.porting import MOVING
@@ -58,8 +58,9 @@ def index_map(numbering: Numbering) -> Any:
     )
 
 
-def create_triangulation(topology: Topology) -> dolfinx.mesh.Mesh:
-    """The DOLFINx mesh whose local cells and nodes are the simplices and their nodes."""
+def _create_triangulation(topology: Topology) -> Any:
+    """The C++ mesh whose local cells and nodes are the simplices and their nodes."""
+    make_room(topology.comm)
     simplices = subdivide([(topology.cells, np.diff(topology.simplex_offsets))])[0]
     node_map, cell_type = index_map(topology.node_numbering), _cell_type(topology)
     cpp: Any = dolfinx.cpp
@@ -78,8 +79,7 @@ def create_triangulation(topology: Topology) -> dolfinx.mesh.Mesh:
         topology.nodes,
         topology.node_numbering.numbers,
     )
-    mesh = cpp.mesh.Mesh_float64(topology.comm, connected, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(mesh, Domain(topology))
+    return cpp.mesh.Mesh_float64(topology.comm, connected, geometry._cpp_object)
 
 
 def broken_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
@@ -97,8 +97,8 @@ def broken_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.
 
 
 def triangulation_of(domain: Domain) -> dolfinx.mesh.Mesh:
-    """The DOLFINx mesh of a domain."""
-    return dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
+    """The DOLFINx mesh of a domain. First use is collective."""
+    return dolfinx.mesh.Mesh(domain.ufl_cargo() or _create_triangulation(domain.topology), domain)
 
 
 def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> Ints:
@@ -110,25 +110,27 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> Ints:
 def check_unmoved(domain: Domain) -> None:
     """Refuse a triangulation that no longer agrees with its cells. Collective."""
     topology = domain.topology
+    if domain.ufl_cargo() is None:
+        return
     nodes = triangulation_of(domain).geometry.x[:, : topology.dim]
     if anywhere(topology.comm, not np.array_equal(nodes, topology.nodes)):
         raise ValueError(
-            "mesh.triangulation.geometry.x has been changed, but the polygons do not follow it. "
+            "mesh.triangulation.geometry.x has been changed, but the cells do not follow it. "
             + MOVING
         )
 
 
-def native_facets(domain: Domain) -> Ints:
-    """The triangulation's facet of each local facet. Collective, as they may be missing."""
+def native_facets(domain: Domain) -> tuple[Ints, Ints]:
+    """For each piece of the local facets, its facet and the triangulation's. Collective."""
     native, topology = triangulation_of(domain).topology, domain.topology
     dim = topology.dim
     native.create_entities(dim - 1)
     native.create_connectivity(dim - 1, dim)
     pieces = topology.pieces(dim - 1, np.arange(topology.facets.size))
     of_simplices = native.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-    return of_simplices[pieces.hosts, topology.opposite(pieces)].astype(np.int64)
+    return pieces.entities, of_simplices[pieces.hosts, topology.opposite(pieces)].astype(np.int64)
 
 
 def same_topology(tags: dolfinx.mesh.MeshTags, domain: Domain) -> bool:
     """Whether tags live on a domain's triangulation."""
-    return tags.topology is domain.ufl_cargo().topology
+    return domain.ufl_cargo() is not None and tags.topology is domain.ufl_cargo().topology

@@ -1,42 +1,23 @@
 """A rank's part of a distributed mesh of polygons, in arrays."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from vemx.arrays import Array, Bools, Floats, Ints, rows_of, successors
-from vemx.element.polygons import PolygonCells
-from vemx.mesh.data import UNTAGGED, MeshData, in_input_order, number_edges, send_cells
+from vemx.arrays import Array, Ints, rows_of, successors
+from vemx.mesh.data import UNTAGGED, MeshData, in_input_order, number_edges
 from vemx.mesh.distribution import Layout
+from vemx.mesh.rings import Rings
 from vemx.mesh.shapes import measure
 from vemx.mesh.subtriangulation import subtriangulate
 from vemx.mesh.topology import Incidence, Pieces, Topology
 from vemx.parallel import Comm, Numbering, raising_on_all_ranks, subdivide
 
 
-@dataclass
-class _Batch(PolygonCells):
-    """Cells that look up what only some families need when it is asked for."""
-
-    polygons: "Polygons"
-    corners: Ints
-
-    @property
-    def directions(self) -> Floats:
-        return np.where(self.polygons.flipped[self.corners], -1.0, 1.0)
-
-    @property
-    def scales(self) -> Floats:
-        return self.polygons.vertex_scales[self.polygons.corners[self.corners]]
-
-
-class Polygons(Topology):
-    """Cells that are counterclockwise rings of corners. A corner is a vertex as one cell has it.
+class Polygons(Rings, Topology):
+    """A mesh whose cells are rings of corners.
 
     Attributes:
-        offsets, corners: As in `MeshData`.
-        sizes: The number of corners of each cell.
         corner_edges: The edge that leaves each corner.
     """
 
@@ -47,26 +28,17 @@ class Polygons(Topology):
         data = layout.data
         self.comm, self.groups = comm, dict(data.groups)
         vertices, order = layout.number(data.corners, len(data.points))
-        if order is not None:
-            data = replace(
-                data,
-                points=data.points[order],
-                vertex_ids=data.vertex_numbers()[order],
-                corners=np.argsort(order)[data.corners],
-            )
+        data = data.with_vertex_order(order)
         self.points, self.offsets, self.corners = data.points, data.offsets, data.corners
         self.sizes = data.sizes
         self.cell_ids, self.vertex_ids = data.cell_numbers(), data.vertex_numbers()
 
-        self.corner_edges, count = number_edges(data)
-        edges, order = layout.number(self.corner_edges, count)
+        edges, self.corner_edges = layout.renumber(*number_edges(data))
         self.entities = vertices, edges, layout.cells
-        if order is not None:
-            self.corner_edges = np.argsort(order)[self.corner_edges]
         self.cell_tags = data.cell_tags
         self.facet_tags = None
         if data.edge_tags is not None:
-            self.facet_tags = np.full(count, UNTAGGED)
+            self.facet_tags = np.full(edges.size, UNTAGGED)
             np.maximum.at(self.facet_tags, self.corner_edges, data.edge_tags)
             self.facets.update(self.facet_tags)
 
@@ -109,16 +81,6 @@ class Polygons(Topology):
     def corner_cells(self) -> Ints:
         """The cell of each corner."""
         return rows_of(self.offsets)
-
-    @cached_property
-    def ends(self) -> Ints:
-        """The vertex at which each corner's edge ends."""
-        return self.corners[successors(self.offsets)]
-
-    @cached_property
-    def flipped(self) -> Bools:
-        """Whether a corner's edge runs against its direction, which is to the higher vertex id."""
-        return self.vertex_ids[self.corners] > self.vertex_ids[self.ends]
 
     @cached_property
     def edge_corners(self) -> Ints:
@@ -168,11 +130,6 @@ class Polygons(Topology):
             return self._itself
         return Incidence(self.offsets, self.corner_edges if dim else self.corners)
 
-    @cached_property
-    def _itself(self) -> Incidence:
-        numbers = np.arange(self.cells.size + 1)
-        return Incidence(numbers, numbers[:-1])
-
     def orientations(self, dim: int) -> Array:
         """1 for an edge that runs clockwise around the cell."""
         return self.flipped.view(np.uint8) if dim == 1 else 0 * self.incidence(dim).entities
@@ -187,30 +144,10 @@ class Polygons(Topology):
         nodes = self.vertex_nodes[self.closure(dim, entities)[0].T]
         return Pieces(entities, nodes, self.corner_triangles[corners])
 
-    def geometry(self, cells: Ints) -> PolygonCells:
-        """The geometry of cells that have equal numbers of vertices and of triangles."""
-        corners, shapes, sub = self.incidence(0).positions(cells), self.shapes, self.sub
-        centroid, numbers = shapes.centroid.take(cells, axis=0), self.corners[corners]
-        triangles = None
-        if not sub.fanned[cells[0]]:
-            of_triangles = sub.corners[sub.offsets[cells] + np.arange(len(corners) - 2)[:, None]]
-            triangles = of_triangles.transpose(0, 2, 1) - corners[0]
-        return _Batch(
-            shapes.area[cells],
-            shapes.diameter[cells],
-            np.ascontiguousarray(shapes.frame.take(cells, axis=0).T),
-            np.ascontiguousarray((self.points.take(numbers, axis=0) - centroid).transpose(2, 0, 1)),
-            (sub.centres.take(cells, axis=0) - centroid).T,
-            triangles,
-            self,
-            corners,
-        )
-
-    def alike(self, cells: Ints) -> list[Ints]:
-        """Split positions in ``cells`` into groups that `geometry` takes."""
-        kinds = (2 * self.sizes[cells] + self.sub.fanned[cells]).astype(np.uint16)
-        order = np.argsort(kinds, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(cells) else []
+    def arrays(self) -> tuple[Array, ...]:
+        """On rank 0, the whole mesh as `create_mesh` takes it."""
+        data = self.gathered()
+        return data.corners, data.points, data.offsets
 
     def local_data(self) -> MeshData:
         """The owned and the ghost cells."""
@@ -229,5 +166,5 @@ class Polygons(Topology):
         """The whole mesh in input order on rank 0, and an empty one elsewhere."""
         data, owned = self.local_data(), np.arange(self.cells.num_owned)
         if self.comm.size > 1:
-            data = send_cells(self.comm, data, owned, np.zeros_like(owned))
+            data = data.send(self.comm, owned, np.zeros_like(owned))
         return in_input_order(data)

@@ -13,15 +13,15 @@ class Shapes(NamedTuple):
     """One entry per cell.
 
     Attributes:
-        area: Negative for a clockwise cell.
-        centroid: (cells, 2).
+        area: In 3D, the volume. It is negative for a clockwise cell.
+        centroid: (cells, dim).
         diameter: The largest distance of two vertices.
         shortest: The length of the shortest edge.
         clearance: How far the centroid lies inside every edge's line. It is negative if the
             cell is not star-shaped about the centroid.
         convex: Up to the rounding of the coordinates.
-        frame: (cells, 3), the numbers of `vemx.polynomials.cells.whiten`.
-        box: (cells, 4), the least x and y and the largest x and y.
+        frame: (cells, 3 or 6), the numbers of `vemx.polynomials.cells.whiten`.
+        box: (cells, 2 dim), the least coordinates and then the largest.
     """
 
     area: Floats
@@ -32,6 +32,20 @@ class Shapes(NamedTuple):
     convex: Bools
     frame: Floats
     box: Floats
+
+    @staticmethod
+    def empty(n: int, dim: int) -> "Shapes":
+        """Room for n cells."""
+        return Shapes(
+            area=np.empty(n),
+            centroid=np.empty((n, dim)),
+            diameter=np.empty(n),
+            shortest=np.empty(n),
+            clearance=np.empty(n),
+            convex=np.empty(n, dtype=bool),
+            frame=np.zeros((n, dim * (dim + 1) // 2)),
+            box=np.empty((n, 2 * dim)),
+        )
 
     @property
     def volume(self) -> Floats:
@@ -130,17 +144,7 @@ def _measure(points: Floats, offsets: Ints, corners: Ints, most: int, out: Shape
 
 def measure(data: MeshData) -> Shapes:
     """Measure cells of any orientation and validity."""
-    n = data.num_cells
-    shapes = Shapes(
-        area=np.empty(n),
-        centroid=np.empty((n, 2)),
-        diameter=np.empty(n),
-        shortest=np.empty(n),
-        clearance=np.empty(n),
-        convex=np.empty(n, dtype=bool),
-        frame=np.empty((n, 3)),
-        box=np.empty((n, 4)),
-    )
+    shapes = Shapes.empty(data.num_cells, 2)
     _measure(data.points, data.offsets, data.corners, int(data.sizes.max(initial=0)), shapes)
     return shapes
 

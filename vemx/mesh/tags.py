@@ -50,9 +50,12 @@ def from_markers(
 
 def to_meshtags(domain: Domain, dim: int, values: Ints) -> dolfinx.mesh.MeshTags:
     """The tags of the cells or the facets on the triangulation."""
-    if is_cell := dim == domain.topology.dim:
+    if dim == domain.topology.dim:
         values = values[domain.topology.simplex_cells]
-    entities = np.arange(len(values)) if is_cell else native_facets(domain)
+        entities = np.arange(len(values))
+    else:
+        facets, entities = native_facets(domain)
+        values = values[facets]
     tagged = np.flatnonzero(values != UNTAGGED)
     tagged = tagged[np.argsort(entities[tagged], kind="stable")]
     return dolfinx.mesh.meshtags(
@@ -88,7 +91,16 @@ def from_meshtags(domain: Domain, dim: int, tags: Any) -> Ints:
     missing = ~tagged & (counts > 0)
     values.array[missing] = sums[missing] // counts[missing]
     values.scatter_forward()
-    return np.array(values.array if kind == "cell" else values.array[native_facets(domain)])
+    if kind == "cell":
+        return np.array(values.array)
+    facets, pieces = native_facets(domain)
+    result = np.empty(topology.facets.size, dtype=np.int64)
+    result[facets] = values.array[pieces]
+    if anywhere(topology.comm, (result[facets] != values.array[pieces]).any()):
+        raise ValueError(
+            "These tags differ between the triangles of one face. Use vemx.mark_facets."
+        )
+    return result
 
 
 def resolve(topology: Topology, dim: int, values: Ints | None, key: Any) -> Bools:

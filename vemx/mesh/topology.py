@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -14,10 +14,12 @@ from vemx.mesh.shapes import Shapes
 from vemx.mesh.tree import BoxTree, SimplexTree
 from vemx.parallel import Comm, Numbering, Route, gather
 from vemx.polynomials.cells import Cells
+from vemx.polynomials.simplices import Simplices
 from vemx.porting import Instead
 
 if TYPE_CHECKING:
     from vemx.element.family import Family
+    from vemx.mesh.polyhedra.faces import Faces
     from vemx.space.elements import Elements
 
 
@@ -60,11 +62,12 @@ class Topology(ABC):
         cell_tags, facet_tags: One for each, or None on all ranks.
         groups: The dimension and the tag of each name.
         shapes: The measures of the cells.
-        node_numbering, nodes: The simplices' corners: the vertices, and points inside the cells.
+        node_numbering, nodes: The simplices' corners: vertices, and points inside faces and cells.
         simplices: (simplices, dim + 1), their nodes, cell by cell.
         simplex_offsets: Where each cell's simplices start.
         centres: (cells, dim), the point that a star-shaped cell's simplices share.
         star_shaped: Whether each cell has such a point.
+        faces: In 3D, the faces as polygons in their planes.
         volume, hmax: The measure of the whole domain, and the largest diameter of a cell.
         bounds, extent: The least and then the largest coordinates, and that box's diagonal.
         elements: The elements that equal spaces on this mesh share, while any of them lives.
@@ -86,6 +89,7 @@ class Topology(ABC):
     simplex_offsets: Ints
     centres: Floats
     star_shaped: Bools
+    faces: "Faces"
 
     _cpp_object, create_connectivity, create_entities = (
         Instead(
@@ -119,7 +123,14 @@ class Topology(ABC):
 
     @abstractmethod
     def closure(self, dim: int, entities: Ints) -> list[Ints]:
-        """What m entities below the cells consist of: (n, m) for each dimension up to theirs."""
+        """What m entities below the cells consist of: (n, m) for each dimension up to theirs.
+
+        Faces must have equally many vertices, as in the groups of `alike_entities`.
+        """
+
+    def alike_entities(self, dim: int, entities: Ints) -> list[Ints]:
+        """Split positions in a list of entities below the cells into groups of one shape."""
+        return [np.arange(len(entities))]
 
     @abstractmethod
     def pieces(self, dim: int, entities: Ints, side: int = 0) -> Pieces:
@@ -140,6 +151,32 @@ class Topology(ABC):
     @abstractmethod
     def geometry(self, cells: Ints) -> Cells:
         """The geometry of cells that have equally many entities and simplices."""
+
+    @abstractmethod
+    def gathered(self) -> Any:
+        """The whole mesh's data in input order on rank 0, and an empty one elsewhere."""
+
+    @abstractmethod
+    def arrays(self) -> tuple[Array, ...]:
+        """On rank 0, the whole mesh as `create_mesh` takes it."""
+
+    @cached_property
+    def _itself(self) -> Incidence:
+        numbers = np.arange(self.cells.size + 1)
+        return Incidence(numbers, numbers[:-1])
+
+    def vertices_of(self, dim: int, entities: Ints) -> Ints:
+        """The vertices that belong to some entities below the cells, each once."""
+        groups = self.alike_entities(dim, entities)
+        parts = [self.closure(dim, entities[group])[0].ravel() for group in groups]
+        return np.unique(np.concatenate([entities[:0], *parts]))
+
+    def at_all_vertices(self, dim: int, entities: Ints, holds: Bools) -> Bools:
+        """Whether a mask of the local vertices holds at all those of each entity."""
+        result = np.empty(len(entities), dtype=bool)
+        for group in self.alike_entities(dim, entities):
+            result[group] = holds[self.closure(dim, entities[group])[0]].all(axis=0)
+        return result
 
     @property
     def vertices(self) -> Numbering:
@@ -189,9 +226,9 @@ class Topology(ABC):
         """The owned interior facets whose vertices all belong to some given facets. Collective."""
         dim, interior = self.dim - 1, self.interior_facets
         touched = np.zeros(self.vertices.size, dtype=bool)
-        touched[self.closure(dim, facets)[0]] = True
+        touched[self.vertices_of(dim, facets)] = True
         self.vertices.update(self.vertices.reduce(touched, np.logical_or))
-        return interior[touched[self.closure(dim, interior)[0]].all(axis=0)]
+        return interior[self.at_all_vertices(dim, interior, touched)]
 
     def opposite(self, pieces: Pieces) -> Ints:
         """For pieces of facets, the corner of the host that they lack. It numbers them there."""
@@ -213,6 +250,12 @@ class Topology(ABC):
     def owned_simplices(self) -> Floats:
         """(simplices, dim + 1, dim): the corners of the owned cells' simplices."""
         return self.nodes.take(self.simplices[: self.num_owned_simplices], axis=0)
+
+    def owned_simplex_volumes(self) -> Floats:
+        """The volumes of the owned cells' simplices."""
+        own = self.simplices[: self.num_owned_simplices]
+        portions = np.array_split(own, 1 + len(own) // 2**14)
+        return np.concatenate([Simplices(self.nodes[some].T).measure for some in portions])
 
     @cached_property
     def vertex_scales(self) -> Floats:

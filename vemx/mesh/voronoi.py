@@ -12,7 +12,7 @@ from vemx.mesh import seams
 from vemx.mesh.boxes import bounds_of
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
-from vemx.mesh.data import UNTAGGED, MeshData, MeshError, join
+from vemx.mesh.data import UNTAGGED, MeshData, MeshError
 from vemx.mesh.excerpts import Excerpts
 from vemx.mesh.geometries import area_in, has_geometries
 from vemx.mesh.merging import edge_lengths, merge_cells, twins
@@ -185,7 +185,7 @@ def _clipped_diagram(seeds: Floats, domain: _Domain) -> MeshData:
     near, clipped = domain.clip(cells, measure(cells).box)
     pieces = _simple_pieces(clipped)
     pieces.vertex_ids = len(cells.points) + np.arange(len(pieces.points))
-    data = join(cells.take(np.setdiff1d(np.arange(len(seeds)), near)), pieces)
+    data = cells.take(np.setdiff1d(np.arange(len(seeds)), near)).join(pieces)
     # The domain's corners get the lowest numbers, so that they are the ones to be kept.
     corners = domain.segments[:, 0]
     points = np.concatenate([corners, data.points])

@@ -85,6 +85,25 @@ def expand_product(factors: list[Floats]) -> dict[MultiIndex, Floats | float]:
     return terms
 
 
+def substituted(forms: Floats, degree: int) -> Floats:
+    """(monomials in x, monomials in y, ...): the former in terms of the latter, for affine x(y).
+
+    Args:
+        forms: (x's dimension, 1 + y's dimension, ...), the constant and the slopes of each x.
+        degree: The highest degree of the monomials.
+    """
+    inner = forms.shape[1] - 1
+    rows, columns = positions(degree, len(forms)), positions(degree, inner)
+    result = np.zeros((len(rows), len(columns), *forms.shape[2:]))
+    result[0, 0] = 1.0
+    for alpha, row in list(rows.items())[1:]:
+        lower = up_to(len(alpha) - 1, inner)
+        before = result[rows[alpha[1:]], : len(lower)]
+        for factor, slope in zip(up_to(1, inner), forms[alpha[0]], strict=True):
+            result[row, [columns[joined(beta, factor)] for beta in lower]] += slope * before
+    return result
+
+
 @cache
 def _walk(degree: int, dim: int) -> Ints:
     """The order, the last axis and the number of each monomial but 1, in alphabetical order.

@@ -154,7 +154,7 @@ def check_rows(A: PETSc.Mat, space: FunctionSpace) -> None:
         points = (
             topology.shapes.centroid[entities]
             if dim == topology.dim
-            else topology.points[topology.closure(dim, entities)[0]].mean(axis=0)
+            else topology.points[topology.vertices_of(dim, entities)]
         )
         firsts = comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
         place = f", as at {format_point(min(firsts))}" if firsts else ""

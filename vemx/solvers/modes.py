@@ -27,13 +27,14 @@ def span(
 
 
 def rigid_motions(V: FunctionSpace) -> PETSc.NullSpace:
-    """The two translations and the rotation of a space of plane vectors, orthonormalised.
+    """The translations and the rotations of a space of displacements, orthonormalised.
 
     The solver of an elastic form gets them as its near-null space unasked. For a free body, pass
     them to ``problem.A.setNullSpace``.
     """
     check_space(V)
     free_dropped(V.mesh.comm)
-    if V.shape != (2,):
-        raise ValueError(f'Rigid motions need a space ("VEM", k, (2,)), not shape {V.shape}.')
-    return span(lambda: create_vector(V), V.near_null_space([(0, 1)]))
+    dim = V.mesh.dim
+    if V.shape != (dim,):
+        raise ValueError(f'Rigid motions need a space ("VEM", k, ({dim},)), not shape {V.shape}.')
+    return span(lambda: create_vector(V), V.near_null_space([tuple(range(dim))]))

@@ -74,24 +74,29 @@ def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
     facets, dim = topology.boundary_facets, topology.dim - 1
     if isinstance(where, list | tuple | set | np.ndarray) and len(where):
         return np.concatenate([_select(space, part, facet_tags) for part in where])
-    vertices = np.zeros(0, dtype=np.int64)
+    chosen: list[tuple[int, Ints]] = []
     if callable(where):
-        corners = topology.closure(dim, facets)[0]
-        holds = tagging.marked(topology.comm, where, topology.points[corners.ravel()]).reshape(
-            corners.shape
-        )
+        corners, holds = topology.vertices_of(dim, facets), np.zeros(topology.vertices.size, bool)
+        holds[corners] = tagging.marked(topology.comm, where, topology.points[corners])
         if not anywhere(topology.comm, holds.any()):
             raise ValueError(
                 "The marker holds at no vertex of the boundary, which spans "
                 f"{topology.describe_bounds()}. Compare coordinates with numpy.isclose."
             )
-        vertices, facets = corners[holds], facets[holds.all(axis=0)]
-    elif where is not None:
-        tagged = tagging.resolve(topology, dim, facet_tags, where)
-        if dofmap.counts[dim]:
-            _warn_of_chords(topology, tagged, where)
-        facets = np.flatnonzero(tagged)
-    dofs = np.append(dofmap.entity_dofs(0, vertices), dofmap.closure_dofs(dim, facets))
+        # In 3D a marker may hold along edges, such as a hinge, but on none of their faces.
+        for group in topology.alike_entities(dim, facets):
+            for lower, parts in enumerate(topology.closure(dim, facets[group])):
+                parts = parts.ravel()
+                chosen.append((lower, parts[topology.at_all_vertices(lower, parts, holds)]))
+    else:
+        if where is not None:
+            tagged = tagging.resolve(topology, dim, facet_tags, where)
+            if dofmap.counts[dim]:
+                _warn_of_chords(topology, tagged, where)
+            facets = np.flatnonzero(tagged)
+        for group in topology.alike_entities(dim, facets):
+            chosen += enumerate(topology.closure(dim, facets[group]))
+    dofs = np.concatenate([facets[:0], *(dofmap.entity_dofs(*pair).ravel() for pair in chosen)])
     if not anywhere(topology.comm, len(dofs)):
         raise ValueError(
             f"The marker holds at single vertices only, where {space.family.name} has no dofs. "

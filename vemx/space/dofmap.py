@@ -1,8 +1,10 @@
 """The numbering of the dofs of one copy of a family."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from vemx.arrays import Ints
+from vemx.arrays import Bools, Ints
 from vemx.communicators import Vectors, make_room
 from vemx.element.family import Family
 from vemx.mesh.native import index_map
@@ -53,12 +55,27 @@ class DofMap:
         )
 
     def closure_dofs(self, dim: int, entities: Ints) -> Ints:
-        """(dofs, m): those of all that some entities consist of, by rising dimension."""
+        """(dofs, m): those of all that entities of one shape consist of, by rising dimension."""
         parts = enumerate(self.topology.closure(dim, entities))
-        by_entity = (self.entity_dofs(d, below).swapaxes(0, 1) for d, below in parts)
+        by_entity = [self.entity_dofs(d, below).swapaxes(0, 1) for d, below in parts]
+        if dim == 2 and (orders := self._orders.get(1)) is not None:
+            flipped = self.topology.faces.flipped[self.topology.faces.corners_of(entities)]
+            by_entity[1] = by_entity[1][:, :1] + orders[flipped.astype(np.int64)].swapaxes(1, 2)
         return np.concatenate(
             [p.reshape(p.shape[0] * p.shape[1], len(entities)) for p in by_entity]
         )
+
+    def closures(self, dim: int, entities: Ints) -> Iterator[tuple[Ints, Ints]]:
+        """Groups of positions in a list of any entities, each with its `closure_dofs`."""
+        groups = self.topology.alike_entities(dim, entities)
+        return ((group, self.closure_dofs(dim, entities[group])) for group in groups)
+
+    def at_all_dofs(self, dim: int, entities: Ints, holds: Bools) -> Bools:
+        """Whether a mask (local dofs, ...) holds on the whole closure of each entity."""
+        result = np.empty((len(entities), *holds.shape[1:]), dtype=bool)
+        for group, dofs in self.closures(dim, entities):
+            result[group] = holds[dofs].all(axis=0)
+        return result
 
     def cell_dofs(self, cells: Ints) -> Ints:
         """(dofs, lanes): the dofs of cells that have equally many entities."""

@@ -1,6 +1,8 @@
 """Virtual element spaces that UFL takes as its own."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations, product
 from math import prod
 from typing import Any, NoReturn
 
@@ -9,10 +11,12 @@ import ufl
 
 from vemx.arrays import Floats, Ints
 from vemx.element.enhanced import Enhancement
+from vemx.element.faces import face_elements
 from vemx.element.family import Family
 from vemx.element.registry import VirtualElement, create_family, is_count
 from vemx.expression.places import BoundaryPoints, SimplexPoints
 from vemx.mesh.core import Mesh, check_mesh
+from vemx.polynomials import lanes
 from vemx.porting import Instead
 from vemx.space.elements import Elements
 from vemx.space.interpolation import Interpolant
@@ -71,13 +75,22 @@ class FunctionSpace(ufl.FunctionSpace):
         self.num_owned = self.dofmap.numbering.num_owned * self.block_size
         self.num_local = self.dofmap.numbering.size * self.block_size
 
-    def trace(self, places: SimplexPoints) -> tuple[Ints, Floats] | None:
-        """The dofs (d, m) and weights (components, d, q, m) of the trace, or None."""
-        if not (isinstance(places, BoundaryPoints) and self.family.has_trace(places.dim)):
-            return None
-        dofs = self.dofmap.closure_dofs(places.dim, places.pieces.entities)
-        weights = self.family.trace(self.elements.geometry_of(places), places.points)
-        return dofs, np.broadcast_to(weights, (self.family.value_size, len(dofs), *places.shape))
+    def has_trace(self, places: SimplexPoints) -> bool:
+        """Whether its functions have one value at some places, whichever cell sees them."""
+        return isinstance(places, BoundaryPoints) and self.family.has_trace(places.dim)
+
+    def traces(self, places: Any) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Groups of g places, with their dofs (d, g) and the weights (components, d, q, g)."""
+        family, entities = self.family, places.pieces.entities
+        if places.dim < 2:
+            dofs = self.dofmap.closure_dofs(places.dim, entities)
+            weights = family.trace(self.elements.geometry_of(places), places.points)
+            shape = family.value_size, len(dofs), *places.shape
+            yield np.arange(len(entities)), dofs, np.broadcast_to(weights, shape)
+            return
+        for group, element in face_elements(family.on_faces, self.topology.faces, entities):
+            weights = lanes.inner(element.l2_projection, element.basis(places.in_planes(group)))
+            yield group, self.dofmap.closure_dofs(2, entities[group]), weights[None]
 
     def owned_dofs_of(self, value: Any) -> Floats:
         """The owned dofs of a number or an expression. Collective."""
@@ -87,20 +100,20 @@ class FunctionSpace(ufl.FunctionSpace):
         """The owned dofs of the function that is 1 in one component. Collective."""
         return self.owned_dofs_of(np.eye(prod(self.shape))[component].reshape(self.shape))
 
-    def near_null_space(self, displacements: list[tuple[int, int]]) -> list[Floats]:
+    def near_null_space(self, displacements: list[tuple[int, ...]]) -> list[Floats]:
         """The owned dofs of the functions that cost no energy if they are free. Collective.
 
         Args:
-            displacements: The pairs of components that are those of an elastic displacement along
-                x and y. Each adds its rotation to the constants.
+            displacements: The components of each elastic displacement, one for each axis. Each
+                adds its rotations to the constants.
         """
         x = ufl.SpatialCoordinate(self.mesh) - ufl.as_vector(
             self.topology.bounds.reshape(2, -1).mean(axis=0)
         )
         modes = [self.constant(component) for component in range(prod(self.shape))]
-        for a, b in displacements:
+        for along, (i, j) in product(displacements, combinations(range(self.mesh.dim), 2)):
             rotation = np.zeros(prod(self.shape), dtype=object)
-            rotation[a], rotation[b] = -x[1], x[0]
+            rotation[along[i]], rotation[along[j]] = -x[j], x[i]
             modes.append(self.owned_dofs_of(rotation.reshape(self.shape)))
         return modes
 

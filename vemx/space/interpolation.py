@@ -16,6 +16,7 @@ from vemx.expression.scalarize import components
 from vemx.mesh.overlay import check_cover
 from vemx.parallel import raising_on_all_ranks, summed
 from vemx.polynomials import lanes
+from vemx.polynomials.basis import Basis
 from vemx.polynomials.monomials import MultiIndex, dimension
 from vemx.polynomials.quadrature import interval_basis, simplex_rule
 from vemx.polynomials.simplices import Simplices
@@ -182,5 +183,25 @@ class _Sample:
         if self.dim == self._function.topology.dim:
             return self._function.cell_moments(self._entities, degree)
         points, weights = self.rule(degree)
+        if self.dim == 2:
+            return self._face_moments(degree, points, weights)
         basis = interval_basis(degree, points[:, 1]) if self.dim else np.ones((1, 1))
         return np.einsum("q,qp,qmc->pmc", weights, basis, self.values(points))
+
+    def _face_moments(self, degree: int, points: Floats, weights: Floats) -> Floats:
+        topology, size = self._function.topology, dimension(degree, 2)
+        result = np.zeros((size, len(self._entities), len(self._function.nodes)))
+        # The values are collective, so all ranks work through equally many portions.
+        count = topology.comm.allreduce(1 + len(self._entities) * len(points) // 2**16, max)
+        for some in np.array_split(np.arange(len(self._entities)), count):
+            places = BoundaryPoints(topology, 2, self._entities[some], points)
+            faces, shares = places.pieces.entities, places.geometry.measure / places.entity_measures
+            values = self._function.values(places) * (weights[:, None] * shares)[:, :, None]
+            rows = some.repeat(np.diff(topology.faces.triangle_offsets)[self._entities[some]])
+            for group in topology.faces.alike(faces):
+                basis = Basis(topology.faces.geometry(faces[group]), degree)(
+                    places.in_planes(group)
+                )
+                moments = np.einsum("pqg,qgc->gpc", basis, values[:, group])
+                np.add.at(result.swapaxes(0, 1), rows[group], moments)
+        return result

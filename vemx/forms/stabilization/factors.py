@@ -5,7 +5,7 @@ Every factor scales with the form and keeps its sign.
 
 from copy import copy
 from functools import cached_property, reduce
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 
 import numpy as np
 
@@ -22,9 +22,12 @@ from vemx.space.functionspace import FunctionSpace
 ADVECTION_SHARE = 0.05
 DIAMETER = CellMeasure(source="CellDiameter").node
 
-type Pair = tuple[int, int]
+#: The components of a field that are a displacement along each axis.
+type Displacement = tuple[int, ...]
+#: Two of these components, each with its axis.
+type Plane = tuple[tuple[int, int], ...]
 
-#: Displacement gradients. The first two keep angles: a dilation and a rotation. The others shear.
+#: Displacement gradients in a plane. A dilation and a rotation keep angles. The others shear.
 _DILATION, _ROTATION = np.array([[1, 0], [0, 1]]), np.array([[0, 1], [-1, 0]])
 _STRETCH, _SHEAR = np.array([[1, 0], [0, -1]]), np.array([[0, 1], [1, 0]])
 
@@ -33,6 +36,10 @@ def trace_weight(v: Field, w: Field) -> float:
     """A term's share in the mean eigenvalue of the coefficient of its order; 1/2 for A_xx."""
     count = len(of_order(v.order, v.space.family.dim))
     return (v.derivative == w.derivative) / (count * multiplicity(v.derivative))
+
+
+def _planes(displacement: Displacement) -> list[Plane]:
+    return list(combinations(((c, axis) for axis, c in enumerate(displacement)), 2))
 
 
 class Coefficients:
@@ -104,20 +111,22 @@ class Coefficients:
         is_negative = (DIAMETER * self.reaction(component)).apply("LT", -self.speed(component))
         return diffusion.apply("EQ", 0).choose(is_negative.choose(-1, 1), diffusion.sign())
 
-    def has_hoop_strain(self, pair: Pair) -> bool:
+    def has_hoop_strain(self, displacement: Displacement) -> bool:
         """Whether a displacement's value acts as a strain, as in a body of revolution."""
         return any(
-            all(any(n is not ZERO for n in kind) for kind in self._first_order(c)) for c in pair
+            all(any(n is not ZERO for n in kind) for kind in self._first_order(c))
+            for c in displacement
         )
 
     @cached_property
-    def displacements(self) -> dict[Pair, Node]:
-        """The pairs of components that may be an elastic displacement, and where they are."""
-        pairs = combinations(self.components, 2) if self._space.block_size > 1 else ()
+    def displacements(self) -> dict[Displacement, Node]:
+        """The components that may be an elastic displacement, and where they are."""
         found = {
-            pair: self._at_rest(pair)._is_elastic(pair) for pair in pairs if self._cross(*pair)
+            group: self._at_rest(group)._is_elastic(group)
+            for group in combinations(self.components, len(self._axes))
+            if self._space.block_size > 1 and all(self._cross(*p) for p in combinations(group, 2))
         }
-        return {pair: where for pair, where in found.items() if where is not ZERO}
+        return {group: where for group, where in found.items() if where is not ZERO}
 
     def _cross(self, a: int, b: int) -> bool:
         """Whether a derivative of each component acts on another derivative of the other."""
@@ -126,14 +135,13 @@ class Coefficients:
             for i, j in permutations(self._axes, 2)
         )
 
-    def _at_rest(self, pair: Pair) -> "Coefficients":
+    def _at_rest(self, displacement: Displacement) -> "Coefficients":
         """A nonlinear material's coefficients without deformation, if it is stiff then."""
         leaves = own_leaves(nodes.total(self._entries.values()), self._space)
         if not (functions := [w.value.source for w in leaves if w.value.order]):
             return self
-        is_stiff = nodes.where_finite(at_zero_gradient(self.stiffness(pair), functions)).apply(
-            "NE", 0
-        )
+        stiffness = at_zero_gradient(self.stiffness(displacement), functions)
+        is_stiff = nodes.where_finite(stiffness).apply("NE", 0)
         rest = copy(self)
         rest._entries = {
             key: is_stiff.choose(at_zero_gradient(node, functions), node)
@@ -141,42 +149,47 @@ class Coefficients:
         }
         return rest
 
-    def _is_elastic(self, pair: Pair) -> Node:
+    def _is_elastic(self, displacement: Displacement) -> Node:
         """Whether rotations and strains do not act on each other, as they do in other systems.
 
         Without any shear stiffness, as in div u div v + u . v, the mean eigenvalue must serve.
         """
-        size, strains = abs(self.stiffness(pair)), (_DILATION, _STRETCH, _SHEAR)
+        size, strains = abs(self.stiffness(displacement)), (_DILATION, _STRETCH, _SHEAR)
         mixed = [
-            self._product(pair, *both) for x in strains for both in permutations((x, _ROTATION))
+            self._product(plane, *both)
+            for plane, x in product(_planes(displacement), strains)
+            for both in permutations((x, _ROTATION))
         ]
-        has_shear = abs(self._least_stiffness(pair)).apply("GT", 1e-13 * size)
-        has_shear = self.reaction(pair[0]).apply("EQ", 0).choose(1, has_shear)
+        has_shear = abs(self._least_stiffness(displacement)).apply("GT", 1e-13 * size)
+        has_shear = self.reaction(displacement[0]).apply("EQ", 0).choose(1, has_shear)
         return nodes.length(*mixed).apply("LE", 0.1 * size).choose(has_shear, 0)
 
-    def stiffness(self, pair: Pair) -> Node:
+    def stiffness(self, displacement: Displacement) -> Node:
         """The mean eigenvalue of the tensor that couples two displacement gradients."""
-        return (self.diffusion(pair[0]) + self.diffusion(pair[1])) / 2
+        return nodes.total(map(self.diffusion, displacement)) / len(displacement)
 
-    def rotation_stiffness(self, pair: Pair) -> Node:
-        """That tensor on a small rotation. It is zero for a form in the strains."""
-        return self._at_rest(pair)._product(pair, _ROTATION, _ROTATION)
+    def rotation_stiffness(self, displacement: Displacement) -> Node:
+        """That tensor on small rotations. It is zero for a form in the strains."""
+        rest, planes = self._at_rest(displacement), _planes(displacement)
+        return nodes.total(rest._product(plane, _ROTATION, _ROTATION) for plane in planes)
 
-    def _product(self, pair: Pair, x: np.ndarray, y: np.ndarray) -> Node:
+    def _product(self, plane: Plane, x: np.ndarray, y: np.ndarray) -> Node:
+        components, axes = zip(*plane, strict=True)
         return nodes.total(
-            self._entry(pair[a], (i,), pair[b], (j,)) * float(x[a, i] * y[b, j] / 2)
+            self._entry(components[a], (axes[i],), components[b], (axes[j],))
+            * float(x[a, i] * y[b, j] / 2)
             for a, i, b, j in np.ndindex(2, 2, 2, 2)
         )
 
-    def _eigenvalues(self, pair: Pair, *plane: np.ndarray) -> tuple[Node, Node]:
-        """The mean of that tensor's two eigenvalues on a plane of gradients, and half their gap."""
-        a, b, c, d = (self._product(pair, x, y) for x in plane for y in plane)
+    def _eigenvalues(self, plane: Plane, *gradients: np.ndarray) -> tuple[Node, Node]:
+        """The mean of that tensor's two eigenvalues on two gradients' span, and half their gap."""
+        a, b, c, d = (self._product(plane, x, y) for x in gradients for y in gradients)
         return (a + d) / 2, nodes.length(ZERO if a is d else a - d, b + c) / 2
 
-    def _least_stiffness(self, pair: Pair) -> Node:
-        mean, radius = self._eigenvalues(pair, _DILATION, _ROTATION)
-        turning = mean - self.stiffness(pair).sign() * radius
-        mean, radius = self._eigenvalues(pair, _STRETCH, _SHEAR)
+    def _least_in(self, plane: Plane, sign: Node) -> Node:
+        mean, radius = self._eigenvalues(plane, _DILATION, _ROTATION)
+        turning = mean - sign * radius
+        mean, radius = self._eigenvalues(plane, _STRETCH, _SHEAR)
         mean += turning
         # The least eigenvalue |mean| - radius has a kink where the two are equal. This is smooth
         # there, and equal to it both there and where it is far below the other.
@@ -184,7 +197,15 @@ class Coefficients:
         smooth = mean * abs((mean - radius) / size * ((mean + radius) / size))
         return radius.apply("EQ", 0).choose(mean, smooth)
 
-    def shear_stiffness(self, pair: Pair) -> Node:
+    def _least_stiffness(self, displacement: Displacement) -> Node:
+        """In 3D, the harmonic mean over the three planes, since fibres may stiffen one of them."""
+        sign = self.stiffness(displacement).sign()
+        parts = [self._least_in(plane, sign) for plane in _planes(displacement)]
+        if len(parts) == 1:
+            return parts[0]
+        return nodes.total(parts).sign() * len(parts) / nodes.total(ONE / abs(p) for p in parts)
+
+    def shear_stiffness(self, displacement: Displacement) -> Node:
         """A smooth stand-in for the least stiffness of a material, which is 2 mu if isotropic.
 
         It is the least stiffness among the shears, plus that among dilations and rotations. The
@@ -192,5 +213,5 @@ class Coefficients:
         the first, and it makes the sum the same for a body that has turned. A nonlinear material
         may lose its stiffness, but the result keeps the sign that it has at rest.
         """
-        least, rest = self._least_stiffness(pair), self._at_rest(pair)
-        return least if rest is self else rest.stiffness(pair).sign() * abs(least)
+        least, rest = self._least_stiffness(displacement), self._at_rest(displacement)
+        return least if rest is self else rest.stiffness(displacement).sign() * abs(least)

@@ -20,7 +20,7 @@ from vemx.forms.stabilization.reactions import Capacities
 from vemx.forms.stabilization.upwind import jump_penalty
 from vemx.forms.terms import Integral, merged
 
-#: The family and the two blocks of each pair of fields that the user has stabilised.
+#: The family and the two blocks of each group of fields that the user has stabilised.
 type Pairs = frozenset[tuple[Family, int, int]]
 #: An integral that gives the measure, the region and the rule, and a whole integrand for it.
 type Integrand = tuple[Integral, Node]
@@ -112,8 +112,8 @@ class FieldTerms:
         """That factor, but with the shear stiffness in elasticity, and a share of the advection."""
         coefficients = self._coefficients
         for c, factor in self._traces():
-            for pair, is_elastic in coefficients.displacements.items():
-                if c.v.order == 1 and (c.v.component in pair or c.w.component in pair):
+            for group, is_elastic in coefficients.displacements.items():
+                if c.v.order == 1 and (c.v.component in group or c.w.component in group):
                     factor = is_elastic.choose(0, factor)
             yield c.integral, self._term(products.DEFAULT, c.v.component, c.w.component, factor)
         for component in coefficients.components:
@@ -123,9 +123,9 @@ class FieldTerms:
                 * coefficients.speed(component)
                 * self._damping(component)
             )
-            for pair, is_elastic in coefficients.displacements.items():
-                if component in pair:
-                    factor += is_elastic.choose(coefficients.shear_stiffness(pair), 0)
+            for group, is_elastic in coefficients.displacements.items():
+                if component in group:
+                    factor += is_elastic.choose(coefficients.shear_stiffness(group), 0)
             yield (
                 self._coarse,
                 self._term(products.DEFAULT, component, component, self._weight(1) * factor),

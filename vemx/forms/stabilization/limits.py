@@ -9,7 +9,7 @@ from vemx.expression.evaluation import Fields, at_cells
 from vemx.expression.nodes import ZERO, Node
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.automatic import follows_form, written_pairs
-from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Pair
+from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Displacement
 from vemx.forms.terms import Terms, penalises_jumps
 from vemx.parallel import anywhere, summed, warn
 
@@ -48,13 +48,13 @@ class Limits:
     def _coefficients(self) -> Coefficients:
         return Coefficients(couplings.of_matrix(self._terms.in_cells), self._space)
 
-    def displacements(self) -> list[Pair]:
-        """The pairs of components that are an elastic displacement somewhere. Collective."""
+    def displacements(self) -> list[Displacement]:
+        """The components that are an elastic displacement somewhere. Collective."""
         self._fields.refresh()
         found = self._coefficients.displacements.items()
         return [
-            pair
-            for pair, where in found
+            group
+            for group, where in found
             if anywhere(self._topology.comm, self._values(where).any())
         ]
 
@@ -84,9 +84,9 @@ class Limits:
     def _locking(self) -> str | None:
         coefficients, locks = self._coefficients, self._space.family.locks_on_simplices
         by_trace = self._choice in ("trace", "diagonal")
-        for pair, where in coefficients.displacements.items() if by_trace or locks else ():
+        for group, where in coefficients.displacements.items() if by_trace or locks else ():
             mean, shear = self._values(
-                where * coefficients.stiffness(pair), coefficients.shear_stiffness(pair)
+                where * coefficients.stiffness(group), coefficients.shear_stiffness(group)
             )
             ratios, sizes = 2 * _ratio(mean, shear), np.diff(self._topology.incidence(0).offsets)
             stiff = ratios > TRIANGLES_LOCK
@@ -95,11 +95,12 @@ class Limits:
             start = "The material is nearly incompressible or has stiff fibres: it is up to"
             if ratio := self._largest(ratios, locked, 0.2, stiff):
                 return (
-                    f"{start} {ratio:.3g} times as stiff as its shear modulus. Triangles of degree "
-                    "1 then lock, whatever the stabilisation, so the displacements may come out "
-                    "far too small. Use degree 2, or merge the triangles with vemx.agglomerate."
+                    f"{start} {ratio:.3g} times as stiff as its shear modulus. "
+                    f"{('Triangles', 'Tetrahedra')[self._topology.dim - 2]} of degree 1 then lock, "
+                    "whatever the stabilisation, so the displacements may come out far too small. "
+                    "Use degree 2, or merge them with vemx.agglomerate."
                 )
-            hoop = locks and coefficients.has_hoop_strain(pair)
+            hoop = locks and coefficients.has_hoop_strain(group)
             if hoop and (ratio := self._largest(ratios, ratios > TRACE_LOCKS, 0.0)):
                 return (
                     f"{start} {ratio:.3g} times as stiff as its shear modulus. With a hoop strain, "
@@ -118,9 +119,9 @@ class Limits:
         coefficients, family = self._coefficients, self._space.family
         if family.has_korn_inequality or penalises_jumps(self._terms.over("dS")):
             return None
-        for pair, where in coefficients.displacements.items():
+        for group, where in coefficients.displacements.items():
             turning, shear = self._values(
-                coefficients.rotation_stiffness(pair), where * coefficients.shear_stiffness(pair)
+                coefficients.rotation_stiffness(group), where * coefficients.shear_stiffness(group)
             )
             if anywhere(self._topology.comm, (turning < 1e-3 * shear).any()):
                 return (
@@ -136,7 +137,7 @@ class Limits:
             self._space.degree,
             self._topology.cells.num_owned,
         )
-        elastic = {c for pair in coefficients.displacements for c in pair}
+        elastic = {c for group in coefficients.displacements for c in group}
         for c in (c for c in coefficients.components if self._choice and c not in elastic):
             tensor = coefficients.diffusion_tensor(c)
             entries = ((i == j, node) for i, row in enumerate(tensor) for j, node in enumerate(row))

@@ -70,9 +70,7 @@ class Oscillations:
         held = np.zeros(space.dofmap.numbering.size, dtype=bool)
         held[: space.dofmap.numbering.num_owned] = fixed[c % space.block_size :: space.block_size]
         dim, facets = topology.dim - 1, topology.boundary_facets
-        facets = facets[
-            space.dofmap.numbering.update(held)[space.dofmap.closure_dofs(dim, facets)].all(axis=0)
-        ]
+        facets = facets[space.dofmap.at_all_dofs(dim, facets, space.dofmap.numbering.update(held))]
         places = BoundaryPoints(topology, dim, facets, simplex_rule(dim, 1)[0])
         evaluate = Evaluator(self._fields.refresh(), places)
         sign = coefficients.diffusion(c).apply("EQ", 0).choose(coefficients.upwind_sign(c), 0)

@@ -78,6 +78,7 @@ class Diagonal(Product):
             rules.parts(self._principal), element, element, rules.fields
         ).values()
         floor = sum(rule.mean(terms[()]) for rule, terms in rules.parts(self._floor))
-        weights = np.sign(floor) * np.maximum(np.abs(lanes.diagonal(matrix)), np.abs(floor))
+        least = np.abs(floor) * element.least_weight
+        weights = np.sign(floor) * np.maximum(np.abs(lanes.diagonal(matrix)), least)
         remainder = element.remainder()
         return lanes.inner(remainder * weights[:, None], remainder)

@@ -1,0 +1,105 @@
+"""The geometry of a batch of polyhedra."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vemx.arrays import Floats, Ints
+from vemx.polynomials.cells import Cells, unpacked
+
+if TYPE_CHECKING:
+    from vemx.mesh.polyhedra.topology import Polyhedra
+
+
+@dataclass
+class PolyhedronCells(Cells):
+    """Polyhedra with equally many vertices, edges, faces and tetrahedra, seen from their centroids.
+
+    A side is a face as one cell has it. Arrays over sides list those of the first lane first.
+
+    Attributes:
+        mesh: The mesh.
+        numbers: (lanes,), the cells' local numbers in it.
+    """
+
+    mesh: "Polyhedra"
+    numbers: Ints
+
+    def entities(self, dim: int) -> Ints:
+        """(n, lanes): the vertices, edges or faces."""
+        incidence = self.mesh.incidence(dim)
+        return incidence.entities[incidence.positions(self.numbers)]
+
+    @cached_property
+    def centroids(self) -> Floats:
+        """(lanes, 3)."""
+        return self.mesh.shapes.centroid.take(self.numbers, axis=0)
+
+    def _relative(self, points: Floats, numbers: Ints) -> Floats:
+        """(3, ..., lanes): some rows (..., lanes) of points, seen from the centroids."""
+        result = np.empty((3, *numbers.shape))
+        np.subtract(points.take(numbers, axis=0), self.centroids, out=np.moveaxis(result, 0, -1))
+        return result
+
+    @cached_property
+    def vertices(self) -> Floats:
+        """(3, vertices, lanes)."""
+        return self._relative(self.mesh.points, self.entities(0))
+
+    def on_edges(self, s: Floats) -> Floats:
+        """(3, edges x q, lanes): the points at q fractions s of each edge, in its own direction."""
+        ends = self.mesh.edge_vertices[self.entities(1)].swapaxes(1, 2)
+        points = np.column_stack([1 - s, s]) @ self._relative(self.mesh.points, ends)
+        return points.reshape(3, -1, self.lanes)
+
+    @cached_property
+    def flatness(self) -> tuple[Floats, Floats]:
+        """Twice a cell's thickness over its width, but at most 1, and (3, lanes) its normal."""
+        frames = unpacked(self.frame).transpose(2, 0, 1)
+        shrinking, normal = np.ones(self.lanes), np.zeros((3, self.lanes))
+        # The squared singular values sum to at least 3.7 times their geometric mean if it is flat.
+        means = (self.frame[0] * self.frame[2] * self.frame[5]) ** (2 / 3)
+        if len(some := np.flatnonzero((self.frame**2).sum(axis=0) > 3.7 * means)):
+            _, values, directions = np.linalg.svd(frames[some])
+            shrinking[some] = np.minimum(2 * values[:, 1] / values[:, 0], 1)
+            normal[:, some] = directions[:, 0].T
+        return shrinking, normal
+
+    @cached_property
+    def sides(self) -> Ints:
+        """The sides' numbers in the mesh."""
+        return self.mesh.incidence(2).positions(self.numbers).T.ravel()
+
+    @property
+    def num_faces(self) -> int:
+        """The number of faces of each cell."""
+        return len(self.sides) // self.lanes
+
+    @cached_property
+    def simplex_nodes(self) -> Ints:
+        """(t, 4, lanes): the nodes of the tetrahedra."""
+        offsets, cell = self.mesh.simplex_offsets, self.numbers[0]
+        rows = offsets[self.numbers] + np.arange(offsets[cell + 1] - offsets[cell])[:, None]
+        return self.mesh.simplices.take(rows, axis=0).swapaxes(1, 2)
+
+    @property
+    def num_triangles(self) -> int:
+        """The number of the triangles that bound each cell. Its first tetrahedra stand on them."""
+        offsets = self.mesh.triangle_offsets
+        return int(offsets[self.sides[self.num_faces - 1] + 1] - offsets[self.sides[0]])
+
+    @cached_property
+    def _corners(self) -> Floats:
+        return self._relative(self.mesh.nodes, self.simplex_nodes)
+
+    @property
+    def simplices(self) -> Floats:
+        """(3, t, 4, lanes): the corners of the tetrahedra."""
+        return self._corners
+
+    @property
+    def boundary(self) -> Floats:
+        """(3, triangles, 3, lanes): the corners of the triangles, counterclockwise from outside."""
+        return self._corners[:, : self.num_triangles, 2::-1]

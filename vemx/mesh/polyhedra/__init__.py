@@ -1,0 +1,1 @@
+"""Meshes of polyhedra: their arrays, checks, faces, tetrahedra and generators."""
