@@ -25,6 +25,18 @@ class Domain(ufl.Mesh):
         cell = _cell_type(topology).name
         super().__init__(basix.ufl.element("Lagrange", cell, 1, shape=(topology.dim,)))
         self.topology = topology
+        self._ufl_cargo: Any = None
+
+    @property
+    def is_triangulated(self) -> bool:
+        """Whether DOLFINx's mesh has been made."""
+        return self._ufl_cargo is not None
+
+    def ufl_cargo(self) -> Any:
+        """DOLFINx's C++ mesh. First use is collective."""
+        if not self.is_triangulated:
+            self._ufl_cargo = _create_triangulation(self.topology)
+        return self._ufl_cargo
 
 
 class Lagrange(NamedTuple):
@@ -98,7 +110,7 @@ def broken_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> dolfinx.fem.
 
 def triangulation_of(domain: Domain) -> dolfinx.mesh.Mesh:
     """The DOLFINx mesh of a domain. First use is collective."""
-    return dolfinx.mesh.Mesh(domain.ufl_cargo() or _create_triangulation(domain.topology), domain)
+    return dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
 
 
 def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> Ints:
@@ -110,7 +122,7 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> Ints:
 def check_unmoved(domain: Domain) -> None:
     """Refuse a triangulation that no longer agrees with its cells. Collective."""
     topology = domain.topology
-    if domain.ufl_cargo() is None:
+    if not domain.is_triangulated:
         return
     nodes = triangulation_of(domain).geometry.x[:, : topology.dim]
     if anywhere(topology.comm, not np.array_equal(nodes, topology.nodes)):
@@ -133,4 +145,4 @@ def native_facets(domain: Domain) -> tuple[Ints, Ints]:
 
 def same_topology(tags: dolfinx.mesh.MeshTags, domain: Domain) -> bool:
     """Whether tags live on a domain's triangulation."""
-    return domain.ufl_cargo() is not None and tags.topology is domain.ufl_cargo().topology
+    return domain.is_triangulated and tags.topology is domain.ufl_cargo().topology
