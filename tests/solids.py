@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 import vemx
@@ -27,3 +28,22 @@ def prisms(rings, points, comm=MPI.COMM_WORLD, height=1.0):
     """One layer of prisms over polygons."""
     corners = [(*point, z) for z in (0.0, height) for point in points]
     return vemx.create_mesh(comm, [prism(ring, len(points)) for ring in rings], corners)
+
+
+def measure_of(mesh, kind, name=None):
+    """The volume ("dx") or the boundary area ("ds") of a named group, or of everything."""
+    measure = ufl.Measure(kind, domain=mesh)
+    return vemx.assemble(1 * (measure if name is None else measure(mesh.physical_groups[name][1])))
+
+
+def linear_patch_error(mesh):
+    """The largest error of the dofs, for a linear solution of size one. It shows gaps and warps."""
+    points = mesh.arrays()[1]
+    low, weights = points.min(axis=0), np.array([0.2, -0.3, 0.5]) / np.ptp(points, axis=0)
+    V = vemx.functionspace(mesh, ("VEM", 1))
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), vemx.Function(V)
+    exact.interpolate(lambda x: weights @ (x - low[:, None]))
+    bcs = [vemx.dirichletbc(exact, vemx.boundary_dofs(V))]
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, 1e-300 * v * ufl.dx
+    error = vemx.LinearProblem(a, L, bcs=bcs).solve().x.array - exact.x.array
+    return mesh.comm.allreduce(np.abs(error).max(initial=0), max)

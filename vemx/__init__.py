@@ -18,6 +18,8 @@ _MODULES = {
     "mesh.data": ["MeshError"],
     "mesh.core": ["Mesh", "create_mesh", "mark_cells", "mark_facets"],
     "mesh.structured": ["create_rectangle", "create_unit_square"],
+    "mesh.polyhedra.structured": ["create_box", "create_unit_cube"],
+    "mesh.polyhedra.extrusion": ["extrude"],
     "mesh.voronoi": ["create_voronoi"],
     "mesh.refinement": ["refine"],
     "mesh.agglomeration": ["agglomerate"],

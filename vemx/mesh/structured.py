@@ -1,13 +1,14 @@
 """Structured meshes of a rectangle. Each rank builds only its own block of cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from vemx.arrays import EPS, Array, Floats, Ints, offsets_of, successors
+from vemx.arrays import EPS, Array, Bools, Floats, Ints, offsets_of, successors
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, Groups, MeshData
 from vemx.parallel import Comm, check_comm, from_root
@@ -15,6 +16,7 @@ from vemx.parallel import Comm, check_comm, from_root
 SIDES: Groups = {"left": (1, 1), "right": (1, 2), "bottom": (1, 3), "top": (1, 4)}
 #: The most cells that a generator makes. DOLFINx could not number a rank's triangles beyond it.
 MAX_CELLS = 2**28
+_BOX_NAMES = {2: "rectangle", 3: "box"}
 
 
 class _Block(NamedTuple):
@@ -99,49 +101,75 @@ def as_count(value: Any, name: str, least: int = 1, most: int = MAX_CELLS) -> in
     return int(value)
 
 
+def tags_of_sides(low: Bools, high: Bools) -> Ints:
+    """The tags 1, 2, ... of facets (facets, dim) that lie at the low or the high end of an axis."""
+    sides = [end[:, axis] for axis in range(low.shape[1]) for end in (low, high)]
+    return np.select(sides, list(range(1, len(sides) + 1)), UNTAGGED)
+
+
 def side_tags(starts: ArrayLike, ends: ArrayLike, last: ArrayLike) -> Ints:
     """The tags of `SIDES` for edges (edges, 2) in the rectangle from (0, 0) to ``last``."""
     low = np.equal(starts, 0) & np.equal(ends, 0)
-    high = np.equal(starts, last) & np.equal(ends, last)
-    sides = [low[:, 0], high[:, 0], low[:, 1], high[:, 1]]
-    return np.select(sides, [tag for _, tag in SIDES.values()], UNTAGGED)
+    return tags_of_sides(low, np.equal(starts, last) & np.equal(ends, last))
 
 
-def _checked_arguments(points: Any, n: Any, cell_type: Any) -> tuple[Floats, Ints, str]:
-    name = getattr(cell_type, "name", cell_type)
-    if not isinstance(name, str) or name not in _PATTERNS:
-        raise ValueError(f"cell_type must be one of {list(_PATTERNS)}, not {cell_type!r}.")
-    try:
-        nx, ny = n
-    except (TypeError, ValueError):
-        raise ValueError(f"n must be the two numbers of cells (nx, ny), not {n!r}.") from None
-    counts = np.array([as_count(nx, "nx"), as_count(ny, "ny")])
-    as_count(counts.prod(), "nx * ny")
+def as_box(points: Any, dim: int, name: str = "points") -> Floats:
+    """(2, dim): the least and the largest coordinates of two opposite corners."""
     try:
         box = np.array(points, dtype=np.float64)
     except (TypeError, ValueError):
         box = np.zeros(0)
-    if box.shape != (2, 2) or not (np.abs(box) <= 1e60).all() or (box[0] == box[1]).any():
+    if box.shape != (2, dim) or not (np.abs(box) <= 1e60).all() or (box[0] == box[1]).any():
+        axes = "both x and y" if dim == 2 else "each of x, y and z"
         raise ValueError(
-            "points must be two opposite corners of a rectangle, finite and different in both "
-            f"x and y, such as [(0, 0), (2, 1)], not {points!r}."
+            f"{name} must be two opposite corners of a {_BOX_NAMES[dim]}, finite and different in "
+            f"{axes}, such as {[(0,) * dim, (2, 1, 1)[:dim]]}, not {points!r}."
         )
-    box = np.sort(box, axis=0)
+    return np.sort(box, axis=0)
+
+
+def checked_grid(
+    points: Any, n: Any, cell_type: Any, types: Collection[str], dim: int
+) -> tuple[Floats, Ints, str]:
+    """The box, the numbers of cells along its axes, and the name of one of the cell types."""
+    name, labels = getattr(cell_type, "name", cell_type), ("nx", "ny", "nz")[:dim]
+    if not isinstance(name, str) or name not in types:
+        raise ValueError(f"cell_type must be one of {list(types)}, not {cell_type!r}.")
+    try:
+        given = list(zip(n, labels, strict=True))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"n must be the {'two' if dim == 2 else 'three'} numbers of cells "
+            f"({', '.join(labels)}), not {n!r}."
+        ) from None
+    counts = [as_count(count, label) for count, label in given]
+    as_count(prod(counts), " * ".join(labels))
+    box = as_box(points, dim)
     if ((box[1] - box[0]) / counts < 1e3 * EPS * np.abs(box).max(axis=0)).any():
         raise ValueError(
-            f"{nx} x {ny} cells in {box.tolist()} would vanish in the rounding of their "
-            "coordinates. Move the rectangle towards the origin."
+            f"{' x '.join(map(str, counts))} cells in {box.tolist()} would vanish in the rounding "
+            f"of their coordinates. Move the {_BOX_NAMES[dim]} towards the origin."
         )
-    return box, counts, name
+    return box, np.array(counts), name
 
 
-def _owned_rectangles(comm: Comm, n: Ints) -> Ints:
-    """(rectangles, 2): the column and the row of this rank's rectangles."""
-    more, fewer = MPI.Compute_dims(comm.size, 2)
-    ranks = np.array([more, fewer] if n[0] > n[1] else [fewer, more])
-    own = np.array([comm.rank % ranks[0], comm.rank // ranks[0]])
-    (left, bottom), (right, top) = own * n // ranks, (own + 1) * n // ranks
-    return np.mgrid[bottom:top, left:right].reshape(2, -1)[::-1].T
+def owned_places(comm: Comm, n: Ints) -> Ints:
+    """(places, dim): the column, the row and in 3D the layer of this rank's part of a grid."""
+    ranks = np.empty_like(n)
+    ranks[np.argsort(n, kind="stable")] = MPI.Compute_dims(comm.size, len(n))[::-1]
+    own = np.array(np.unravel_index(comm.rank, tuple(ranks), order="F"))
+    first, last = own * n // ranks, (own + 1) * n // ranks
+    return first + np.indices((last - first).tolist()[::-1]).reshape(len(n), -1)[::-1].T
+
+
+def numbers_of(places: Ints, n: Ints) -> Ints:
+    """The numbers of places (places, dim) in a grid, where x runs fastest."""
+    return places @ np.cumprod([1, *n[:-1]])
+
+
+def placed_in(box: Floats, unit: Floats) -> Floats:
+    """Points of the unit square or cube in a box. Those on a side come to lie exactly on it."""
+    return np.where(unit == 1, box[1], box[0] + unit * (box[1] - box[0]))
 
 
 def create_rectangle(
@@ -162,18 +190,18 @@ def create_rectangle(
             square by 0.1 sin(2 pi x) sin(2 pi y) along both axes.
     """
     check_comm(comm)
-    box, counts, name = from_root(comm, lambda: _checked_arguments(points, n, cell_type))
-    places = _owned_rectangles(comm, counts)
+    box, counts, name = from_root(comm, lambda: checked_grid(points, n, cell_type, _PATTERNS, 2))
+    places = owned_places(comm, counts)
     block = _PATTERNS[name](places, counts)
     lattice, offsets = block.lattice, offsets_of(block.sizes)
     vertex_ids, first, corners = np.unique(
-        lattice[:, 1] * (block.last[0] + 1) + lattice[:, 0], return_index=True, return_inverse=True
+        numbers_of(lattice, block.last + 1), return_index=True, return_inverse=True
     )
     unit = (lattice + block.shift)[first] / block.last
     share = 2 if name == "triangle" else 1
-    rectangles = places[:, 1] * counts[0] + places[:, 0]
+    rectangles = numbers_of(places, counts)
     own = MeshData(
-        np.where(unit == 1, box[1], box[0] + unit * (box[1] - box[0])),
+        placed_in(box, unit),
         offsets,
         corners,
         edge_tags=side_tags(lattice, lattice[successors(offsets)], block.last),

@@ -13,9 +13,11 @@ from vemx.mesh.boxes import bounds_of
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError
+from vemx.mesh.distribution import CellData
 from vemx.mesh.excerpts import Excerpts
 from vemx.mesh.geometries import area_in, has_geometries
 from vemx.mesh.merging import edge_lengths, merge_cells, twins
+from vemx.mesh.polyhedra.voronoi import is_box, voronoi_in_box
 from vemx.mesh.shapes import measure
 from vemx.mesh.structured import SIDES, as_count, side_tags
 from vemx.mesh.tree import BoxTree, hilbert_order
@@ -39,7 +41,7 @@ def _as_polygon(domain: Any) -> shapely.Polygon | shapely.MultiPolygon:
         if vertices.shape[1:] != (2,) or len(vertices) < 3 or not np.isfinite(vertices).all():
             raise ValueError(
                 "domain must be a Shapely polygon or a list of at least 3 finite vertices (x, y), "
-                f"not {domain!r:.80}."
+                f"or two opposite corners (x, y, z) of a box, not {domain!r:.80}."
             )
         domain = shapely.Polygon(vertices)
     return shapely.remove_repeated_points(area_in(domain, "domain"))
@@ -259,9 +261,11 @@ def _in_user_coordinates(data: MeshData, domain: _Domain, unit_square: bool) -> 
     return replace(data, points=points, edge_tags=tags, groups=groups)
 
 
-def _voronoi(num_cells: Any, given: Any, seed: Any, lloyd: Any) -> MeshData:
+def _voronoi(num_cells: Any, given: Any, seed: Any, lloyd: Any) -> CellData:
     num_cells, lloyd = as_count(num_cells, "num_cells"), as_count(lloyd, "lloyd", least=0)
     rng = np.random.default_rng(as_count(seed, "seed", least=0, most=2**128))
+    if is_box(given):
+        return voronoi_in_box(num_cells, given, rng, lloyd)
     domain = _Domain(shapely.box(0, 0, 1, 1) if given is None else _as_polygon(given), num_cells)
     fewest, fault = None, ""
     # An attempt fails if an edge nearly touches the boundary, or if the cells around a hole cannot
@@ -298,10 +302,10 @@ def _voronoi(num_cells: Any, given: Any, seed: Any, lloyd: Any) -> MeshData:
 def create_voronoi(
     comm: Comm, num_cells: int, domain: Any = None, *, seed: int = 0, lloyd: int = 20
 ) -> Mesh:
-    """Mesh a polygon with the Voronoi cells of random points, evened out by Lloyd's iteration.
+    """Mesh a polygon or a box with the Voronoi cells of random points, after Lloyd's iteration.
 
     Where the boundary cuts a cell into pieces, the smallest pieces join their neighbours. Short
-    edges are collapsed. The mesh is made on rank 0, from its arguments.
+    edges are collapsed, or in 3D lengthened. The mesh is made on rank 0, from its arguments.
 
     Args:
         comm: The communicator.
@@ -309,6 +313,7 @@ def create_voronoi(
         domain: A list of vertices, or a geometry of polygons, which may have holes. Its outer
             rings are tagged 1 and named "outer", and its holes 2, 3, ... and "hole1", "hole2", ...
             The default is the unit square, with the sides left 1, right 2, bottom 3 and top 4.
+            Two opposite corners (x, y, z) give a box, whose sides are named as by `create_box`.
         seed: Of the random points.
         lloyd: How often each point is moved to the centroid of its cell.
 
