@@ -123,7 +123,7 @@ def test_keywords_and_context_settle_a_reading(read, text, options, value):
 
 
 @pytest.mark.parametrize(
-    "options", [{"decimal": ";"}, {"value": 3}, {"value": "tin"}, {"columns": ["x", "y"]}]
+    "options", [{"decimal": ";"}, {"value": 3.0}, {"value": "tin"}, {"columns": ["x", "y"]}]
 )
 def test_bad_keywords_are_refused(read, options):
     with pytest.raises(ValueError, match="must|no column"):

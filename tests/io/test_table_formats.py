@@ -44,12 +44,39 @@ def test_tabs_and_spaces_without_a_header(read):
     text = "1   10   20   5.5\t9\t1\n2   11   21\t6.5\t9\t1\n"
     readings, _ = read(text, columns=["name", "x", "y", "value", None, None])
     assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, [5.5, 6.5])
-    with pytest.raises(ValueError, match="6 of 6 hold numbers.*columns="):
-        read(text)
+    for numbers in ({"x": 2, "y": 3, "value": 4}, {"x": "2", "y": "3", "value": "4"}):
+        readings, _ = read(text, **numbers)
+        assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, [5.5, 6.5])
+    advice = r'columns=\["name", "x", "y", "value", None, None\].* x=2, y=3, value=4'
+    for too_few in ({}, {"value": 4}):
+        with pytest.raises(ValueError, match=advice):
+            read(text, **too_few)
+    for value, message in [(0, "from 1 to 6"), (7, "from 1 to 6"), (3, "both name")]:
+        with pytest.raises(ValueError, match=message):
+            read(text, x=2, y=3, value=value)
+
+
+def test_a_number_chooses_a_column_under_a_header(read):
+    assert read("x,y,lead,zinc\n10,20,7,1.5\n11,21,8,2.5\n", value=4)[0].values.tolist() == VALUES
 
 
 def test_spaces_that_group_thousands_are_not_delimiters(read):
-    assert read("1\t2\t1 234,5\n3\t4\t2 345,5\n")[0].values.tolist() == [1234.5, 2345.5]
+    rows = "1\t2\t1 234,5\n3\t4\t2 345,5\n"
+    assert read("x\ty\thead\n" + rows)[0].values.tolist() == [1234.5, 2345.5]
+    assert read(rows + "5\t6\t7,5\n")[0].values.tolist() == [1234.5, 2345.5, 7.5]
+
+
+def test_a_space_that_may_separate_or_group_is_not_guessed(read):
+    text = "100 200\t1.5\t0.1\n110 210\t2.5\t0.2\n"
+    with pytest.raises(ValueError, match="Line 1: The space in '100 200'.*columns="):
+        read(text)
+    assert read(text, columns=["x", "y", "value"])[0].points[0].tolist() == [100200, 1.5]
+    for readings, _ in (
+        read(text, columns=["x", "y", "value", "sigma"]),
+        read("100 200\t1.5\n110 210\t2.5\n"),
+    ):
+        assert readings.points.tolist() == [[100, 200], [110, 210]]
+        assert readings.values.tolist() == VALUES
 
 
 @settings(max_examples=25)

@@ -7,12 +7,55 @@ from vemx.errors import about, option
 from vemx.io.coordinates import find_height, find_plane, unpaired
 from vemx.io.headings import ROLES, Heading, columns_named, parse_heading, words_of
 from vemx.io.numerals import is_missing, is_number, quoted
-from vemx.io.tables import Table, is_counter, listed, quoted_row
+from vemx.io.tables import Table, is_counter, listed, quoted_row, split_at_spaces
+
+#: The heading or the number, from 1, of the column that the user gave for each role.
+Named = Mapping[str, str | int]
 
 
 def _columns_advice() -> str:
     example = option("columns", ["name", "x", "y", None, "value", "sigma"])
     return f"give the role of every column, used or not, as in {example}"
+
+
+def _likely_roles(table: Table, dim: int) -> list[str | None]:
+    """The role of each column of a table without a header, as an example for a message."""
+    first, width = [row.fields[0] for row in table.rows], len(table.rows[0].fields)
+    has_names = width > dim + 1 and (is_counter(first) or not is_number(first[0]))
+    return [*["name"] * has_names, *"xyz"[:dim], "value", *[None] * width][: max(width, dim + 1)]
+
+
+def _position_advice(table: Table, dim: int) -> str:
+    roles = _likely_roles(table, dim)
+    numbers = [option(r, i) for i, r in enumerate(roles, 1) if r and r != "name"]
+    return (
+        f"give the role of every column, as in {option('columns', roles)}, or the numbers of "
+        f"those to read, as in {', '.join(numbers)}"
+    )
+
+
+def with_spaces_settled(table: Table, columns: Sequence[str | None] | None, dim: int) -> Table:
+    """The table, with ``100 200`` between tabs as one number or two, whichever alone fits."""
+    wide = split_at_spaces(table)
+    if wide is None:
+        return table
+    line, fields, _ = table.rows[0]
+    if columns is not None:
+        return table if len(columns) == len(fields) else wide
+    if len(fields) <= dim:
+        return wide
+    doubt = next(field for field in fields if " " in field and is_number(field))
+    apart, grouped = (option("columns", _likely_roles(t, dim)) for t in (wide, table))
+    raise ValueError(
+        f"Line {line}: The space in {quoted(doubt)} may separate columns or group thousands. Give "
+        f"the role of every column, as in {apart} if it separates, or {grouped} if it groups."
+    )
+
+
+def _numbered_column(role: str, number: int, width: int) -> int:
+    if not 1 <= number <= width:
+        raise ValueError(f"{option(role, number)} is no column. They count from 1 to {width}.")
+    return number - 1
 
 
 def _single_column(role: str, found: list[int], headings: list[Heading], line: int) -> int:
@@ -72,11 +115,13 @@ def _check_unit_column(table: Table, column: int, value: int) -> None:
             )
 
 
-def _named_roles(headings: list[Heading], line: int, named: Mapping[str, str]) -> dict[str, int]:
-    """The columns whose headings the user gave."""
+def _named_roles(headings: list[Heading], line: int, named: Named) -> dict[str, int]:
+    """The columns whose headings or numbers the user gave."""
     roles: dict[str, int] = {}
     for role, name in named.items():
-        if not (found := columns_named(name, headings)):
+        if not isinstance(name, str):
+            found = [_numbered_column(role, name, len(headings))]
+        elif not (found := columns_named(name, headings)):
             texts = listed([quoted(h.text) for h in headings])
             raise ValueError(f"Line {line}: There is no column {name!r}. Choose from {texts}.")
         column = _single_column(role, found, headings, line)
@@ -94,7 +139,7 @@ def _roles_by_heading(
     table: Table,
     headings: list[Heading],
     line: int,
-    named: Mapping[str, str],
+    named: Named,
     dim: int,
     notes: list[str],
 ) -> dict[str, int]:
@@ -133,7 +178,8 @@ def _roles_by_position(table: Table, dim: int, notes: list[str]) -> dict[str, in
     order = [*"xyz"[:dim], "value"]
     mend = (
         f"Give the table a header such as '{','.join(order)}', name the columns of its own header "
-        f"by {option('x', 'HEADING')} and {option('y', 'HEADING')}, or {_columns_advice()}."
+        f"by {option('x', 'HEADING')} and {option('y', 'HEADING')}, or "
+        f"{_position_advice(table, dim)}."
     )
     for title in table.titles:
         filled = [field for field in title.fields if field]
@@ -210,7 +256,7 @@ def _check_units(used: dict[str, Heading], line: int, notes: list[str]) -> None:
 
 def find_roles(
     table: Table,
-    named: Mapping[str, str],
+    named: Named,
     columns: Sequence[str | None] | None,
     dim: int,
     notes: list[str],
@@ -219,7 +265,7 @@ def find_roles(
 
     Args:
         table: The table.
-        named: The headings that the user gave, by role.
+        named: The headings or numbers that the user gave, by role.
         columns: The role of each column, if the user gave them.
         dim: The number of coordinates.
         notes: Warnings are added to this.
@@ -237,10 +283,14 @@ def find_roles(
         roles = _roles_by_heading(table, headings, table.header.line, named, dim, notes)
         _check_units({role: headings[i] for role, i in roles.items()}, table.header.line, notes)
         return roles
+    if named.keys() >= {*"xyz"[:dim], "value"} and all(str(n).isdecimal() for n in named.values()):
+        first_row = [parse_heading(field) for field in fields]
+        return _named_roles(first_row, line, {role: int(n) for role, n in named.items()})
     if named:
         given = " and ".join(option(role, name) for role, name in named.items())
         raise ValueError(
             f"{given} needs a header that names x and y, but none is found above line {line}. Add "
-            f"one, give its headings by {option('x')} and {option('y')}, or {_columns_advice()}."
+            f"one, give its headings by {option('x')} and {option('y')}, or "
+            f"{_position_advice(table, dim)}."
         )
     return _roles_by_position(table, dim, notes)

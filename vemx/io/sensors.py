@@ -15,7 +15,7 @@ from mpi4py import MPI
 from vemx.arrays import Array
 from vemx.errors import about, option
 from vemx.io import workbooks
-from vemx.io.columns import find_roles
+from vemx.io.columns import Named, find_roles, with_spaces_settled
 from vemx.io.coordinates import is_header
 from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
 from vemx.io.records import Row
@@ -179,7 +179,7 @@ def _is_workbook(path: Path) -> bool:
 
 
 def _check_options(
-    headings: dict[str, str], columns: object, dim: object, decimal: object, sheet: object
+    headings: Named, columns: object, dim: object, decimal: object, sheet: object
 ) -> None:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -188,9 +188,13 @@ def _check_options(
     if not isinstance(sheet, str | None):
         raise ValueError(f"sheet must be the name of a sheet, not {sheet!r}.")
     for role, name in headings.items():
-        if not isinstance(name, str) or columns is not None:
+        if (
+            not isinstance(name, str | int | np.integer)
+            or isinstance(name, bool)
+            or columns is not None
+        ):
             raise ValueError(
-                f"{option(role)} must be a column's heading, and cannot be given with "
+                f"{option(role)} must be a column's heading or number, and cannot be given with "
                 f"{option('columns')}."
             )
     given = [c for c in columns if c is not None] if isinstance(columns, list | tuple) else []
@@ -216,10 +220,10 @@ def read_sensors(
     path: str | os.PathLike[str],
     comm: Comm = MPI.COMM_WORLD,
     *,
-    value: str | None = None,
-    x: str | None = None,
-    y: str | None = None,
-    z: str | None = None,
+    value: str | int | None = None,
+    x: str | int | None = None,
+    y: str | int | None = None,
+    z: str | int | None = None,
     dim: int = 2,
     sheet: str | None = None,
     columns: Sequence[str | None] | None = None,
@@ -235,7 +239,8 @@ def read_sensors(
         path: A text file or a workbook (.xlsx, .xls, .ods) of at most 100,000 rows and 32 MB,
             which rank 0 reads.
         comm: The communicator.
-        value: The heading of the readings' column, where several could be meant.
+        value: The heading of the readings' column, where several could be meant. This and the
+            next three may also be a column's number, counted from 1.
         x: The heading of the column of x, where it is not found or several could be meant.
             A minus in front of it changes the column's sign.
         y: The same for y.
@@ -258,8 +263,9 @@ def read_sensors(
         if not isinstance(path, str | os.PathLike):
             raise ValueError("The first argument must be a path: read_sensors(path, comm).")
         given = {"value": value, "x": x, "y": y, "z": z}
-        headings = {role: name for role, name in given.items() if name is not None}
-        _check_options(headings, columns, dim, decimal, sheet)
+        chosen = {role: name for role, name in given.items() if name is not None}
+        headings = {role: name for role, name in chosen.items() if isinstance(name, str)}
+        _check_options(chosen, columns, dim, decimal, sheet)
         marks = _as_gaps(gaps)
         file, place = Path(os.path.expanduser(path)), str(path)
         names_x_and_y = partial(is_header, named=headings)
@@ -273,7 +279,8 @@ def read_sensors(
             else:
                 table = parse_table(read_text(file), names_x_and_y, notes)
         with about(place):
-            roles = find_roles(table, headings, columns, dim, notes)
+            table = with_spaces_settled(table, columns, dim)
+            roles = find_roles(table, chosen, columns, dim, notes)
             readings = _readings(table, roles, decimal, marks, notes)
         for k, axis in enumerate("xyz"):
             # Headings are compared without punctuation, so "-depth" has found the column depth.

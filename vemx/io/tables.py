@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vemx.io.dialects import split_geoeas, without_geosoft_marks, without_rdb_formats
 from vemx.io.numerals import is_missing, is_number, quoted
@@ -167,6 +167,24 @@ def _rectangular_table(
     if len(short) > len(whole):
         raise ragged(short[0], header, width)
     return Table(delimiter, header, whole, titles, short)
+
+
+def split_at_spaces(table: Table) -> Table | None:
+    """The other reading of a table of tabs, if ``100 200`` may be two numbers as well as one.
+
+    A header settles that by its width, and so do rows that differ in their number of spaces.
+    """
+    if table.header or table.delimiter != "\t":
+        return None
+
+    def parts(field: str) -> list[str]:
+        return field.split(" ") if " " in field and is_number(field) else [field]
+
+    rows = [Row(r.line, [p for field in r.fields for p in parts(field)]) for r in table.rows]
+    width = len(rows[0].fields)
+    if width == len(table.rows[0].fields) or any(len(row.fields) != width for row in rows):
+        return None
+    return replace(table, rows=rows)
 
 
 def _check_row_count(count: int, limit: int) -> None:
