@@ -106,3 +106,10 @@ def test_a_contrast_that_round_off_cannot_bear_is_named(comm):
     a = vemx.cell_function(mesh, np.where(inside, 1e13, 1.0)) * inner(grad(u), grad(v)) * dx
     with pytest.raises(RuntimeError, match=r"contrast of \de\+1[23]"):
         vemx.LinearProblem(a, v * dx, bcs=clamped(V)).solve()
+
+
+def test_a_large_component_does_not_hide_the_imbalance_of_a_small_one(comm):
+    V, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1, shape=((2,),))
+    L = (1e6 * (ufl.SpatialCoordinate(V.mesh)[0] - 0.5) * v[0] + 2 * v[1]) * dx
+    with pytest.warns(vemx.VemxWarning, match="not in balance.* leave 2. "):
+        vemx.LinearProblem(stiffness(u, v), L, zero_mean=True).solve()

@@ -91,6 +91,32 @@ def test_a_string_rests_on_an_obstacle(comm, kind, linear):
         u.x.array[:] = 0.0
 
 
+def sagging(comm, kind, upper):
+    """A membrane whose middle would sink to -0.07 without the bound at -0.02."""
+    V, _, v = arguments(vemx.create_unit_square(comm, 4, 4, "hexagon"), 1)
+    u = vemx.Function(V)
+    F = (1 + u**2) * inner(grad(u), grad(v)) * dx + v * dx
+    problem = vemx.NonlinearProblem(F, u, bcs=clamped(V), petsc_options={"snes_type": kind})
+    bounds = interpolated(V, -0.02), vemx.Function(V)
+    bounds[1].x.array[:] = upper
+    problem.solver.setVariableBounds(*(bound.x.petsc_vec for bound in bounds))
+    return problem, bounds
+
+
+@pytest.mark.parametrize("kind", ["vinewtonrsls", "vinewtonssls"])
+def test_a_problem_with_bounds_is_solved_again_from_its_solution(comm, kind):
+    problem, _bounds = sagging(comm, kind, np.inf)
+    for _ in range(3):
+        assert comm.allreduce(problem.solve().x.array.min(initial=0), min) == pytest.approx(-0.02)
+    assert problem.solver.getIterationNumber() < 4
+
+
+def test_a_bound_that_swallows_the_residual_is_warned_of(comm):
+    problem, _bounds = sagging(comm, "vinewtonssls", 1e20)
+    with pytest.warns(vemx.VemxWarning, match="bound 1e.20.*np.inf"):
+        problem.solve()
+
+
 @pytest.mark.parametrize("option", ["snes_fd", "snes_fd_color", "snes_mf_operator"])
 def test_a_jacobian_from_differences(comm, option):
     V, _, v = arguments(vemx.create_voronoi(comm, 4), 2)

@@ -87,8 +87,10 @@ class ZeroMean:
     def warn_of_imbalance(self, imbalance: Floats, forces: Floats) -> None:
         """Warn if the multiplier has taken up more of the load than quadrature would leave."""
         sizes = summed(self._comm, np.abs(forces) @ np.abs(self._constants))
-        worst = imbalance[np.abs(imbalance).argmax()]
-        if abs(worst) > 1e-4 * sizes.sum():
+        # Components may be in different units, so each answers to its own load, but for round-off.
+        excess = np.abs(imbalance) - 1e-4 * sizes - 1e-9 * sizes.sum()
+        if excess.max() > 0:
+            worst = imbalance[excess.argmax()]
             warn(
                 self._comm,
                 f"The load is not in balance: with zero_mean=True the sources and the inflow must "

@@ -15,6 +15,7 @@ from vemx.forms.discretisation import read_residual
 from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
+from vemx.solvers.bounds import stop_at_round_off, warn_of_far_bounds
 from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.steps import FullSteps
 from vemx.solvers.system import System
@@ -104,6 +105,7 @@ class NonlinearProblem:
             solver.setFromOptions()
         solver.setErrorIfNotConverged(False)  # `solve` raises in any case, and says more.
         solver.setKSP(self._system.solver)
+        stop_at_round_off(solver, lambda: problem._scale())
         if self._system.mean is not None:
             solver.setLineSearchPreCheck(lambda _, step: problem._keep_mean(step))
         return solver
@@ -287,6 +289,8 @@ class NonlinearProblem:
         self._move_to(np.where(system.fixed, self._values, self._x.array_r))
         self._options.warn_of_unused()
         system.limits.check()
+        if self.solver.getType() == "vinewtonssls":
+            warn_of_far_bounds(self._comm, self.solver, self._first + self._scale())
         if system.mean is not None:
             forces = system.mean.forces(self.A, self._x.array_r)
             system.mean.warn_of_imbalance(self._imbalance, forces)
