@@ -17,11 +17,16 @@ compiled = partial(vemx.compilation.compiled, package=Path(__file__).parent)
 """
 
 
-def run(folder, code):
+def run(folder, code, launcher=()):
     paths = os.pathsep.join([str(folder), str(Path(vemx.__file__).parents[1])])
-    env = os.environ | {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": "1"}
+    env = os.environ | {
+        "PYTHONPATH": paths,
+        "PYTHONDONTWRITEBYTECODE": "1",
+        "MPIEXEC_TIMEOUT": "60",
+    }
     env.pop("NUMBA_CACHE_DIR", None)
-    return subprocess.check_output([sys.executable, "-c", code], env=env, text=True).split()
+    command = [*launcher, sys.executable, "-c", code]
+    return subprocess.check_output(command, env=env, text=True).split()
 
 
 def write_kernels(folder, factor):
@@ -47,3 +52,26 @@ def test_a_disk_without_room_does_not_stop_a_kernel(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert run(tmp_path, f"from outer import f; {limit}; print(f(1))") == ["3"]
     assert not list(tmp_path.rglob("*.nbc*"))
+
+
+RACE = """
+import os
+from mpi4py import MPI
+from numba.core.caching import IndexDataCacheFile as Files
+from inner import scale
+comm, save_data, replace = MPI.COMM_WORLD, Files._save_data, os.replace
+def together(step):
+    return lambda *arguments: (comm.barrier(), step(*arguments), comm.barrier())
+# Both ranks have chosen their file before either writes, and have written before either renames.
+Files._save_data, os.replace = together(save_data), together(replace)
+scale([3, 0.25][comm.rank])
+scale(1j)
+"""
+
+
+def test_ranks_that_save_at_the_same_moment_leave_each_kernel_in_its_place(tmp_path):
+    """First they save different argument types, and then the same."""
+    write_kernels(tmp_path, 2)
+    run(tmp_path, RACE, ["mpirun", "-n", "2"])
+    code = "from inner import scale as f; print(f(3), f(0.25), f(1j), len(f.stats.cache_hits))"
+    assert run(tmp_path, code) == ["6", "0.5", "2j", "3"]
