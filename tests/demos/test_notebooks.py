@@ -12,11 +12,12 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-import jupytext
 import pytest
-from nbclient import NotebookClient
 
 from support import THROTTLE
+
+jupytext = pytest.importorskip("jupytext")
+NotebookClient = pytest.importorskip("nbclient").NotebookClient
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(path.name for path in ROOT.glob("demos/*.py"))

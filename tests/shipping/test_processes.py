@@ -142,4 +142,6 @@ vemx.boundary_dofs(V)
 """
     program = [sys.executable, *flags, "-c", script]
     done = start("", ranks=2, program=program, env={"MPIEXEC_TIMEOUT": "60"})
-    assert done.returncode == 1 and "Traceback" in done.stderr and "only here" in done.stderr
+    # The status is not always 1, since MPICH 4 may crash the other rank as it ends the job.
+    assert done.returncode != 0 and "TIMED OUT" not in done.stdout + done.stderr
+    assert "Traceback" in done.stderr and "only here" in done.stderr

@@ -4,29 +4,32 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, cast
 
 import basix
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 
 from vemx.arrays import Floats
 from vemx.communicators import make_room
 from vemx.expression.places import SimplexPoints
+from vemx.parallel import Comm, anywhere
 from vemx.polynomials.monomials import MultiIndex, expand_product
 
 
-def compiled_by_ffcx[T](compile_: Callable[..., T], comm_keyword: str) -> T:
+def compiled_by_ffcx[T](compile_: Callable[..., T], comm: Comm) -> T:
     """Call ``fem.form`` or ``fem.Expression``, in a temporary folder if FFCx's cache fails.
 
     A cache may be read-only, full, or locked by a compilation that was killed. The errors that
-    come of it are of many kinds, and a fault in the form itself simply comes again.
+    come of it are of many kinds, and a fault in the form itself simply comes again. Collective.
     """
+    result = None
     with suppress(Exception):
-        return compile_()
+        result = compile_()
+    if not anywhere(comm, result is None):
+        return cast(T, result)
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        return compile_(jit_options={"cache_dir": folder}, **{comm_keyword: MPI.COMM_SELF})
+        return compile_(jit_options={"cache_dir": folder})
 
 
 class LagrangeView:
@@ -50,7 +53,7 @@ class LagrangeView:
             self.function = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, family))
             points = self.function.function_space.element.interpolation_points
             expression = partial(dolfinx.fem.Expression, function, points)
-            self._expression = compiled_by_ffcx(expression, "comm")
+            self._expression = compiled_by_ffcx(expression, space.mesh.comm)
 
     def refresh(self) -> None:
         """Take up the current values. Collective."""

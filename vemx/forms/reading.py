@@ -293,6 +293,8 @@ def take_apart(
         spaces = _spaces(given.arguments())
     else:
         found = {v for i in integrals for v in extract_arguments(i.integrand())}
+        # Before UFL 2026, an Interpolate adds a Coargument. It is refused later, by its own name.
+        found = {v for v in found if not isinstance(v, ufl.Coargument)}
         spaces = _spaces(sorted(found, key=lambda v: v.number()))
     if not spaces and test_space is not None and all(i.integrand() == 0 for i in integrals):
         spaces = (test_space,)

@@ -168,7 +168,7 @@ class RoughTerms:
                 metadata={"quadrature_degree": integral.degree},
             )
             form += sum(substitute(e, integral.measure) for e in integral.integrands) * measure
-        self._form = compiled_by_ffcx(partial(dolfinx.fem.form, form), "jit_comm")
+        self._form = compiled_by_ffcx(partial(dolfinx.fem.form, form), space.mesh.comm)
         self._updates = substitute.updates
 
     def _entities(self, integral: Integral) -> Ints:
