@@ -233,8 +233,13 @@ class SolidCompanion:
         """The transpose of `apply`."""
         return self.pull_back(bernstein(self._degree, points).T @ np.ascontiguousarray(values))
 
-    def value_at(self, tetrahedra: Ints, points: Floats) -> Floats:
-        """(dofs, lanes): the functional that gives J v at one point (lanes, 4) of each cell."""
-        coefficients = np.zeros(self._shape)
-        coefficients[tetrahedra, :, np.arange(len(points))] = bernstein(self._degree, points)
+    def sums_at(self, lane: Ints, tetrahedra: Ints, points: Floats, weights: Floats) -> Floats:
+        """(dofs, lanes): the functionals that add up J v at weighted points (p, 4) in any lanes."""
+        coefficients, values = np.zeros(self._shape), bernstein(self._degree, points)
+        np.add.at(coefficients.swapaxes(1, 2), (tetrahedra, lane), values * weights[:, None])
         return self.pull_back(coefficients)
+
+    def values(self, dofs: Floats, lane: Ints, tetrahedra: Ints, points: Floats) -> Floats:
+        """(p,): J v at points (p, 4) in any lanes, for dofs (dofs, lanes)."""
+        coefficients = self.coefficients(dofs)[tetrahedra, :, lane]
+        return np.einsum("pb,pb->p", coefficients, bernstein(self._degree, points))

@@ -15,12 +15,13 @@ from vemx.forms.discretisation import read
 from vemx.forms.form import form
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Integral, Terms
-from vemx.mesh.overlay import Overlay, check_cover, triangle_areas
+from vemx.mesh.overlay import Overlay, check_cover, sums_by_key
+from vemx.mesh.parts import MeshParts
 from vemx.parallel import summed
 from vemx.polynomials.cells import whiten
 from vemx.polynomials.monomials import dimension, monomials
 from vemx.polynomials.quadrature import simplex_rule
-from vemx.space.foreign import check_same_ranks
+from vemx.space.foreign import check_compatible
 from vemx.space.functionspace import FunctionSpace
 
 
@@ -77,12 +78,13 @@ def _projection(space: FunctionSpace) -> PETSc.Mat:
 def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PETSc.Mat:
     """The integrals of V's cells' monomials times those of F's."""
     host, other_mesh = V.mesh.topology, F.mesh.topology
-    triangles = other_mesh.owned_simplices()
-    owners = other_mesh.simplex_cells[: len(triangles)]
+    split = MeshParts(other_mesh)
+    simplices = np.flatnonzero(split.is_part)
     if cells is not None:
-        triangles, owners = triangles[cells[owners]], owners[cells[owners]]
-    overlay = Overlay(host, triangles)
-    relative = (triangles - other_mesh.shapes.centroid[owners, None]).T
+        simplices = simplices[cells[other_mesh.simplex_cells[simplices]]]
+    parts, owners = split[simplices], other_mesh.simplex_cells[simplices]
+    overlay = Overlay(host, parts)
+    relative = (parts.corners - other_mesh.shapes.centroid[owners, None]).T
     whitened = overlay.send(whiten(other_mesh.shapes.frame[owners].T, relative).T)
     numbers = overlay.send(other_mesh.cells.start + owners)
 
@@ -91,26 +93,25 @@ def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PE
         host.dim, V.family.polynomial_degree + F.family.polynomial_degree
     )
     triplets = Triplets((rows * host.cells.total, columns * other_mesh.cells.total))
-    areas = np.array([0.0, triangle_areas(triangles).sum()])
+    volumes = np.array([0.0, parts.volumes.sum()])
     for pieces in overlay.pieces():
         places = SimplexPoints(host, pieces.hosts, pieces.in_host(points))
-        theirs = np.einsum("qmc,mcd->dqm", pieces.in_visitor(points), whitened[pieces.visitors])
+        theirs = (points @ (pieces.visitor_corners @ whitened[pieces.visitors])).T.copy()
         left: Floats = (
-            places.monomials(V.family.polynomial_degree) * weights[:, None] * pieces.areas
+            places.monomials(V.family.polynomial_degree) * weights[:, None] * pieces.volumes
         )
         blocks = left.transpose(2, 0, 1) @ monomials(theirs, F.family.polynomial_degree).T
         keys = (host.cells.start + places.cells) * other_mesh.cells.total + numbers[pieces.visitors]
-        order = np.argsort(keys, kind="stable")
-        pairs, starts = np.unique(keys[order], return_index=True)
+        pairs, blocks = sums_by_key(keys, blocks)
         mine, others = np.divmod(pairs[:, None, None], other_mesh.cells.total)
         triplets.add(
             mine * rows + np.arange(rows)[:, None],
             others * columns + np.arange(columns),
-            np.add.reduceat(blocks[order], starts),
+            blocks,
         )
-        areas[0] += pieces.areas.sum()
-    covered, area = summed(host.comm, areas)
-    check_cover(host, covered, area, "the source's mesh", "the state's mesh")
+        volumes[0] += pieces.volumes.sum()
+    covered, volume = summed(host.comm, volumes)
+    check_cover(host, covered, volume, "the source's mesh", "the state's mesh")
     entries = _by_components(triplets.matrix(), prod(V.shape))
     return distributed(host.comm, entries, (_layout(V), _layout(F)))
 
@@ -126,7 +127,7 @@ def mass_between(V: FunctionSpace, F: FunctionSpace, cells: Bools | None = None)
     if V.mesh.topology is F.mesh.topology:
         mass = ufl.inner(ufl.TrialFunction(F), ufl.TestFunction(V)) * ufl.dx
         return MatrixAssembler(confined(read(form(mass, stabilization=None)), cells)).assemble()
-    check_same_ranks(V.mesh.topology, F.mesh.topology)
+    check_compatible(V.mesh.topology, F.mesh.topology)
     middle, left, right = _overlay_mass(V, F, cells), _projection(V), _projection(F)
     half = middle.matMult(right)
     result = left.transposeMatMult(half)

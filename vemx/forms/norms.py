@@ -124,11 +124,11 @@ def _across_meshes(
             evaluate = Evaluator(
                 fields, SimplexPoints(topology, pieces.hosts, pieces.in_host(points))
             )
-            totals[2] += pieces.areas.sum()
+            totals[2] += pieces.volumes.sum()
             for (count, approximate, _), table in zip(pairs, tables, strict=True):
                 true = table(pieces, points)
                 squares = np.stack([true - evaluate(approximate, "uh"), true]) ** 2
-                totals[:2] += count * weights @ squares @ pieces.areas
+                totals[:2] += count * weights @ squares @ pieces.volumes
     totals = summed(topology.comm, totals)
     check_cover(topology, totals[2], topology.volume, "the mesh of uh", "the mesh of exact")
     return totals[:2]

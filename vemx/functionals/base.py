@@ -122,7 +122,7 @@ class FunctionalSet(ABC):
         return []
 
     def __call__(self, uh: Function) -> Floats:
-        """The values on every rank: shape (N,), or (N, 2) on a vector space."""
+        """The values on every rank: shape (N,), or (N, components) on a vector space."""
         if not isinstance(uh, Function):
             raise ValueError(f"Functionals are applied to a vemx.Function, not to {type(uh)}.")
         factors, shape = self.factors(uh.function_space)

@@ -21,27 +21,28 @@ from vemx.space.functionspace import FunctionSpace
 _ALONG = 1e-6
 
 
-def _strands(polyline: Any, what: str) -> list[Floats]:
+def _strands(polyline: Any, what: str, dim: int) -> list[Floats]:
     """The points of each connected part of a polyline."""
     if is_geometry(polyline):
-        return [as_points(np.array(part.coords), what) for part in parts_of(polyline, 1, what)]
-    return [as_points(getattr(polyline, "coords", polyline), what)]
+        parts = parts_of(polyline, 1, what, keep_z=dim == 3)
+        return [as_points(np.array(part.coords), what, dim) for part in parts]
+    return [as_points(getattr(polyline, "coords", polyline), what, dim)]
 
 
-def _segments(polylines: Any) -> tuple[Floats, Ints, int]:
-    """The segments (n, 2, 2) of positive length, the polyline of each, and the line count."""
+def _segments(polylines: Any, dim: int) -> tuple[Floats, Ints, int]:
+    """The segments (n, 2, dim) of positive length, the polyline of each, and the line count."""
     if not isinstance(polylines, Iterable):
         raise ValueError("LineIntegrals takes a list of polylines, each a list of points.")
-    strands = [_strands(line, f"Polyline {i}") for i, line in enumerate(polylines)]
+    strands = [_strands(line, f"Polyline {i}", dim) for i, line in enumerate(polylines)]
     lines = list(chain.from_iterable(strands))
     owners = np.arange(len(strands)).repeat(np.fromiter(map(len, strands), np.int64))
     sizes = np.array([len(line) for line in lines], dtype=np.int64)
     if (sizes < 2).any():
         raise ValueError(
             f"Polyline {owners[sizes.argmin()]} has fewer than two points. Pass a list of "
-            "polylines, as in LineIntegrals([[(0, 0), (1, 1)]])."
+            f"polylines, as in LineIntegrals([[{(0,) * dim}, {(1,) * dim}]])."
         )
-    points = np.concatenate([np.zeros((0, 2)), *lines])
+    points = np.concatenate([np.zeros((0, dim)), *lines])
     starts = np.delete(np.arange(len(points)), offsets_of(sizes)[1:] - 1)
     segments = np.stack([points[starts], points[starts + 1]], axis=1)
     proper = (segments[:, 0] != segments[:, 1]).any(axis=1)
@@ -66,21 +67,23 @@ class LineIntegrals(Sampled):
     def __len__(self) -> int:
         return len(self.polylines)
 
-    def segments(self, comm: Comm) -> tuple[Floats, Ints, int]:
-        """On rank 0 the segments (n, 2, 2), the line of each, and the line count. Collective."""
-        return on_root(comm, lambda: _segments(self.polylines)) or _segments([])
+    def segments(self, comm: Comm, dim: int = 2) -> tuple[Floats, Ints, int]:
+        """On rank 0 the segments (n, 2, dim), the line of each, and their count. Collective."""
+        return on_root(comm, lambda: _segments(self.polylines, dim)) or _segments([], dim)
 
     def _sample(self, space: FunctionSpace) -> Samples:
-        comm = space.mesh.comm
-        segments, lines, count = self.segments(comm)
+        comm, dim = space.mesh.comm, space.mesh.dim
+        segments, lines, count = self.segments(comm, dim)
         which, pieces = cut_segments(space.mesh.topology, segments)
         s, weights = interval_rule(space.family.companion_degree or space.degree + 3)
         tangents = pieces[:, 1] - pieces[:, 0]
         points = pieces[:, :1] + s[:, None] * tangents[:, None]
         # The ends have no weight, but they too must lie in the domain.
-        points = np.concatenate([segments.reshape(-1, 2), points.reshape(-1, 2)])
+        points = np.concatenate([segments.reshape(-1, dim), points.reshape(-1, dim)])
         rows = np.concatenate([lines.repeat(2), lines[which].repeat(len(s))])
-        weights = np.append(np.zeros(2 * len(lines)), np.outer(np.hypot(*tangents.T), weights))
+        weights = np.append(
+            np.zeros(2 * len(lines)), np.outer(np.hypot.reduce(tangents, axis=1), weights)
+        )
         try:
             samples = sample(space.elements, points, rows, weights, comm.bcast(count))
         except OutsideError as error:
@@ -94,7 +97,7 @@ class LineIntegrals(Sampled):
     def add_to_estimate(self, shares: LoadShares, weights: Floats) -> None:
         """Give each piece to the facet along which it runs, or else to its cell. Collective."""
         topology = shares.space.topology
-        segments, lines, _ = self.segments(topology.comm)
+        segments, lines, _ = self.segments(topology.comm, topology.dim)
         which, pieces = cut_segments(topology, segments)
         located = locate(topology, pieces.mean(axis=1))
         length = located.route.send(
@@ -107,8 +110,8 @@ class LineIntegrals(Sampled):
             facets_under(topology, located, _ALONG),
             np.stack([g, g**2], axis=1) * length[:, None, None],
         )
-        along = facets >= 0
+        along = (facets >= 0) & (topology.dim == 2)  # In 3D no jump of the flux can cancel a line.
         np.add.at(shares.along_facets, facets[along], integrals[along])
-        cells = topology.simplex_cells[located.triangles[~along]]
+        cells = topology.simplex_cells[located.simplices[~along]]
         np.add.at(shares.line_length, cells, length[~along])
         np.add.at(shares.line_squares, cells, integrals[~along, 1])

@@ -76,19 +76,29 @@ class ComponentwiseSet(FunctionalSet):
         return factors, shape
 
 
-def as_points(points: Any, what: str) -> Floats:
-    """(n, 2) finite coordinates, from geometries or from rows, perhaps with a zero third column."""
+def as_points(points: Any, what: str, dim: int | None = None) -> Floats:
+    """(n, dim) finite coordinates, from geometries or from rows; by default as many as they have.
+
+    In 2D the z of a geometry is ignored, and rows may have a third column of zeros.
+    """
+    rows = {2: "rows (x, y)", 3: "rows (x, y, z)", None: "rows (x, y) or (x, y, z)"}[dim]
     if has_geometries(points):
-        points = coordinates_in(points, what)
+        points = coordinates_in(points, what, keep_z=dim != 2)
     try:
         array = np.array(current_values(points), dtype=np.float64, ndmin=2)
     except (TypeError, ValueError):
-        raise ValueError(f"{what} must be rows (x, y) of numbers or Constants.") from None
+        raise ValueError(f"{what} must be {rows} of numbers or Constants.") from None
     if array.size == 0:
-        return np.zeros((0, 2))
-    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any():
-        raise ValueError(f"{what} must be rows (x, y), of shape (n, 2), not {array.shape}.")
-    if not np.isfinite(array).all():
-        index = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
-        raise ValueError(f"{what}: point {index} is not finite: {format_point(array[index, :2])}.")
-    return np.ascontiguousarray(array[:, :2])
+        return np.zeros((0, dim or 2))
+    if array.shape[1:] == (2,) and dim == 3:
+        raise ValueError(
+            f"{what} must be {rows} on a three-dimensional mesh, but z is missing. Add it, or "
+            "read a table of sensors with dim=3."
+        )
+    dim = dim or (3 if array.shape[1] == 3 else 2)
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, dim:].any():
+        raise ValueError(f"{what} must be {rows}, of shape (n, {dim}), not {array.shape}.")
+    array = np.ascontiguousarray(array[:, :dim])
+    for index in np.flatnonzero(~np.isfinite(array).all(axis=1))[:1]:
+        raise ValueError(f"{what}: point {index} is not finite: {format_point(array[index])}.")
+    return array

@@ -17,12 +17,12 @@ from vemx.parallel import warn
 from vemx.space.elements import Elements
 from vemx.space.functionspace import FunctionSpace
 
-#: A point with a smaller barycentric coordinate lies on a side of its triangle.
+#: A point with a smaller barycentric coordinate lies on a facet of its simplex.
 _ON_EDGE = 1e-9
 _HOLLOW = (
     ", which is not star-shaped. Values of the solution inside that cell may be far too large. "
-    "Split it with vemx.refine."
 )
+_MENDS = {2: "Split it with vemx.refine.", 3: "Use a mesh with convex cells there."}
 
 
 class OutsideError(ValueError):
@@ -61,11 +61,11 @@ def facets_under(topology: Topology, located: Located, tolerance: float) -> Ints
             topology.dim - 1, np.flatnonzero(topology.facet_cells[:, side] >= 0), side
         )
         facet_of[pieces.hosts, topology.opposite(pieces)] = pieces.entities
-    return np.where(located.coordinates < tolerance, facet_of[located.triangles], -1).max(axis=1)
+    return np.where(located.coordinates < tolerance, facet_of[located.simplices], -1).max(axis=1)
 
 
 def _witnesses(topology: Topology, located: Located, rows: Ints, weights: Floats) -> list[Witness]:
-    cells, near = topology.simplex_cells[located.triangles], located.coordinates < _ON_EDGE
+    cells, near = topology.simplex_cells[located.simplices], located.coordinates < _ON_EDGE
     inside = weights != 0
     if (near.any(axis=1) & ~topology.shapes.convex[cells]).any():
         inside &= (facets_under(topology, located, _ON_EDGE) < 0) & (
@@ -126,7 +126,7 @@ class Sampled(ComponentwiseSet):
         samples, family = self._unchecked.pop(space.elements, None), space.family
         if samples is None or not family.is_virtual:
             return
-        doubts = [(samples.in_hollow, _HOLLOW)]
+        doubts = [(samples.in_hollow, _HOLLOW + _MENDS[space.mesh.dim])]
         for witness, convex in ((samples.in_concave, False), (samples.inside, True)):
             if self.is_pointwise and (doubt := family.doubt_about_point_loads(convex)):
                 doubts.append((witness, f". {doubt}"))

@@ -39,4 +39,6 @@ class LoadShares:
         # Green's function of a unit load varies by about 1 / (2 pi) from one cell to the next.
         rough = self.unresolved + (topology.cells.reduce(self.forces.copy()) / (2 * np.pi)) ** 2
         rough += self.line_squares * np.maximum(topology.shapes.diameter, self.line_length)[:, None]
+        # In 3D, Green's function grows like 1 / distance.
+        rough *= topology.shapes.diameter[:, None] ** (2 - topology.dim)
         return rough, topology.facets.reduce(self.along_facets.copy())

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats, Ints, entries_of, offsets_of
+from vemx.arrays import Bools, Floats, Ints
 from vemx.forms.tabulation import Triplets
 from vemx.functionals.base import Factors
 from vemx.mesh.locate import Located, places_of, touching
@@ -62,11 +62,11 @@ def _crowded(elements: Elements, cells: Ints) -> Bools:
 
 def _crowds(elements: Elements, cells: Ints, which: Bools) -> Iterator[tuple[Ints, Ints, Batch]]:
     """Groups of some positions in a list of cells, their lanes, and a batch with each cell once."""
-    order = np.flatnonzero(which)[np.argsort(cells[which], kind="stable")]
-    distinct, counts = np.unique(cells[order], return_counts=True)
-    offsets = offsets_of(counts)
-    for group, batch in elements.batches_at(distinct):
-        yield order[entries_of(offsets, group)], np.arange(len(group)).repeat(counts[group]), batch
+    chosen = np.flatnonzero(which)
+    for _, points, lane, batch in elements.batches_of(
+        *np.unique(cells[chosen], return_inverse=True)
+    ):
+        yield chosen[points], lane, batch
 
 
 def _others(elements: Elements, cells: Ints, crowded: Bools) -> Iterator[tuple[Ints, Batch]]:
@@ -107,8 +107,19 @@ def through_companion(
 ) -> None:
     """Add the values of J v."""
     topology, coordinates = elements.topology, located.coordinates
-    cells = topology.simplex_cells[located.triangles]
-    within, crowded = located.triangles - topology.simplex_offsets[cells], _crowded(elements, cells)
+    cells = topology.simplex_cells[located.simplices]
+    within = located.simplices - topology.simplex_offsets[cells]
+    if topology.dim == 3:
+        # J is costly on a polyhedron, so all points of a row in one cell share a lane.
+        sums, which = np.unique(rows * topology.cells.size + cells, return_inverse=True)
+        sum_rows, sum_cells = np.divmod(sums, max(topology.cells.size, 1))
+        for group, points, lane, batch in elements.batches_of(sum_cells, which):
+            values = batch.element.companion.sums_at(
+                lane, within[points], coordinates[points], weights[points]
+            )
+            product.direct.add(sum_rows[group], batch.dofs, values)
+        return
+    crowded = _crowded(elements, cells)
     for group, batch in _others(elements, cells, crowded):
         values = batch.element.companion.value_at(within[group], coordinates[group])
         product.direct.add(rows[group], batch.dofs, values * weights[group])

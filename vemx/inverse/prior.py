@@ -11,7 +11,7 @@ from vemx.forms.assemblers import MatrixAssembler
 from vemx.forms.assembly import constrain
 from vemx.forms.coupling import confined
 from vemx.forms.discretisation import read_bilinear
-from vemx.functionals.averages import as_polygon, is_tag, tagged_cells
+from vemx.functionals.averages import as_box, as_polygon, is_tag, tagged_cells
 from vemx.parallel import anywhere, from_root, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import multiply, solve_columns
@@ -26,32 +26,39 @@ class IllPosedError(ValueError, RuntimeError):
 
 
 def sobolev_product(F: FunctionSpace) -> ufl.Form:
-    """The sum over j <= p of D^(2j - 2) times the H^j semi-inner product, with D^2 the area."""
+    """The sum over j <= p of D^(2j - 2) times the H^j semi-inner product, with D^dim the volume.
+
+    A change of units scales all terms alike, which alpha takes up.
+    """
     f, g = ufl.TrialFunction(F), ufl.TestFunction(F)
-    integrand = 0
+    integrand, square = 0, F.mesh.volume ** (2 / F.mesh.dim)
     for order in range(F.sobolev + 1):
-        integrand += F.mesh.area ** (order - 1) * ufl.inner(f, g)
+        integrand += square ** (order - 1) * ufl.inner(f, g)
         f, g = ufl.grad(f), ufl.grad(g)
     return integrand * ufl.dx
 
 
-def _as_region(support: Any) -> Any:
+def _as_region(support: Any, dim: int) -> Any:
     if support is None or is_tag(support):
         return support
-    return as_polygon(support, "support")
+    return (as_polygon if dim == 2 else as_box)(support, "support")
 
 
 def support_cells(F: FunctionSpace, support: Any) -> Bools | None:
-    """The local cells that have some tags, or whose centroid lies in a polygon. Collective."""
+    """The local cells that have some tags, or whose centroid lies in a shape. Collective."""
     topology = F.mesh.topology
-    region = from_root(topology.comm, lambda: _as_region(support))
+    region = from_root(topology.comm, lambda: _as_region(support, topology.dim))
     if region is None:
         return None
     if is_tag(region):
         return tagged_cells(topology, region)
-    import shapely
+    centroids = topology.shapes.centroid
+    if topology.dim == 2:
+        import shapely
 
-    cells = shapely.intersects_xy(region, *topology.shapes.centroid.T)
+        cells = shapely.intersects_xy(region, *centroids.T)
+    else:
+        cells = ((region[:3] <= centroids) & (centroids <= region[3:])).all(axis=1)
     if not anywhere(topology.comm, cells.any()):
         raise ValueError(
             "The support holds no centroid of a cell of the source's mesh. Check its coordinates, "

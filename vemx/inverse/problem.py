@@ -93,10 +93,11 @@ class InverseSourceProblem:
         bcs: The state's Dirichlet conditions.
         load: A known part of the right-hand side.
         regularizer: A symmetric positive definite form B on ``F``. By default the sum over
-            j <= sobolev of D^(2j - 2) times the H^j semi-inner product, D^2 being the area.
+            j <= sobolev of D^(2j - 2) times the H^j semi-inner product, D^dim being the volume.
         source_bcs: Dirichlet conditions on the source.
-        support: Cell tags of F's mesh, or polygons that select cells by their centroids. The
-            source acts, and is regularised, on those cells only; see `InverseResult.support`.
+        support: Cell tags of F's mesh, or polygons (in 3D, a box) that select cells by their
+            centroids. The source acts, and is regularised, on those cells only; see
+            `InverseResult.support`.
         petsc_options: For the forward solver. B is always factored.
     """
 
@@ -271,10 +272,11 @@ class InverseSourceProblem:
             )
         sampler = Sampler(functionals, F, "functionals")
         if functionals.is_pointwise and not F.family.bounds_point_values:
+            smooth = ", or use a source space with sobolev=2" if F.mesh.dim == 2 else ""
             warn(
                 self._comm,
                 f"With sobolev={F.sobolev} the standard deviation of a point value grows without "
-                "bound under refinement. Ask for Averages, or use a source space with sobolev=2.",
+                f"bound under refinement. Ask for Averages{smooth}.",
             )
         result = np.empty(sampler.count)
         for block in blocks(sampler.count, max(F.dim, self.state_space.dim)):

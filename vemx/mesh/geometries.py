@@ -51,13 +51,15 @@ def _from_geojson(described: Any) -> Any:
     return shapely.geometry.shape(described)
 
 
-def as_geometry(given: Any, what: str) -> Any:
-    """One Shapely geometry without z. A list of geometries becomes a collection."""
+def as_geometry(given: Any, what: str, keep_z: bool = False) -> Any:
+    """One Shapely geometry, by default without z. A list of geometries becomes a collection."""
     import shapely
 
     if isinstance(given, list | tuple | np.ndarray):
         members = np.empty(len(given), dtype=object)
-        members[:] = [e if isinstance(e, shapely.Geometry) else as_geometry(e, what) for e in given]
+        members[:] = [
+            e if isinstance(e, shapely.Geometry) else as_geometry(e, what, keep_z) for e in given
+        ]
         given = shapely.geometrycollections(members)
     elif not isinstance(given, shapely.Geometry):
         try:
@@ -67,7 +69,7 @@ def as_geometry(given: Any, what: str) -> Any:
                 f"{what} cannot be read as a geometry: {given!r:.80}. Give Shapely geometries, or "
                 "objects with a valid __geo_interface__."
             ) from None
-    return shapely.force_2d(given)
+    return given if keep_z else shapely.force_2d(given)
 
 
 def single_parts(geometry: Any) -> Array:
@@ -81,11 +83,11 @@ def single_parts(geometry: Any) -> Array:
     return parts
 
 
-def parts_of(given: Any, dim: int, what: str) -> Array:
+def parts_of(given: Any, dim: int, what: str, keep_z: bool = False) -> Array:
     """The parts of a geometry, which must all be points (0), lines (1) or polygons (2)."""
     import shapely
 
-    parts = single_parts(as_geometry(given, what))
+    parts = single_parts(as_geometry(given, what, keep_z))
     empty = shapely.is_empty(parts)
     # Leaving out an empty point would shift the numbers of all later sensors.
     if empty.all() or (dim == 0 and empty.any()):
@@ -103,14 +105,18 @@ def parts_of(given: Any, dim: int, what: str) -> Array:
     return parts
 
 
-def coordinates_in(given: Any, what: str) -> Floats:
-    """(n, 2): the places of geometries that are points, among which may be pairs (x, y)."""
+def coordinates_in(given: Any, what: str, keep_z: bool = False) -> Floats:
+    """The places of geometries that are points, among which may be plain coordinates.
+
+    The shape is (n, 3) if z is to be kept and all of them have one, and else (n, 2).
+    """
     import shapely
 
     if not is_geometry(given):
         entries = given.flat if isinstance(given, np.ndarray) else given
         given = [e if is_geometry(e) else {"type": "Point", "coordinates": e} for e in entries]
-    return shapely.get_coordinates(parts_of(given, 0, what))
+    parts = parts_of(given, 0, what, keep_z)
+    return shapely.get_coordinates(parts, include_z=bool(shapely.has_z(parts).all()))
 
 
 def area_in(given: Any, what: str) -> Any:

@@ -1,51 +1,62 @@
-"""The overlay of a mesh with triangles from elsewhere: another mesh's, or those of regions."""
+"""The overlay of a mesh with convex parts from elsewhere: another mesh's, or those of regions."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, cross
+from vemx.arrays import Array, Floats, Ints, offsets_of, ranges
 from vemx.compilation import compiled
-from vemx.mesh.boxes import bounds_of, simplex_boxes
+from vemx.mesh.boxes import simplex_boxes, upright_boxes
 from vemx.mesh.locate import ranks_meeting
+from vemx.mesh.parts import MeshParts, Parts
+from vemx.mesh.polyhedra import clipping
 from vemx.mesh.shapes import clip
 from vemx.mesh.topology import Topology
 from vemx.parallel import Route, warn
+from vemx.polynomials.simplices import Simplices, barycentric_gradients
 
+#: About so many pairs of parts are looked at together.
 _PAIRS = 2**16
 
 
-def triangle_areas(corners: Floats) -> Floats:
-    """The signed areas of triangles (n, 3, 2)."""
-    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+def _barycentric(corners: Floats, which: Ints, points: Floats) -> Floats:
+    """(m, q, dim + 1): the coordinates of points (m, q, dim) in some simplices (n, dim + 1, dim).
+
+    The points are seen from the first corners.
+    """
+    gradients = np.moveaxis(barycentric_gradients(corners.T), 2, 0)
+    coordinates = points @ gradients.take(which, axis=0)
+    coordinates[:, :, 0] += 1
+    return coordinates
 
 
-def _barycentric(corners: Floats, points: Floats) -> Floats:
-    """(n, q, 3): the coordinates of points (n, q, 2) in triangles (n, 3, 2)."""
-    first, second = (corners[:, None, i] - corners[:, None, 0] for i in (1, 2))
-    offset, twice = points - corners[:, None, 0], cross(first, second)
-    s, t = cross(offset, second) / twice, cross(first, offset) / twice
-    return np.stack([1 - s - t, s, t], axis=-1)
+def sums_by_key(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
+    """The distinct keys, and the sum of the rows that have each."""
+    order = np.argsort(keys, kind="stable")
+    distinct, starts = np.unique(keys[order], return_index=True)
+    return distinct, np.add.reduceat(values[order], starts)
 
 
 class Pieces(NamedTuple):
-    """Triangles that each lie in one of the mesh's triangles and in one visiting triangle.
+    """Simplices that each lie in one part of the mesh and in one visiting part.
 
     Attributes:
-        hosts, visitors: The numbers of those two.
-        host_corners, visitor_corners: (pieces, 3, 3), the pieces' barycentric corners in them.
-        areas: The pieces' areas.
+        hosts: The simplex of the former. If that stands for its whole cell, a piece may lie
+            outside it, so only the cell's polynomials can be evaluated there.
+        visitors: The number of the latter.
+        host_corners, visitor_corners: (pieces, dim + 1, dim + 1), their barycentric corners.
+        volumes: The pieces' volumes.
     """
 
     hosts: Ints
     visitors: Ints
     host_corners: Floats
     visitor_corners: Floats
-    areas: Floats
+    volumes: Floats
 
     def in_host(self, points: Floats) -> Floats:
-        """(q, pieces, 3): the pieces' barycentric points (q, 3) in the hosts' coordinates."""
+        """(q, pieces, dim + 1): the pieces' barycentric points in the hosts' coordinates."""
         return (points @ self.host_corners).swapaxes(0, 1)
 
     def in_visitor(self, points: Floats) -> Floats:
@@ -76,52 +87,94 @@ def _intersect(hosts: Floats, visitors: Floats, pairs: Ints, corners: Floats) ->
     return count
 
 
+def _intersections(hosts: Parts, visitors: Parts, pairs: Ints) -> Iterator[tuple[Ints, Floats]]:
+    """Simplices in the intersections of pairs (n, 2): the pair of each, and its corners.
+
+    These are seen from the host's first corner.
+    """
+    origins = hosts.corners[pairs[:, 0], 0]
+    if origins.shape[1] == 2:
+        mine = hosts.corners.take(pairs[:, 0], axis=0) - origins[:, None]
+        theirs = visitors.corners.take(pairs[:, 1], axis=0) - origins[:, None]
+        which, cut = np.empty(4 * len(pairs), dtype=np.int64), np.empty((4 * len(pairs), 3, 2))
+        count = _intersect(mine, theirs, which, cut)
+        yield which[:count], cut[:count]
+        return
+    bounds = hosts.bounds - np.tile(hosts.corners[:, 0], 2)
+    planes = (hosts.offsets, hosts.planes), (visitors.offsets, visitors.planes)
+    shifts, start, room = origins - visitors.corners[pairs[:, 1], 0], 0, 4 * clipping.ROOM
+    while start < len(pairs):
+        which, cut = out = np.empty(room, dtype=np.int64), np.empty((room, 4, 3))
+        done, count = clipping.intersect(bounds, *planes, pairs[start:], shifts[start:], out)
+        yield start + which[:count], cut[:count]
+        start += done
+
+
 class Overlay:
-    """Sends each rank's counterclockwise triangles (n, 3, 2) to the ranks whose cells they meet.
+    """Sends each rank's convex parts to the ranks whose cells they meet.
 
     Attributes:
-        visitors: The triangles that arrived here.
+        visitors: The parts that arrived here.
     """
 
-    def __init__(self, host: Topology, triangles: Floats) -> None:
+    def __init__(self, host: Topology, parts: Parts) -> None:
         self.host = host
-        self._sent, ranks = ranks_meeting(host, bounds_of(triangles))
+        self._sent, ranks = ranks_meeting(host, parts.bounds)
         self._route = Route(host.comm, ranks)
-        self.visitors = self.send(triangles)
+        self.visitors = parts.sent(host.comm, self._sent, ranks, self._route)
 
     def send(self, rows: Array) -> Array:
-        """The visitors' rows, from one row for each of this rank's triangles. Collective."""
+        """The visitors' rows, from one row for each of this rank's parts. Collective."""
         return self._route.send(rows[self._sent])
 
     def pieces(self) -> Iterator[Pieces]:
         """The overlay on the owned cells, in portions of bounded size."""
-        host, boxes = self.host, simplex_boxes(self.visitors)
-        found, runs = host.tree.query(boxes)
-        for start in range(0, len(found), _PAIRS // 4):
-            some = slice(start, start + _PAIRS // 4)
-            visitors, hosts = host.tree.simplices_in(found[some], runs[some])
-            corners = host.nodes.take(host.simplices.take(hosts, axis=0), axis=0)
-            mine, theirs = bounds_of(corners), boxes.upright.take(visitors, axis=0)
-            meet = ((mine[:, :2] < theirs[:, 2:]) & (theirs[:, :2] < mine[:, 2:])).all(axis=1)
-            pieces = self._cut(hosts[meet], visitors[meet], corners[meet])
-            if len(pieces.areas):
-                yield pieces
+        if len(self.visitors.corners) == 0:
+            return
+        parts = MeshParts(self.host)
+        for hosts, visitors in self._pairs(parts):
+            simplices, hosts = np.unique(hosts, return_inverse=True)
+            pairs = np.column_stack([hosts, visitors])[np.argsort(hosts, kind="stable")]
+            mine = parts[simplices]
+            for which, cut in _intersections(mine, self.visitors, pairs):
+                pieces = self._measured(mine, pairs[which, 0], pairs[which, 1], cut)
+                if len(pieces.volumes):
+                    yield pieces._replace(hosts=simplices[pieces.hosts])
 
-    def _cut(self, hosts: Ints, visitors: Ints, corners: Floats) -> Pieces:
-        origin = corners[:, :1]
-        mine, theirs = corners - origin, self.visitors.take(visitors, axis=0) - origin
-        pairs, cut = np.empty(4 * len(hosts), dtype=np.int64), np.empty((4 * len(hosts), 3, 2))
-        count = _intersect(mine, theirs, pairs, cut)
-        pairs, cut, areas = pairs[:count], cut[:count], triangle_areas(cut[:count])
-        kept = areas > 1e-15 * np.minimum(triangle_areas(mine), triangle_areas(theirs))[pairs]
-        pairs, cut = pairs[kept], cut[kept]
-        inside = (_barycentric(whole.take(pairs, axis=0), cut) for whole in (mine, theirs))
-        return Pieces(hosts[pairs], visitors[pairs], next(inside), next(inside), areas[kept])
+    def _pairs(self, parts: MeshParts) -> Iterator[tuple[Ints, Ints]]:
+        """Portions of the hosts and the visitors whose boxes overlap."""
+        tree, dim, theirs = self.host.tree, self.host.dim, self.visitors
+        boxes = simplex_boxes(theirs.corners) if dim == 2 else upright_boxes(theirs.bounds)
+        found, runs = tree.query(boxes)
+        numbers, firsts = np.flatnonzero(parts.is_part), offsets_of(parts.is_part)[tree.offsets]
+        sizes = np.diff(firsts)[runs]
+        stops = np.searchsorted(sizes.cumsum(), np.arange(_PAIRS, sizes.sum(), _PAIRS))
+        for some in np.split(np.arange(len(runs)), stops):
+            visitors, hosts = (
+                found[some].repeat(sizes[some]),
+                ranges(firsts[runs[some]], sizes[some]),
+            )
+            hosts = numbers[hosts]
+            a, b = parts.bounds(hosts), theirs.bounds.take(visitors, axis=0)
+            meet = ((a[:, :dim] < b[:, dim:]) & (b[:, :dim] < a[:, dim:])).all(axis=1)
+            yield hosts[meet], visitors[meet]
+
+    def _measured(self, mine: Parts, hosts: Ints, visitors: Ints, cut: Floats) -> Pieces:
+        """The pieces that are more than round-off."""
+        theirs, volumes = self.visitors, Simplices(cut.T).measure
+        kept = volumes > 1e-15 * np.minimum(mine.volumes[hosts], theirs.volumes[visitors])
+        hosts, visitors, cut = hosts[kept], visitors[kept], cut[kept]
+        shifts = mine.corners[hosts, :1] - theirs.corners[visitors, :1]
+        inside = []
+        for parts, which, points in ((mine, hosts, cut), (theirs, visitors, cut + shifts)):
+            used, slots = np.unique(which, return_inverse=True)
+            inside.append(_barycentric(parts.corners[used], slots, points))
+        return Pieces(hosts, visitors, inside[0], inside[1], volumes[kept])
 
 
-def check_cover(topology: Topology, covered: float, area: float, what: str, other: str) -> None:
+def check_cover(topology: Topology, covered: float, volume: float, what: str, other: str) -> None:
     """Refuse meshes of different domains, and warn where the boundaries differ a little."""
-    missing = 1 - covered / area
+    missing = 1 - covered / volume
     message = f"{100 * missing:.2g} % of {what} lies outside {other}"
     if missing > 0.2:
         raise ValueError(f"{message}. Both must be meshes of one domain, in the same units.")

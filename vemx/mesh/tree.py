@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vemx.arrays import Array, Floats, Ints, entries_of, offsets_of, ranges, unsigned
+from vemx.arrays import Array, Floats, Ints, entries_of, groups_by, offsets_of, ranges, unsigned
 from vemx.compilation import compiled
 from vemx.mesh.boxes import (
     SPARSE,
@@ -16,8 +16,8 @@ from vemx.mesh.boxes import (
 )
 
 _BITS = 30
-#: A cell with more simplices than this is not searched as a whole, but simplex by simplex.
-_LONGEST_RUN = 32
+#: By dimension: a cell with more simplices is not searched as a whole, but simplex by simplex.
+LONGEST_RUN = {2: 32, 3: 256}
 
 
 @compiled
@@ -184,7 +184,7 @@ class SimplexTree(BoxTree):
         sizes, dim = np.diff(offsets), nodes.shape[1]
         bounds = bounds[: len(sizes)]
         thin = volumes[: len(sizes)] < SPARSE * volumes_of(bounds)
-        if (large := sizes > _LONGEST_RUN).any():
+        if (large := sizes > LONGEST_RUN[dim]).any():
             runs = np.where(large, sizes, 1)
             offsets = np.append(ranges(offsets[:-1], runs), offsets[-1])
             single, bounds = large.repeat(runs), bounds.repeat(runs, axis=0)
@@ -194,6 +194,10 @@ class SimplexTree(BoxTree):
         corners = nodes[simplices[entries_of(offsets, which)].ravel()]
         boxes = with_tilted(bounds, which, corners, offsets_of(sizes[which]) * (dim + 1))
         super().__init__(boxes, np.arange(len(bounds)))
+
+    def portions(self, runs: Ints, size: int) -> list[Ints]:
+        """Split the positions in a list of runs into portions of about so many simplices."""
+        return groups_by(np.cumsum(self.offsets[runs + 1] - self.offsets[runs]) // size)
 
     def simplices_in(self, found: Ints, runs: Ints) -> tuple[Ints, Ints]:
         """Turn the pairs (box, run) of a query into pairs (box, simplex)."""

@@ -21,6 +21,17 @@ def determinant(rows: Any) -> Any:
     return total
 
 
+def barycentric_gradients(corners: Floats) -> Floats:
+    """(dim, dim + 1, m): those of the coordinates in simplices (dim, dim + 1, m)."""
+    rows, result = list(corners[:, 1:] - corners[:, :1]), np.empty(corners.shape)
+    for i, j in np.ndindex(len(rows), len(rows)):
+        minor = [[*row[:j], *row[j + 1 :]] for row in rows[:i] + rows[i + 1 :]]
+        result[i, j + 1] = (-1) ** (i + j) * determinant(minor)
+    result[:, 1:] /= (rows[0] * result[0, 1:]).sum(axis=0)
+    result[:, 0] = -result[:, 1:].sum(axis=1)
+    return result
+
+
 @dataclass
 class Simplices:
     """m simplices of one dimension, which may be below that of the space around them.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Ints
+from vemx.arrays import Ints, entries_of, offsets_of
 from vemx.element.dg import Discontinuous
 from vemx.element.element import Element
 from vemx.element.family import Family
@@ -141,6 +141,18 @@ class Elements:
     def batches_at(self, cells: Ints) -> Iterator[tuple[Ints, Batch]]:
         """Groups of positions in a list of cells, which may repeat, with batches for one use."""
         return ((group, self.batch(cells[group], keep=False)) for group in self.split(cells))
+
+    def batches_of(self, cells: Ints, which: Ints) -> Iterator[tuple[Ints, Ints, Ints, Batch]]:
+        """`batches_at`, for points that share lanes. Point i belongs to ``cells[which[i]]``.
+
+        Yields:
+            Positions in ``cells``, their points, the lane of each point, and the batch.
+        """
+        order, counts = np.argsort(which, kind="stable"), np.bincount(which)
+        offsets = offsets_of(counts)
+        for group, batch in self.batches_at(cells):
+            lane = np.arange(len(group)).repeat(counts[group])
+            yield group, order[entries_of(offsets, group)], lane, batch
 
     def geometry_of(self, places: BoundaryPoints) -> Simplices:
         """The entities of some places as the family sees them, with their vertices' scales."""

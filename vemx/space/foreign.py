@@ -1,14 +1,14 @@
 """A Function of one mesh, as another mesh sees it."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from mpi4py import MPI
 
-from vemx.arrays import Floats, format_point
+from vemx.arrays import Floats, Ints, format_point
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.nodes import Node
 from vemx.expression.places import SimplexPoints
@@ -16,6 +16,7 @@ from vemx.expression.scalarize import is_virtual
 from vemx.mesh.locate import locate, reach
 from vemx.mesh.native import topology_of
 from vemx.mesh.overlay import Overlay, Pieces
+from vemx.mesh.parts import MeshParts, Parts
 from vemx.mesh.topology import Topology
 from vemx.parallel import raising_on_all_ranks
 from vemx.polynomials.monomials import dimension, monomials
@@ -50,26 +51,31 @@ class ForeignFunction:
                 f"The function {value} lives on a plain DOLFINx mesh. Interpolate it into a space "
                 "on mesh.triangulation first, with DOLFINx's interpolate_nonmatching."
             )
-        check_same_ranks(host, topology)
+        check_compatible(host, topology)
         return None if topology is host else ForeignFunction(value, topology)
 
+    @cached_property
+    def _parts(self) -> tuple[Ints, Parts]:
+        """The convex parts on which it is a polynomial, and the simplex of each."""
+        parts = MeshParts(self.topology, by_cells=is_virtual(self._function))
+        simplices = np.flatnonzero(parts.is_part)
+        return simplices, parts[simplices]
+
     def overlay(self, host: Topology) -> Overlay:
-        """The overlay of its triangles on a mesh. Collective."""
-        return Overlay(host, self.topology.owned_simplices())
+        """The overlay of its mesh on another. Collective."""
+        return Overlay(host, self._parts[1])
 
     def on_overlay(self, overlay: Overlay, node: Node) -> Callable[[Pieces, Floats], Floats]:
         """What gives a component or a derivative, (q, pieces), at points of pieces. Collective."""
         topology, (points, fit) = self.topology, _fit(node.degree, self.topology.dim)
         fields = Fields(topology, [node], "broken").refresh()
-        count = topology.simplex_offsets[topology.cells.num_owned]
-        coefficients = np.empty((count, dimension(node.degree, topology.dim)))
+        simplices = self._parts[0]
+        coefficients = np.empty((len(simplices), dimension(node.degree, topology.dim)))
         with raising_on_all_ranks(topology.comm):
-            for start in range(0, count, 4096):
-                triangles = np.arange(start, min(start + 4096, count))
-                evaluate = Evaluator(fields, SimplexPoints(topology, triangles, points))
-                coefficients[triangles] = (
-                    evaluate.spread(evaluate(node, str(self._function))).T @ fit
-                )
+            for start in range(0, len(simplices), 4096):
+                some = slice(start, start + 4096)
+                evaluate = Evaluator(fields, SimplexPoints(topology, simplices[some], points))
+                coefficients[some] = evaluate.spread(evaluate(node, str(self._function))).T @ fit
         arrived = overlay.send(coefficients)
 
         def values(pieces: Pieces, at: Floats) -> Floats:
@@ -88,7 +94,7 @@ class ForeignFunction:
         for limit in (reach(topology), topology.hmax / 4):
             located = locate(topology, points[asked], limit)
             with raising_on_all_ranks(topology.comm):
-                values = self._values(fields, roots, located.triangles, located.coordinates)
+                values = self._values(fields, roots, located.simplices, located.coordinates)
             result[asked[located.found]] = located.route.reply(values)
             asked = asked[located.missing]
             if not topology.comm.allreduce(len(asked)):
@@ -100,19 +106,29 @@ class ForeignFunction:
         )
 
     def _values(
-        self, fields: Fields, roots: list[Node], triangles: Any, coordinates: Floats
+        self, fields: Fields, roots: list[Node], simplices: Ints, coordinates: Floats
     ) -> Floats:
         topology, space = self.topology, self._function.function_space
         places, values = (
-            SimplexPoints(topology, triangles, coordinates[None]),
+            SimplexPoints(topology, simplices, coordinates[None]),
             np.empty((len(coordinates), len(roots))),
         )
         plain = all(root.op == "leaf" and not root.value.alpha for root in roots)
         if plain and is_virtual(self._function) and space.family.companion_degree:
-            within = triangles - topology.simplex_offsets[places.cells]
-            for group, batch in space.elements.batches_at(places.cells):
-                rows = batch.element.companion.value_at(within[group], coordinates[group])
-                values[group] = np.einsum("dl,dlc->lc", rows, self._function.values[batch.dofs])
+            within = simplices - topology.simplex_offsets[places.cells]
+            dofs = self._function.values
+            if topology.dim == 2:
+                for group, batch in space.elements.batches_at(places.cells):
+                    rows = batch.element.companion.value_at(within[group], coordinates[group])
+                    values[group] = np.einsum("dl,dlc->lc", rows, dofs[batch.dofs])
+                return values
+            # J is costly on a polyhedron, so it is applied once in each cell.
+            cells, which = np.unique(places.cells, return_inverse=True)
+            for _, group, lane, batch in space.elements.batches_of(cells, which):
+                for c in range(len(roots)):
+                    values[group, c] = batch.element.companion.values(
+                        dofs[batch.dofs, c], lane, within[group], coordinates[group]
+                    )
         elif len(coordinates):
             evaluate = Evaluator(fields, places)
             for i, root in enumerate(roots):
@@ -120,7 +136,12 @@ class ForeignFunction:
         return values
 
 
-def check_same_ranks(first: Topology, second: Topology) -> None:
-    """Refuse two meshes that are spread over different ranks."""
+def check_compatible(first: Topology, second: Topology) -> None:
+    """Refuse two meshes that differ in dimension, or are spread over different ranks."""
+    if first.dim != second.dim:
+        raise ValueError(
+            "One mesh is two-dimensional and the other three-dimensional. Both must be meshes of "
+            "one domain."
+        )
     if first.comm.Compare(second.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes must be made with the same communicator.")

@@ -13,7 +13,7 @@ from vemx.expression.leaves import VirtualFunction
 from vemx.expression.nodes import NOWHERE, Node, derivative
 from vemx.expression.places import BoundaryPoints, CellPoints, SimplexPoints
 from vemx.expression.scalarize import components
-from vemx.mesh.overlay import check_cover
+from vemx.mesh.overlay import check_cover, sums_by_key
 from vemx.parallel import raising_on_all_ranks, summed
 from vemx.polynomials import lanes
 from vemx.polynomials.basis import Basis
@@ -133,10 +133,10 @@ class Interpolant:
         for pieces in overlay.pieces():
             places = SimplexPoints(topology, pieces.hosts, pieces.in_host(points))
             values = np.stack([np.ones(places.shape), *(table(pieces, points) for table in tables)])
-            values *= weights[:, None] * pieces.areas
-            np.add.at(
-                integrals, places.cells, np.einsum("nqm,cqm->mnc", places.monomials(degree), values)
-            )
+            values *= weights[:, None] * pieces.volumes
+            moments = places.monomials(degree).transpose(2, 0, 1) @ values.T
+            cells, sums = sums_by_key(places.cells, moments)
+            integrals[cells] += sums
         covered = summed(topology.comm, integrals[:, 0, 0].sum(keepdims=True))[0]
         check_cover(topology, covered, topology.volume, "this mesh", "the mesh of the function")
         with raising_on_all_ranks(topology.comm):
