@@ -58,6 +58,9 @@ def test_an_imaginary_part_is_refused(mesh):
     c.value = 2 + 1j
     with pytest.raises(ValueError, match="real numbers"):
         vemx.assemble(c * dx)
+    V = vemx.functionspace(mesh, ("VEM", 1))
+    with pytest.raises(ValueError, match="real numbers"):
+        vemx.assemble(c * vemx.Companion(V)(ufl.TestFunction(V)) * dx)
     space = dolfinx.fem.functionspace(mesh.triangulation, ("P", 1))
     with pytest.raises(ValueError, match="real numbers"):
         vemx.assemble(dolfinx.fem.Function(space, dtype=np.complex128) * dx)

@@ -21,8 +21,9 @@ def problem_and_readings(comm, places):
     return problem, problem.predict(sines(mesh)) + errors
 
 
-def test_rows_that_are_listed_twice(comm):
-    problem, readings = problem_and_readings(comm, np.vstack([PLACES, PLACES]))
+@pytest.mark.parametrize("again", [PLACES, PLACES.round(5)], ids=["exactly", "rounded"])
+def test_rows_that_are_listed_twice(comm, again):
+    problem, readings = problem_and_readings(comm, np.vstack([PLACES, again]))
     with pytest.warns(vemx.VemxWarning, match="30 of the readings repeat.*numbers 0 and 30"):
         problem.solve(np.tile(readings[:30], 2))
     result = problem.solve(np.tile(readings[:30], 2), alpha=1e-5)  # Only its noise is in doubt.

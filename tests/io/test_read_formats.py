@@ -467,6 +467,10 @@ def test_ugrid_follows_its_start_index_fill_value_and_order(tmp_path, form, star
         "y": ("node", POINTS[:, 1]),
     }
     path, sizes = tmp_path / "a.nc", {"face": 2, "most": 4, "node": 5, "edge": 2, "two": 2}
+    on_a_map = {a: ("node", np.float32(5e6 + POINTS[:, i])) for i, a in enumerate("xy")}
+    write_netcdf(path, form, variables | on_a_map, **sizes)
+    with pytest.warns(vemx.VemxWarning, match="single precision, in steps of up to 0.5"):
+        vemx.read_mesh(path)
     write_netcdf(path, form, variables, **sizes)
     check(vemx.read_mesh(path), **TAGGED, groups={"a": (2, 10), "b": (2, 20)})
     variables["x"] += ({"units": "degrees_east"},)

@@ -68,6 +68,8 @@ class _Substitution:
                 return ufl.as_ufl(e.value)
             if isinstance(e, classes.BesselFunction):
                 _check_bessel(e)
+            if isinstance(e, dolfinx.fem.Constant) and np.iscomplexobj(e.value):
+                raise ValueError(f"{e} is complex, but vemx computes with real numbers.")
             if e._ufl_is_terminal_:
                 return e
             return e._ufl_expr_reconstruct_(*(visit(o, context) for o in e.ufl_operands))

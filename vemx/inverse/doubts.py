@@ -26,7 +26,8 @@ def _repeats(gram: Floats, readings: Floats) -> list[list[int]]:
     order = np.lexsort((gram @ np.random.default_rng(0).random(len(gram)), readings))
     a, b = order[:-1], order[1:]
     sizes = gram[a, a] + gram[b, b]
-    same = (readings[a] == readings[b]) & (sizes - 2 * gram[a, b] < 1e-13 * sizes)
+    # A repeat may have its coordinates rounded otherwise, by about 1e-4 of the domain.
+    same = (readings[a] == readings[b]) & (sizes - 2 * gram[a, b] < 1e-8 * sizes)
     return sorted(np.sort(np.column_stack([a, b])[same]).tolist())
 
 

@@ -36,7 +36,10 @@ def _points(dataset: Any, mesh: Any, notes: list[str]) -> Floats:
     pair = (plane if len(plane) >= 2 else axes)[:2]
     if re.search("latitude|north|projection_y", _description(pair[0])):
         pair.reverse()
-    return np.column_stack([np.ma.filled(axis[:].astype(float), np.nan) for axis in pair])
+    # Single precision stays so, for the warning that it is too coarse.
+    columns = [axis[:] for axis in pair]
+    kind = np.float32 if all(column.dtype == np.float32 for column in columns) else float
+    return np.column_stack([np.ma.filled(column.astype(kind), np.nan) for column in columns])
 
 
 def _connectivity(dataset: Any, mesh: Any, place: str) -> tuple[np.ma.MaskedArray, str]:
