@@ -105,8 +105,8 @@ def test_the_result_of_dolfinxs_gmsh_reader_brings_its_tags_and_names(comm):
 
 def test_other_input_is_refused(comm):
     square, other = (dm.create_unit_square(comm, 2, 2) for _ in range(2))
-    with pytest.raises(ValueError, match="3D"):
-        vemx.from_dolfinx(dm.create_unit_cube(comm, 2, 1, 1))
+    with pytest.raises(ValueError, match="1D"):
+        vemx.from_dolfinx(dm.create_unit_interval(comm, 4))
     with pytest.raises(ValueError, match="another mesh"):
         vemx.from_dolfinx(square, tags(other, 2, lambda x: x[0] < 2, 1))
     with pytest.raises(ValueError, match="cell_tags must be .* dimension 2"):

@@ -129,17 +129,6 @@ def test_nothing_in_or_beside_a_file_is_run_and_the_session_is_left_alone(
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("way", [None, *FORMATS], ids=str)
-def test_a_solid_mesh_is_refused(comm, folder, model, way):
-    model.geo.extrude([(2, 1)], 0, 0, 1)
-    model.geo.synchronize()
-    model.addPhysicalGroup(3, [1])
-    model.mesh.generate(3)
-    with pytest.raises(ValueError, match="3D"):
-        convert(comm, folder, way)
-
-
-@pytest.mark.parallel
 def test_a_model_without_a_mesh_is_refused(comm, model):
     with pytest.raises(ValueError, match="no cells"):
         vemx.from_gmsh(model, comm)
@@ -183,7 +172,7 @@ def test_the_elements_of_every_order_have_gmshs_numbers_of_nodes(model, order, i
         kind = model.mesh.getElementType(shape, order, incomplete)
         complete = {2: order + 1, 3: (order + 1) * (order + 2) // 2, 4: (order + 1) ** 2}[corners]
         nodes = corners * order if incomplete and corners > 2 else complete
-        assert element_type(kind) == (corners, nodes)
+        assert element_type(kind)[:2] == (corners, nodes)
 
 
 @pytest.mark.parametrize("way", FORMATS, ids=str)

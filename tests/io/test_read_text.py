@@ -121,7 +121,7 @@ REFUSALS = [
     ("a.msh", MSH.replace("\n5\n", "\n99999999999\n"), "count is wrong"),
     ("a.msh", MSH.replace("0.5", "x"), "Line 10"),
     ("a.msh", MSH.replace("2 5 3", "2 6 3"), "Cell 1 has the node 6"),
-    ("a.msh", MSH.replace("1 3 2 0", "1 4 2 0"), "3D"),
+    ("a.msh", MSH.replace("1 3 2 0", "1 34 2 0"), "type 34 is not supported"),
     ("a.msh", MSH.replace("2.2", "3"), "version 3 is not supported"),
     ("a.stl", OFF, "Unknown mesh format '.stl'.*off"),
     ("a.csv", "x,y\n0,0\n", "PolyDiM"),

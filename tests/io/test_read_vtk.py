@@ -140,7 +140,7 @@ def test_tags_are_not_guessed(quick, tmp_path):
 @pytest.mark.parametrize(
     ("cell", "cause"),
     [
-        ((10, [0, 1, 3, 4]), "3D: cell 1"),
+        ((10, [0, 1, 3, 4, 2]), "does not fit its VTK type 10"),
         ((7, [1, 2, 66]), "Cell 1 has the vertex index 66"),
         ((5, [1, 2, 5, 4]), "Cell 1 has 4 vertices"),
     ],

@@ -8,16 +8,26 @@ import dolfinx
 import numpy as np
 
 from vemx.arrays import Ints, cross
+from vemx.io.formats import polyhedra, solids
 from vemx.io.formats.labels import named_groups, positions, straightened, with_edge_tags
 from vemx.io.reading import imported_mesh
 from vemx.mesh.check import reversed_cells
 from vemx.mesh.core import Mesh
-from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_tags, from_arrays
+from vemx.mesh.data import UNTAGGED, MeshError, as_tags, from_arrays
+from vemx.mesh.distribution import CellData
 from vemx.mesh.native import geometry_dofmap
 from vemx.parallel import anywhere, gather, raising_on_all_ranks
 
 # DOLFINx numbers a quadrilateral's corners row by row.
-_CORNERS_IN_CYCLIC_ORDER = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
+_CORNERS_IN_CYCLIC_ORDER = {
+    "interval": [0, 1],
+    "triangle": [0, 1, 2],
+    "quadrilateral": [0, 1, 3, 2],
+    "tetrahedron": [0, 1, 2, 3],
+    "pyramid": [0, 1, 3, 2, 4],
+    "prism": [0, 1, 2, 3, 4, 5],
+    "hexahedron": solids.CUBE_FROM_ROWS,
+}
 
 
 def _tagged_entities(mesh: dolfinx.mesh.Mesh, tags: Any, dim: int, name: str) -> tuple[Ints, Ints]:
@@ -33,7 +43,7 @@ def _tagged_entities(mesh: dolfinx.mesh.Mesh, tags: Any, dim: int, name: str) ->
 
 def _cell_numbers(mesh: dolfinx.mesh.Mesh) -> Ints:
     """The input number of each local cell. A submesh has none, and keeps DOLFINx's numbers."""
-    cells = mesh.topology.index_map(2)
+    cells = mesh.topology.index_map(mesh.topology.dim)
     try:
         numbers = np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
     except (RuntimeError, IndexError):
@@ -51,7 +61,7 @@ def from_dolfinx(
     physical_groups: Mapping[str, tuple[int, int]] | None = None,
     weld: bool | None = None,
 ) -> Mesh:
-    """Make a mesh from DOLFINx's triangles or quadrilaterals, on the same communicator.
+    """Make a mesh from a DOLFINx mesh in 2D or 3D, on the same communicator.
 
     Cells are numbered in the order of ``mesh.topology.original_cell_index``, and vertices in
     that of ``mesh.geometry.input_global_indices``. They are partitioned anew.
@@ -65,7 +75,7 @@ def from_dolfinx(
         weld: As for `create_mesh`.
 
     Raises:
-        ValueError: If the cells do not tile a plane domain, or the tags are another mesh's.
+        ValueError: If the cells do not tile a domain, or the tags are another mesh's.
     """
     if hasattr(mesh, "mesh") and hasattr(mesh, "physical_groups"):
         cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
@@ -75,48 +85,63 @@ def from_dolfinx(
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise MeshError(f"Expected a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
     comm, topology, geometry = mesh.comm, mesh.topology, mesh.geometry
-    kinds = [kind.name for kind in topology.entity_types[topology.dim]]
-    if len(kinds) != 1 or kinds[0] not in _CORNERS_IN_CYCLIC_ORDER:
+    dim = topology.dim
+    kinds, facet_kinds = ([kind.name for kind in topology.entity_types[d]] for d in (dim, dim - 1))
+    if len(kinds) != 1 or dim < 2:
         raise MeshError(
-            f"The mesh is {topology.dim}D, with cells of type {' and '.join(kinds)}. vemx needs "
-            "either triangles or quadrilaterals."
+            f"The mesh is {dim}D, with cells of type {' and '.join(kinds)}. vemx needs a 2D or 3D "
+            "mesh with one type of cell."
         )
     with raising_on_all_ranks(comm):
-        marked, cell_values = _tagged_entities(mesh, cell_tags, 2, "cell_tags")
-        facets, facet_values = _tagged_entities(mesh, facet_tags, 1, "facet_tags")
+        if facet_tags is not None and len(facet_kinds) > 1:
+            raise MeshError(
+                f"DOLFINx's facet tags do not tell the two kinds of faces of a {kinds[0]} apart. "
+                "Leave them out, and use vemx.mark_facets."
+            )
+        marked, cell_values = _tagged_entities(mesh, cell_tags, dim, "cell_tags")
+        facets, facet_values = _tagged_entities(mesh, facet_tags, dim - 1, "facet_tags")
 
     labels, numbers = np.asarray(geometry.input_global_indices), _cell_numbers(mesh)
-    owned, dofmap = topology.index_map(2).size_local, geometry_dofmap(mesh)
+    owned, dofmap = topology.index_map(dim).size_local, geometry_dofmap(mesh)
     nodes = dofmap[:owned, _CORNERS_IN_CYCLIC_ORDER[kinds[0]]]
-    used, ends = np.unique(nodes), np.zeros((0, 2), np.int64)
+    ring = _CORNERS_IN_CYCLIC_ORDER[facet_kinds[0]]
+    used, ends = np.unique(nodes), np.zeros((0, len(ring)), np.int64)
     has_cell_tags = anywhere(comm, cell_tags is not None)
     if anywhere(comm, facet_tags is not None):
-        topology.create_connectivity(1, 2)
-        topology.create_connectivity(2, 1)
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
         if len(facets):
-            ends = dolfinx.mesh.entities_to_geometry(mesh, 1, facets.astype(np.int32))[:, :2]
+            ends = dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets.astype(np.int32))
+            ends = ends[:, ring]
     local = (
         *(numbers[:owned], labels[nodes], labels[used], geometry.x[used]),
         *(numbers[marked], cell_values, labels[ends], facet_values),
     )
-    ids, cells, vertices, points, marked, cell_values, pairs, facet_values = (
+    ids, cells, vertices, points, marked, cell_values, rings, facet_values = (
         gather(comm, rows) for rows in local
     )
 
-    def assemble(notes: list[str]) -> MeshData:
+    def assemble(notes: list[str]) -> CellData:
         order = np.argsort(ids, kind="stable")
         known, first = np.unique(vertices, return_index=True)
         tags = np.full(len(ids), UNTAGGED)
         tags[np.searchsorted(ids[order], marked)] = cell_values
-        corners = positions(known, cells[order])
-        data = from_arrays(corners, points[first], None, tags if has_cell_tags else None)
-        # DOLFINx's cells have no orientation, so a clockwise one is not worth a warning.
-        a, b, c, d = (data.points[corners[:, i]] for i in (0, 1, 2, -1))
-        data = reversed_cells(data, cross(c - a, d - b) < 0)
+        corners, given = positions(known, cells[order]), tags if has_cell_tags else None
         if dofmap.shape[1] > corners.shape[1]:
             notes.append(straightened(len(ids)))
         names = [(name, int(g[0]), int(g[1])) for name, g in (physical_groups or {}).items()]
-        data = with_edge_tags(data, positions(known, pairs), facet_values, notes)
-        return replace(data, groups=named_groups(names, notes))
+        groups, tagged = named_groups(names, notes, dim), positions(known, rings)
+        if dim == 3:
+            counts = np.full(len(corners), corners.shape[1])
+            starts, flat = np.arange(len(corners)) * counts, corners.ravel()
+            solid = polyhedra.from_solids(points[first], flat, starts, counts, given)
+            solid = replace(solid, sides=replace(solid.sides, groups=groups))
+            faces = np.arange(len(tagged) + 1) * len(ring), tagged.ravel()
+            return polyhedra.with_face_tags(solid, faces, facet_values, notes)
+        data = from_arrays(corners, points[first], None, given)
+        # DOLFINx's cells have no orientation, so a clockwise one is not worth a warning.
+        a, b, c, d = (data.points[corners[:, i]] for i in (0, 1, 2, -1))
+        data = reversed_cells(data, cross(c - a, d - b) < 0)
+        return replace(with_edge_tags(data, tagged, facet_values, notes), groups=groups)
 
     return imported_mesh(comm, assemble, weld, "DOLFINx mesh")

@@ -13,7 +13,8 @@ from mpi4py import MPI
 from vemx.errors import about, option
 from vemx.io.formats import FORMATS, elements, isolation
 from vemx.mesh.core import Mesh, checked_mesh
-from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.data import MeshError
+from vemx.mesh.distribution import CellData
 from vemx.parallel import Comm, warn
 
 _ADVICE_FOR_SUFFIX = {
@@ -22,16 +23,18 @@ _ADVICE_FOR_SUFFIX = {
     ".dbf": " Name the shapefile's .shp file.",
     ".shx": " Name the shapefile's .shp file.",
     ".poly": " Mesh it with Triangle, and read the .ele file.",
+    ".tesr": " This is a raster. Have Neper write a .tess file.",
+    ".face": " Name the .ele file beside it.",
     ".pvd": " Name one of the .vtu or .pvtu files that it lists.",
     ".gz": " Unpack the file first.",
     ".zip": " Unpack the file first.",
 }
 
 
-def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> MeshData:
+def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> CellData:
     status, suffix = path.stat(), path.suffix.lower()
     if stat.S_ISDIR(status.st_mode):
-        suffix = ".csv"
+        suffix = ".foam" if path.name == "polyMesh" or (path / "constant").is_dir() else ".csv"
     elif not stat.S_ISREG(status.st_mode):
         raise MeshError("This is not a regular file. Save the mesh to one.")
     elif suffix not in FORMATS:
@@ -39,7 +42,7 @@ def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> 
             f"Unknown mesh format '{suffix}'. The suffix must be one of {', '.join(FORMATS)}."
             + _ADVICE_FOR_SUFFIX.get(suffix, "")
         )
-    elif status.st_size == 0:
+    elif status.st_size == 0 and FORMATS[suffix] != "foam_arrays":  # That file only marks a case.
         raise MeshError("The file is empty.")
     elif not os.access(path, os.R_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
@@ -69,12 +72,12 @@ def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> 
 
 
 def imported_mesh(
-    comm: Comm, read: Callable[[list[str]], MeshData], weld: bool | None, source: str
+    comm: Comm, read: Callable[[list[str]], CellData], weld: bool | None, source: str
 ) -> Mesh:
     """Check and distribute what rank 0 reads. Its errors and warnings start with ``source``."""
     notes: list[str] = []
 
-    def make() -> MeshData:
+    def make() -> CellData:
         with about(source, MeshError):
             return read(notes)
 
@@ -95,8 +98,8 @@ def read_mesh(
     """Read a mesh with its tags on rank 0, check and repair it, and distribute it.
 
     Args:
-        path: A mesh file, whose suffix tells its format, or a folder of PolyDiM's CSV files. The
-            manual's page on meshes lists the formats.
+        path: A mesh file, whose suffix tells its format, a folder of PolyDiM's CSV files, or
+            an OpenFOAM case. The manual's page on meshes lists the formats.
         comm: The communicator.
         weld: As for `create_mesh`.
         tags: The name of the cell array that holds the tags, or of a GIS attribute.
@@ -104,11 +107,11 @@ def read_mesh(
 
     Raises:
         FileNotFoundError: If there is no such file.
-        ValueError: If the file is damaged, or its cells do not tile a plane domain.
+        ValueError: If the file is damaged, or its cells do not tile a domain.
         ModuleNotFoundError: If the format needs a package that is not installed.
     """
 
-    def read(notes: list[str]) -> MeshData:
+    def read(notes: list[str]) -> CellData:
         if not isinstance(path, str | os.PathLike):
             raise MeshError("The first argument must be a path: read_mesh(path, comm).")
         return _read(Path(os.path.expanduser(path)), notes, tags, layer)

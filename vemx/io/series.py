@@ -79,7 +79,7 @@ class TimeSeries:
             functions: What `vemx.write` takes.
             time: A number or a Constant, larger than the last.
         """
-        comm = output.polygons_of(functions).comm
+        comm = output.topology_in(functions).comm
         name = f"{self._folder.name}/{len(self._entries):06d}.vtu"
         value, file = from_root(comm, lambda: (self._checked_time(time), vtu.quoted(name)))
         entries = [*self._entries, f'<DataSet timestep="{value!r}" part="0" file={file}/>']

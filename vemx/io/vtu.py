@@ -9,11 +9,13 @@ import numpy as np
 
 from vemx.arrays import Array, Floats, Ints, rows_of
 
-POLYGON, TRIANGLE = 7, 5
+POLYGON, TRIANGLE, TETRAHEDRON, POLYHEDRON = 7, 5, 10, 42
 #: The point array that keeps the vertices' numbers, as VTK's filters renumber the points.
 VERTEX_LABELS = "vemx:vertex"
 #: The cell array that says by how many corners the start of each polygon was moved on.
 SHIFTS = "vemx:shift"
+#: The field arrays with the size and the tag of each tagged face, and with all their vertices.
+TAGGED_FACES, FACE_VERTICES = "tagged_faces", "tagged_face_vertices"
 
 _TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -21,7 +23,10 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 @dataclass
 class Grid:
-    """Cells of one VTK type, with named arrays on the points, the cells and the whole."""
+    """Cells of one VTK type, with named arrays on the points, the cells and the whole.
+
+    Polyhedra have ``faces``: the arrays that list them, by their names in the file.
+    """
 
     points: Floats
     offsets: Ints
@@ -30,6 +35,21 @@ class Grid:
     point_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
     field_data: dict[str, Array] = field(default_factory=dict)
+    faces: dict[str, Array] = field(default_factory=dict)
+
+
+def polyhedra(points: Floats, side_offsets: Ints, offsets: Ints, corners: Ints) -> Grid:
+    """Cells whose faces start at ``side_offsets`` in ``offsets``, which point into ``corners``."""
+    starts, count = offsets[side_offsets], len(side_offsets) - 1
+    cells, vertices = np.divmod(
+        np.unique(rows_of(starts) * len(points) + corners), len(points) or 1
+    )
+    # A cell is its number of faces, and then each face's number of vertices and those vertices.
+    stream = np.insert(corners, offsets[:-1], np.diff(offsets))
+    stream = np.insert(stream, (starts + side_offsets)[:-1], np.diff(side_offsets))
+    faces = {"faces": stream, "faceoffsets": (starts + side_offsets + np.arange(count + 1))[1:]}
+    first = np.searchsorted(cells, np.arange(count + 1))
+    return Grid(points, first, vertices, POLYHEDRON, faces=faces)
 
 
 def vertex_labels(numbers: Ints) -> Floats:
@@ -81,14 +101,16 @@ def write_grid(file: BinaryIO, grid: Grid) -> None:
     )
     _write_section(file, "FieldData", grid.field_data)
     file.write(f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n'.encode())
-    _write_section(file, "Points", {"Points": np.pad(grid.points, ((0, 0), (0, 1)))})
+    _write_section(
+        file, "Points", {"Points": np.pad(grid.points, ((0, 0), (0, 3 - grid.points.shape[1])))}
+    )
     types = np.full(count, grid.cell_type, dtype=np.uint8)
     cells: dict[str, Array] = {
         "connectivity": grid.corners,
         "offsets": grid.offsets[1:],
         "types": types,
     }
-    _write_section(file, "Cells", cells)
+    _write_section(file, "Cells", cells | grid.faces)
     _write_section(file, "PointData", grid.point_data)
     _write_section(file, "CellData", grid.cell_data)
     file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")

@@ -12,21 +12,28 @@ from vemx.io import vtu
 from vemx.io.atomic import replacing
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, MeshData
-from vemx.mesh.polygons import Polygons
+from vemx.mesh.distribution import CellData
+from vemx.mesh.polyhedra.data import as_faces, number_faces
+from vemx.mesh.polyhedra.faces import flattened
+from vemx.mesh.topology import Topology
 from vemx.parallel import from_root, gather, on_root, warn
 from vemx.space import output
 
-_RESERVED = ("cell_tags", "facet_tags", "polygon", vtu.VERTEX_LABELS, vtu.SHIFTS)
+_RESERVED = ("cell_tags", "facet_tags", vtu.VERTEX_LABELS, vtu.SHIFTS)
+#: The array that says which cell a small simplex belongs to, by dimension.
+_PARENTS = {2: "polygon", 3: "polyhedron"}
+#: A polyhedron has dozens of tetrahedra, so they are cut less finely than to exceed this number.
+_MOST_TETRAHEDRA = 5_000_000
 
 
-def _names(functions: Sequence[Any]) -> list[str]:
+def _names(functions: Sequence[Any], dim: int) -> list[str]:
     """The Functions' names, numbered where they repeat."""
-    taken = list(_RESERVED)
+    taken = [*_RESERVED, _PARENTS[dim]]
     for function in functions:
         name = str(function.name) or "f"
         candidates = (name if i == 1 else f"{name}_{i}" for i in range(1, len(taken) + 2))
         taken.append(next(candidate for candidate in candidates if candidate not in taken))
-    return taken[len(_RESERVED) :]
+    return taken[len(_RESERVED) + 1 :]
 
 
 def _in_three_dimensions(values: Floats, shape: tuple[int, ...]) -> Floats:
@@ -37,15 +44,21 @@ def _in_three_dimensions(values: Floats, shape: tuple[int, ...]) -> Floats:
     return padded.reshape(len(values), 3 ** len(shape))
 
 
-def _tag_arrays(data: MeshData) -> dict[str, Array]:
-    arrays: dict[str, Array] = {
-        f"group:{name}": np.array(group, dtype=np.int32) for name, group in data.groups.items()
-    }
-    if data.edge_tags is not None and (data.edge_tags != UNTAGGED).any():
+def _facet_tags(data: CellData) -> dict[str, Array]:
+    """The field arrays that list the tagged edges or faces by their vertices."""
+    tags = data.edge_tags if isinstance(data, MeshData) else data.sides.cell_tags
+    if tags is None or (tags == UNTAGGED).all():
+        return {}
+    if isinstance(data, MeshData):
         ends = np.sort(np.column_stack([data.corners, data.ends]), axis=1)
-        edges = np.column_stack([ends, data.edge_tags])[data.edge_tags != UNTAGGED]
-        arrays["tagged_edges"] = np.unique(edges, axis=0)
-    return arrays
+        return {"tagged_edges": np.unique(np.column_stack([ends, tags])[tags != UNTAGGED], axis=0)}
+    rings = as_faces(data.sides)[0]
+    sides = np.sort(np.unique(number_faces(rings)[0], return_index=True)[1])
+    sides = sides[tags[sides] != UNTAGGED]
+    return {
+        vtu.TAGGED_FACES: np.column_stack([rings.sizes[sides], tags[sides]]),
+        vtu.FACE_VERTICES: rings.corners[entries_of(rings.offsets, sides)],
+    }
 
 
 def _fan_shifts(data: MeshData) -> Ints:
@@ -69,47 +82,69 @@ def _fan_shifts(data: MeshData) -> Ints:
     return shifts
 
 
-def polygon_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
-    """The polygons on rank 0, with vertex values or, of a function that jumps, cell means."""
-    data = polygons.gathered()
+def _cells(data: CellData) -> vtu.Grid:
+    if not isinstance(data, MeshData):
+        # The start of a face means nothing to vemx, so these shifts need not be kept.
+        sides = data.sides
+        corners = vtu.shifted(sides.offsets, sides.corners, _fan_shifts(flattened(sides)[0]))
+        return vtu.polyhedra(data.points, data.side_offsets, sides.offsets, corners)
     grid = vtu.Grid(data.points, data.offsets, data.corners, vtu.POLYGON)
-    grid.field_data = _tag_arrays(data)
-    for name, function in zip(_names(functions), functions, strict=True):
-        if output.is_continuous(function):
-            values = polygons.gather_vertex_data(output.vertex_values(function, polygons))
-            grid.point_data[name] = _in_three_dimensions(values, function.ufl_shape)
-        else:
-            values = polygons.gather_cell_data(output.cell_means(function, polygons))
-            grid.cell_data[name] = _in_three_dimensions(values, function.ufl_shape)
-    if "tagged_edges" in grid.field_data:
-        grid.point_data[vtu.VERTEX_LABELS] = vtu.vertex_labels(np.arange(len(data.points)))
-    if data.cell_tags is not None:
-        grid.cell_data["cell_tags"] = data.cell_tags.astype(np.int32)
     if (shifts := _fan_shifts(data)).any():
         grid.corners = vtu.shifted(data.offsets, data.corners, shifts)
         grid.cell_data[vtu.SHIFTS] = shifts.astype(np.int32)
     return grid
 
 
-def resolved_grid(polygons: Polygons, functions: Sequence[Any]) -> vtu.Grid:
-    """Small triangles on rank 0, on which the functions are close to linear."""
-    comm, owned = polygons.comm, polygons.cells.num_owned
-    points, triangles = output.lattice(max(map(output.degree_of, functions), default=-1) + 2)
-    cells = rows_of(polygons.simplex_offsets[: owned + 1])
-    order = np.argsort(gather(comm, polygons.cell_ids[cells]), kind="stable")
+def cell_grid(topology: Topology, functions: Sequence[Any]) -> vtu.Grid:
+    """The cells on rank 0, with vertex values or, of a function that jumps, cell means."""
+    data = topology.gathered()
+    grid, facet_tags, means = _cells(data), _facet_tags(data), dict[str, Array]()
+    groups = {f"group:{name}": np.array(group, np.int32) for name, group in data.groups.items()}
+    grid.field_data = groups | facet_tags
+    for name, function in zip(_names(functions, topology.dim), functions, strict=True):
+        if output.is_continuous(function):
+            values = topology.gather_vertex_data(output.vertex_values(function, topology))
+            grid.point_data[name] = _in_three_dimensions(values, function.ufl_shape)
+        else:
+            values = topology.gather_cell_data(output.cell_means(function, topology))
+            means[name] = _in_three_dimensions(values, function.ufl_shape)
+    if facet_tags:
+        grid.point_data[vtu.VERTEX_LABELS] = vtu.vertex_labels(np.arange(len(data.points)))
+    if data.cell_tags is not None:
+        means["cell_tags"] = data.cell_tags.astype(np.int32)
+    grid.cell_data = means | grid.cell_data
+    return grid
+
+
+def _divisions(topology: Topology, functions: Sequence[Any]) -> int:
+    """Into how many parts the edges of the simplices are cut. Collective."""
+    degree = max(map(output.degree_of, functions), default=-1)
+    if topology.dim == 2:
+        return degree + 2
+    affordable = np.cbrt(_MOST_TETRAHEDRA / topology.comm.allreduce(topology.num_owned_simplices))
+    return max(min(degree + 1, int(affordable)), 1)
+
+
+def resolved_grid(topology: Topology, functions: Sequence[Any]) -> vtu.Grid:
+    """Small triangles or tetrahedra on rank 0, on which the functions are close to linear."""
+    comm, dim = topology.comm, topology.dim
+    points, simplices = output.lattice(_divisions(topology, functions), dim)
+    cells = rows_of(topology.simplex_offsets[: topology.cells.num_owned + 1])
+    order = np.argsort(gather(comm, topology.cell_ids[cells]), kind="stable")
 
     def collected(values: Array) -> Array:
         return gather(comm, values)[order].reshape(len(order) * values.shape[1], values.shape[2])
 
-    corners = (np.arange(len(order))[:, None, None] * len(points) + triangles).ravel()
-    places = collected(points @ polygons.owned_simplices())
-    grid = vtu.Grid(places, np.arange(0, len(corners) + 1, 3), corners, vtu.TRIANGLE)
-    for name, function in zip(_names(functions), functions, strict=True):
-        values = collected(output.resolved_values(function, polygons, points, smooth=True))
+    corners = (np.arange(len(order))[:, None, None] * len(points) + simplices).ravel()
+    places = collected(points @ topology.owned_simplices())
+    kind = vtu.TRIANGLE if dim == 2 else vtu.TETRAHEDRON
+    grid = vtu.Grid(places, np.arange(0, len(corners) + 1, dim + 1), corners, kind)
+    for name, function in zip(_names(functions, dim), functions, strict=True):
+        values = collected(output.resolved_values(function, topology, points, smooth=True))
         grid.point_data[name] = _in_three_dimensions(values, function.ufl_shape)
-    for name, labels in (("polygon", polygons.cell_ids), ("cell_tags", polygons.cell_tags)):
+    for name, labels in ((_PARENTS[dim], topology.cell_ids), ("cell_tags", topology.cell_tags)):
         if labels is not None:
-            grid.cell_data[name] = gather(comm, labels[cells])[order].repeat(len(triangles))
+            grid.cell_data[name] = gather(comm, labels[cells])[order].repeat(len(simplices))
     return grid
 
 
@@ -126,30 +161,32 @@ def write(path: str | os.PathLike[str], *mesh_or_functions: Any, resolved: bool 
     """Write a mesh, or Functions with their mesh, to one file. A failure leaves an old one intact.
 
     Args:
-        path: A ``.vtu`` file for ParaView, with the true polygons in input order, tags and
-            fields; or an ``.off`` file with the polygons alone.
+        path: A ``.vtu`` file for ParaView, with the true polygons or polyhedra in input order,
+            tags and fields; or an ``.off`` file with the polygons of a 2D mesh alone.
         mesh_or_functions: vemx Functions, DOLFINx Functions on the triangulation, or the mesh.
             Continuous functions are written as vertex values, and others as cell means.
-        resolved: Write small triangles instead of the polygons, with the values of J uh, so that
-            a high degree shows. A space without J shows its projection.
+        resolved: Write small triangles or tetrahedra instead of the cells, with the values of
+            J uh, so that a high degree shows. A space without J shows its projection.
     """
-    polygons = output.polygons_of(mesh_or_functions)
+    topology = output.topology_in(mesh_or_functions)
     functions = [thing for thing in mesh_or_functions if not isinstance(thing, Mesh)]
-    comm = polygons.comm
+    comm = topology.comm
     suffix = from_root(comm, lambda: Path(path).suffix.lower())
     if suffix not in (".vtu", ".off"):
         raise ValueError(
             f"Cannot write {path}: the format is unknown. Use the suffix .vtu or .off. A .pvd file "
             "is written by vemx.TimeSeries."
         )
+    if suffix == ".off" and topology.dim == 3:
+        raise ValueError(f"Cannot write {path}: OFF holds no polyhedra. Use the suffix .vtu.")
     if suffix == ".off" and (functions or resolved):
         raise ValueError(f"Cannot write {path}: OFF holds no fields. Use .vtu, or pass the mesh.")
     if suffix == ".off":
-        content: Any = polygons.gathered()
-        if polygons.cell_tags is not None:
+        content: Any = topology.gathered()
+        if topology.cell_tags is not None:
             warn(comm, f"{path} is written without the cell tags, which OFF cannot hold. Use .vtu.")
     else:
-        content = (resolved_grid if resolved else polygon_grid)(polygons, functions)
+        content = (resolved_grid if resolved else cell_grid)(topology, functions)
 
     def save() -> None:
         with replacing(path) as file:

@@ -1,19 +1,19 @@
 """Meshes and functions as the values that files and pictures show."""
 
 from collections.abc import Sequence
+from itertools import combinations, permutations
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Floats, Ints, offsets_of
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.places import BoundaryPoints, CellPoints
 from vemx.expression.scalarize import scalarize
 from vemx.mesh.core import Mesh
 from vemx.mesh.native import topology_of
-from vemx.mesh.polygons import Polygons
 from vemx.mesh.topology import Topology
 from vemx.polynomials.monomials import exponents
 from vemx.polynomials.quadrature import simplex_rule
@@ -21,7 +21,7 @@ from vemx.space.elements import Elements
 from vemx.space.function import Function
 
 
-def polygons_of(things: Sequence[Any]) -> Polygons:
+def topology_in(things: Sequence[Any]) -> Topology:
     """The one mesh of some meshes and Functions."""
     found = []
     for thing in things:
@@ -36,9 +36,8 @@ def polygons_of(things: Sequence[Any]) -> Polygons:
                 f"triangulation, not a {type(thing).__name__}. Interpolate an expression first."
             )
         found.append(topology)
-    if not found or any(polygons is not found[0] for polygons in found):
+    if not found or any(other is not found[0] for other in found):
         raise ValueError("Pass one mesh, or Functions that all live on the same mesh.")
-    assert isinstance(found[0], Polygons)
     return found[0]
 
 
@@ -80,38 +79,50 @@ def cell_means(function: Any, topology: Topology) -> Floats:
     return result
 
 
-def lattice(divisions: int) -> tuple[Floats, Ints]:
-    """A triangle cut into divisions^2: barycentric points, and counterclockwise triangles."""
-    i, j = exponents(divisions, 2).T
-    number = np.full((divisions + 2, divisions + 2), -1)
-    number[i, j] = np.arange(len(i))
-    up = np.column_stack([number[i, j], number[i + 1, j], number[i, j + 1]])
-    down = np.column_stack([number[i + 1, j], number[i + 1, j + 1], number[i, j + 1]])
-    triangles = np.concatenate([up, down])
-    return np.column_stack([divisions - i - j, i, j]) / divisions, triangles[triangles.min(1) >= 0]
+def lattice(divisions: int, dim: int = 2) -> tuple[Floats, Ints]:
+    """A simplex cut into divisions^dim of its own orientation: barycentric points, and those."""
+    nodes = exponents(divisions, dim)
+    number = np.full((divisions + 2,) * dim, -1)
+    number[*nodes.T] = np.arange(len(nodes))
+    # Each small simplex is a path that takes these steps in some order (Freudenthal).
+    steps, parts = np.eye(dim, dtype=int) - np.eye(dim, k=-1, dtype=int), []
+    for order in permutations(range(dim)):
+        path = np.cumsum(np.vstack([0 * steps[0], steps[list(order)]]), axis=0)
+        if sum(a > b for a, b in combinations(order, 2)) % 2:
+            path[[-2, -1]] = path[[-1, -2]]
+        parts.append(number[*(nodes[:, None] + path).T].T)
+    simplices = np.concatenate(parts)
+    points = np.column_stack([divisions - nodes.sum(axis=1), nodes]) / divisions
+    return points, simplices[simplices.min(axis=1) >= 0]
 
 
-def resolved_values(function: Any, topology: Topology, points: Floats, smooth: bool) -> Floats:
-    """(owned triangles, q, components) at barycentric points. Collective.
+def resolved_values(
+    function: Any, topology: Topology, points: Floats, smooth: bool, cells: Ints | None = None
+) -> Floats:
+    """(simplices, q, components) at barycentric points. Collective.
 
-    A vemx Function shows J if ``smooth`` is set and its space has one, else its projection.
+    The simplices are those of some cells in rising order, by default of the owned ones. A vemx
+    Function shows J if ``smooth`` is set and its space has one, else its projection.
     """
     roots = scalarize(function)
-    fields, owned = Fields(topology, roots).refresh(), topology.cells.num_owned
-    result = np.empty((topology.simplex_offsets[owned], len(points), len(roots)))
+    fields, offsets = Fields(topology, roots).refresh(), topology.simplex_offsets
+    cells = np.arange(topology.cells.num_owned) if cells is None else cells
+    starts = offsets_of(np.diff(offsets)[cells])
+    result = np.empty((starts[-1], len(points), len(roots)))
     space = function.function_space
     through_j = (
         smooth and isinstance(function, Function) and space.family.companion_degree is not None
     )
     elements = space.elements if through_j else Elements.of(topology)
-    for batch in elements.batches(np.arange(owned)):
+    for batch in elements.batches(cells):
         places = CellPoints(topology, batch.cells, batch.element.cells, points)
         evaluate = Evaluator(fields, places)
+        rows = places.simplices - offsets[batch.cells] + starts[np.searchsorted(cells, batch.cells)]
         for c, root in enumerate(roots):
             if through_j:
                 values = batch.element.companion.apply(function.values[batch.dofs, c], points)
             else:
                 values = evaluate.spread(evaluate.unchecked(root))
-            by_triangle = values.reshape(-1, len(points), len(batch.cells))
-            result[places.simplices, :, c] = by_triangle.swapaxes(1, 2)
+            by_simplex = values.reshape(-1, len(points), len(batch.cells))
+            result[rows, :, c] = by_simplex.swapaxes(1, 2)
     return result

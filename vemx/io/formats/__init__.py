@@ -1,6 +1,6 @@
 """One module per mesh format, and the steps that they share.
 
-A format that vemx parses has ``read(path, notes) -> MeshData``. It runs on one rank, leaves the
+A format that vemx parses has ``read(path, notes) -> CellData``. It runs on one rank, leaves the
 geometry unchecked, appends its warnings to ``notes``, and raises `MeshError` without the file's
 name. A format that a library reads has a module ``NAME_arrays`` with ``load(path) -> Arrays``,
 which runs in a child process. `blocks` describes these arrays, and `elements` makes a mesh of them.
@@ -25,6 +25,8 @@ _SUFFIXES = {
     "typ2": ".typ2",
     "matlab": ".mat",
     "polydim": ".csv",
+    "tess": ".tess",
+    "foam_arrays": ".foam .openfoam",
 }
 #: The module that reads each suffix.
 FORMATS = {suffix: name for name, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}

@@ -11,17 +11,31 @@ from pathlib import Path
 import numpy as np
 
 from vemx.arrays import Array, Floats, Ints, offsets_of
+from vemx.io.formats import solids
 from vemx.io.formats.abaqus_cards import Card, cards
-from vemx.io.formats.blocks import LINE, NO_TAG, QUADRILATERAL, TRIANGLE, Blocks
+from vemx.io.formats.blocks import (
+    LINE,
+    NO_TAG,
+    POLYGON,
+    QUADRILATERAL,
+    SOLID_CORNERS,
+    TRIANGLE,
+    Blocks,
+    dimension,
+    type_named,
+)
 from vemx.io.formats.elements import mesh_data
-from vemx.io.formats.gmsh_elements import SOLID
 from vemx.io.formats.labels import one_tag_each, positions
-from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.data import MeshError
+from vemx.mesh.distribution import CellData
 
 _SOLIDS = re.compile(r"(DCC|[ADQ]?C|EC|EMC|COH|F|GK)3D|SC[68]|CSS|CCL")
 _LINES = re.compile(r"T[23]D|B[23]\d|RB?2D|RB3D|RAX|DCC?1D|D?SAX|PIPE")
 _FACES = re.compile(r"CP[ES]|(D|A|DC)?CG?AX|(D|A|DC|EM)C2D|COH(2D|AX)|D?S\d|STRI|(SF)?M3D|R3D")
 _SHAPES = {3: TRIANGLE, 6: TRIANGLE, 4: QUADRILATERAL, 8: QUADRILATERAL, 9: QUADRILATERAL}
+_SOLID_NODES = {"tet": (4, 10), "pyramid": (5, 13), "wedge": (6, 15), "hex": (8, 20, 27)}
+_SOLID_SHAPES = {n: type_named(name) for name, counts in _SOLID_NODES.items() for n in counts}
+_CORNERS = {TRIANGLE: 3, QUADRILATERAL: 4} | SOLID_CORNERS
 #: Keywords that make or move nodes or elements.
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
 #: Each instance numbers its nodes and elements anew, so their labels get a multiple of this.
@@ -109,10 +123,8 @@ class _Model:
 
     def _add_elements(self, card: Card, scope: str) -> None:
         name = card.parameters.get("type", "").upper()
-        if _SOLIDS.match(name):
-            raise MeshError(SOLID)
-        if not _LINES.match(name) and not _FACES.match(name):
-            self.notes.append(f"Ignored the elements of type '{name}', which are not polygons.")
+        if not any(family.match(name) for family in (_LINES, _FACES, _SOLIDS)):
+            self.notes.append(f"Ignored the elements of type '{name}', which are not cells.")
             self.sets.setdefault(f"{scope}.{card.parameters.get('elset', '')}".lower(), [])
             return
         # A line that ends with a comma goes on in the next, unless all lines do.
@@ -120,7 +132,8 @@ class _Model:
         if re.search(r"\d[ \t]*(\n|$)", card.data):
             lines = Card("", {}, re.sub(r",\s*\n", ",", card.data), card.line).lines()
         width = lines.sizes[0]
-        kind = LINE if _LINES.match(name) and width > 2 else _SHAPES.get(width - 1)
+        shapes = _SOLID_SHAPES if _SOLIDS.match(name) else _SHAPES
+        kind = LINE if _LINES.match(name) and width > 2 else shapes.get(width - 1)
         for row in np.flatnonzero((lines.sizes != width) | (kind is None))[:1]:
             raise lines.error(row, f"the number of nodes does not fit the type {name}.")
         rows = self._base(scope) + lines.integers(np.arange(lines.sizes.sum())).reshape(-1, width)
@@ -169,11 +182,11 @@ class _Model:
     def _add_surface(self, card: Card, scope: str) -> None:
         title = card.parameters.get("name", "")
         for word, *side in card.rows():
-            if side and re.fullmatch("[SE][1-4]", side[0].upper()):
+            if side and re.fullmatch("[SE][1-6]", side[0].upper()):
                 self.sides[title].append((self._members(card, word, scope), int(side[0][1]) - 1))
             else:
                 self.notes.append(
-                    f"Ignored a part of the surface '{title}' without a side S1 to S4."
+                    f"Ignored a part of the surface '{title}' without a side S1 to S6."
                 )
 
 
@@ -207,7 +220,7 @@ def _model(path: Path, notes: list[str]) -> _Model:
     return model
 
 
-def _set_names(model: _Model, labels: Ints, dim: int, notes: list[str]) -> Array:
+def _set_names(model: _Model, labels: Ints, dim: int, top: int, notes: list[str]) -> Array:
     """The name of each element's smallest set. Sets made by *Elset go before those of *Element."""
     sets: dict[str, list[Ints]] = defaultdict(list)
     for titles in model.titles.values():
@@ -223,20 +236,23 @@ def _set_names(model: _Model, labels: Ints, dim: int, notes: list[str]) -> Array
     numbers = np.arange(1, 1 + len(members)).repeat(list(map(len, members.values())))
     pairs = np.column_stack([np.concatenate(list(members.values())), numbers])
     names = [(title, dim, number) for number, title in enumerate(members, 1)]
-    tags = one_tag_each(pairs, len(labels), dim, names, notes)
+    tags = one_tag_each(pairs, len(labels), dim, names, notes, top)
     return np.array(["", *members])[np.where(tags == NO_TAG, 0, tags)]
 
 
-def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
-    """Read all instances. Materials or else sets tag the cells, and surfaces or lines the edges."""
+def read(path: Path, notes: list[str], tags: str | None = None) -> CellData:
+    """Read all instances. Materials or else sets tag the cells, and surfaces or sets the facets."""
     model, blocks = _model(path, notes), Blocks()
     node_labels = np.concatenate(model.labels)
     declared = ["surface"]
-    for dim in (2, 1):
-        chosen = [block for block in model.blocks if (block[0] == LINE) == (dim == 1)]
+    top = max(2, *(dimension(block[0]) for block in model.blocks))
+    for dim in (top, top - 1):
+        chosen = [block for block in model.blocks if dimension(block[0]) == dim]
         if not chosen:
-            if dim == 2:
-                raise MeshError("The mesh has no cells: there are no plane or shell elements.")
+            if dim == top:
+                raise MeshError(
+                    "The mesh has no cells: there are no plane, shell or solid elements."
+                )
             continue
         labels = np.concatenate([block[1] for block in chosen])
         if len(np.unique(labels)) < len(labels):
@@ -247,8 +263,8 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
         nodes = positions(node_labels, wanted)
         for label in wanted[nodes < 0][:1]:
             raise MeshError(f"An element has the node {label % _STRIDE}, which is not defined.")
-        if dim == 1:
-            blocks.add(kinds, nodes, {"surface": _set_names(model, labels, 1, notes)}, sizes)
+        if dim < top:
+            blocks.add(kinds, nodes, {"surface": _set_names(model, labels, dim, top, notes)}, sizes)
             continue
         names = np.array(["", *(name for _, name in model.materials)])
         sections = np.zeros(len(labels), np.int64)
@@ -257,15 +273,21 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
             sections[found[found >= 0]] = number
         declared.append("material" if sections.any() else "elset")
         told = notes if (tags or declared[-1]) == "elset" else []
-        values = {"material": names[sections], "elset": _set_names(model, labels, 2, told)}
+        values = {"material": names[sections], "elset": _set_names(model, labels, top, top, told)}
         blocks.add(kinds, nodes, values, sizes)
-        starts, corners = offsets_of(sizes), np.where(kinds == TRIANGLE, 3, 4)
-        # The smallest surface comes first, so that it wins a shared edge.
+        starts = offsets_of(sizes)
+        corners = np.concatenate([np.full(len(block[1]), _CORNERS[block[0]]) for block in chosen])
+        counts = corners if top == 2 else solids.NUM_FACES[corners]
+        # The smallest surface comes first, so that it wins a shared facet.
         for title in sorted(model.sides, key=lambda t: sum(len(m) for m, _ in model.sides[t])):
             cells = positions(labels, np.concatenate([m for m, _ in model.sides[title]]))
             sides = np.concatenate([np.full(len(m), side) for m, side in model.sides[title]])
-            if (cells < 0).any() or (sides >= corners[cells]).any():
+            if (cells < 0).any() or (sides >= counts[cells]).any():
                 raise MeshError(f"The surface '{title}' has a side that no element has.")
-            ends = starts[cells, None] + (sides[:, None] + np.arange(2)) % corners[cells, None]
-            blocks.add(LINE, nodes[ends], {"surface": title})
+            if top == 2:
+                ends = starts[cells, None] + (sides[:, None] + np.arange(2)) % corners[cells, None]
+                blocks.add(LINE, nodes[ends], {"surface": title})
+            else:
+                lengths, rings = solids.faces_of(nodes, starts[cells], corners[cells], sides)
+                blocks.add(POLYGON, rings, {"surface": title}, lengths)
     return mesh_data(blocks.arrays(np.concatenate(model.points), declared), notes, tags)

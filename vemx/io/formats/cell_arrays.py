@@ -1,4 +1,4 @@
-"""Choosing which of a file's cell arrays hold the tags of the cells and of the edges."""
+"""Choosing which of a file's cell arrays hold the tags of the cells and of the facets."""
 
 import re
 from contextlib import suppress
@@ -13,8 +13,8 @@ from vemx.mesh.data import UNTAGGED, MeshError, as_tags
 
 #: What other codes write for a cell without a tag.
 _NO_TAG = {"gmsh:physical": 0, "cellentityids": -1}
-#: The arrays that vemx writes, and the dimension of the elements that each is meant for.
-_OWN_TAGS = {"cell_tags": 2, "facet_tags": 1}
+#: The arrays that vemx writes, and by how much their elements' dimension is below the cells'.
+_OWN_TAGS = {"cell_tags": 0, "facet_tags": 1}
 #: Cell arrays that other codes use for tags.
 _TAG_ARRAYS = re.compile(
     r"gmsh:physical|cellentityids|material|mat(erial)?[_ ]?ids?|(cell_)?markers?|marker_cell_2d"
@@ -22,7 +22,7 @@ _TAG_ARRAYS = re.compile(
     re.IGNORECASE,
 )
 #: Cell arrays that vemx and VTK's filters add for their own use.
-_BOOKKEEPING = re.compile(r"polygon|vemx:.*|vtk[A-Z].*")
+_BOOKKEEPING = re.compile(r"polygon|polyhedron|vemx:.*|vtk[A-Z].*")
 _NUMBERING = re.compile(r"id_?cell|cell_?id|(node|f?id|objectid)$", re.IGNORECASE)
 
 
@@ -58,7 +58,7 @@ def _candidates(given: Arrays, declared: list[str], count: int) -> dict[str, Int
 def _covers(name: str, tags: Ints, dims: Ints, dim: int) -> bool:
     """Whether an array has tags for the elements of one dimension."""
     if name in _OWN_TAGS:
-        return _OWN_TAGS[name] == dim
+        return dims.max(initial=2) - _OWN_TAGS[name] == dim
     return bool((tags[dims == dim] != UNTAGGED).any())
 
 
@@ -94,9 +94,10 @@ def chosen_tags(
     candidates = _candidates(given, list(map(str, arrays.get("tags", ()))), len(dims))
     wanted = {} if chosen is None else {chosen: _as_tags(chosen, given[chosen], len(dims))}
     result, rivals = {}, dict[str, Ints]()
-    for dim in (2, 1):
+    top = int(dims.max(initial=2))
+    for dim in (top, top - 1):
         found = {n: tags for n, tags in candidates.items() if _covers(n, tags, dims, dim)}
-        keeps_own = dim == 1 and "facet_tags" in found
+        keeps_own = dim < top and "facet_tags" in found
         if chosen is not None and _covers(chosen, wanted[chosen], dims, dim) and not keeps_own:
             if found and chosen not in found:
                 names = [group for group in names if group[1] != dim]

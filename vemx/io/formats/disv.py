@@ -16,7 +16,8 @@ from vemx.io.formats.isolation import companion
 from vemx.io.formats.lines import Lines
 from vemx.io.text import read_text
 from vemx.mesh.check import counted
-from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.data import MeshError
+from vemx.mesh.distribution import CellData
 
 _COMMENT = re.compile(r"(?:[#!]|(?<!\S)//).*")
 _FILE = re.compile(r"""open/close[ \t]+(?:"(.*?)"|'(.*?)'|(\S+))""", re.IGNORECASE)
@@ -128,7 +129,7 @@ def _placed(points: Floats, options: tuple[str, int]) -> Floats:
     return points @ np.array([[cos, sin], [-sin, cos]]) + (x, y)
 
 
-def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
+def read(path: Path, notes: list[str], tags: str | None = None) -> CellData:
     """Read all cells of one layer, active or not, in the order of their numbers."""
     text = _COMMENT.sub("", read_text(path)).replace("\xa0", " ")
     dimensions = _block(text, "dimensions")

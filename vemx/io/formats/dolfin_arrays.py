@@ -9,8 +9,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from vemx.arrays import Array, Ints
-from vemx.io.formats.blocks import LINE, NO_TAG, Blocks, type_named
+from vemx.io.formats.blocks import LINE, NO_TAG, TRIANGLE, Blocks, dimension, type_named
 from vemx.io.formats.isolation import Arrays, RefusalError, companion
+from vemx.io.formats.solids import CUBE_FROM_ROWS
 from vemx.io.formats.xml_files import root_of
 
 #: The files that dolfin-convert writes beside a mesh.
@@ -45,30 +46,32 @@ def _tags(values: Array) -> Array:
 
 
 def _sides(cells: Ints) -> Ints:
-    """The ends of each triangle's edges. Edge i is opposite the i-th lowest vertex."""
-    return np.sort(cells, axis=1)[:, [[1, 2], [0, 2], [0, 1]]]
+    """The corners of each simplex's facets. Facet i is opposite the i-th lowest vertex."""
+    corners = np.arange(cells.shape[1])
+    return np.sort(cells, axis=1)[:, [np.delete(corners, i) for i in corners]]
 
 
-def _numbered_edges(cells: Ints, tags: Array, regions: Array | None) -> Ints | None:
-    """The edges in the order of a mesh function, or None if that cannot be told.
+def _numbered_facets(cells: Ints, tags: Array, regions: Array | None) -> Ints | None:
+    """The facets in the order of a mesh function, or None if that cannot be told.
 
-    The file does not say it, and DOLFIN's versions number edges by their vertices or by first
-    use. An order is accepted if it puts all marked edges on the boundary or between regions.
+    The file does not say it, and DOLFIN's versions number facets by their vertices or by first
+    use. An order is accepted if it puts all marked facets on the boundary or between regions.
     """
-    sides = _sides(cells).reshape(-1, 2)
-    edges, first, which, uses = np.unique(
+    corners = cells.shape[1]
+    sides = _sides(cells).reshape(-1, corners - 1)
+    facets, first, which, uses = np.unique(
         sides, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
-    if len(edges) != len(tags):
+    if len(facets) != len(tags):
         return None
     border = uses == 1
     if regions is not None:
-        border[which[regions.repeat(3) != regions[first // 3][which]]] = True
+        border[which[regions.repeat(corners) != regions[first // corners][which]]] = True
     marked = (tags != 0) & (tags != NO_TAG)
-    fits = [o for o in (np.arange(len(edges)), np.argsort(first)) if border[o[marked]].all()]
+    fits = [o for o in (np.arange(len(facets)), np.argsort(first)) if border[o[marked]].all()]
     if not fits or (tags[np.argsort(fits[0])] != tags[np.argsort(fits[-1])]).any():
         return None
-    return edges[fits[0]]
+    return facets[fits[0]]
 
 
 def load(path: Path) -> Arrays:
@@ -78,7 +81,8 @@ def load(path: Path) -> Arrays:
         raise RefusalError("There is no <mesh> with <vertices> and <cells>. Name the mesh's file.")
     shape = mesh.get("celltype", "")
     corners = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}.get(shape, 2)
-    kind = type_named(shape)
+    kind, is_simplex = type_named(shape), shape in ("triangle", "tetrahedron")
+    top = dimension(kind)
     points = _by_index(parts[0], list("xyz"[: int(mesh.get("dim", 2))]))
     cells = _by_index(parts[1], [f"v{i}" for i in range(corners)]).astype(np.int64)
     markers = [("domains", part) for part in mesh.iterfind("domains/mesh_value_collection")]
@@ -87,10 +91,10 @@ def load(path: Path) -> Arrays:
             root = root_of(companion(path, other), "dolfin", "a DOLFIN mesh function")
             found = root.findall(".//mesh_value_collection") or root.findall("mesh_function")
             markers += [(name, part) for part in found]
-    blocks, values, lines = Blocks(), dict[str, Array](), []
-    for name, part in sorted(markers, key=lambda marker: marker[1].get("dim") != "2"):
+    blocks, values, tagged = Blocks(), dict[str, Array](), []
+    for name, part in sorted(markers, key=lambda marker: marker[1].get("dim") != str(top)):
         dim, listed = part.get("dim"), part.tag == "mesh_value_collection"
-        if len(part) == 0 or dim not in ("1", "2") or shape not in ("triangle", "quadrilateral"):
+        if len(part) == 0 or dim not in (str(top - 1), str(top)) or top < 2:
             continue
         if listed:
             table = _table(part, ["cell_index", "local_entity", "value"])
@@ -99,22 +103,23 @@ def load(path: Path) -> Arrays:
                 raise RefusalError(f"The markers '{name}' name a cell that does not exist.")
         else:
             owners, tags = np.arange(len(part)), _tags(_by_index(part, ["value"])[:, 0])
-        if dim == "2":
+        if dim == str(top):
             values[name] = np.full(len(cells) if listed else len(tags), NO_TAG, tags.dtype)
             values[name][owners] = tags
-        elif shape == "triangle" and listed:
-            lines.append((_sides(cells)[owners, local], {name: tags}))
-        elif shape == "triangle" and (
-            (edges := _numbered_edges(cells, tags, next(iter(values.values()), None))) is not None
+        elif is_simplex and listed:
+            tagged.append((_sides(cells)[owners, local], {name: tags}))
+        elif is_simplex and (
+            (facets := _numbered_facets(cells, tags, next(iter(values.values()), None))) is not None
         ):
-            lines.append((edges, {name: np.where(tags == 0, NO_TAG, tags)}))
+            tagged.append((facets, {name: np.where(tags == 0, NO_TAG, tags)}))
         else:
             blocks.notes.append(
-                f"The edge markers '{name}' were not read, since the numbers of their edges "
-                "cannot be told. Read the Gmsh file that they came from, or use vemx.mark_facets."
+                f"The {'edge' if top == 2 else 'face'} markers '{name}' were not read, since their "
+                "numbers cannot be told. Read the Gmsh file that they came from, or use "
+                "vemx.mark_facets."
             )
-    # DOLFIN lists the corners of a quadrilateral row by row.
-    blocks.add(kind, cells[:, [0, 1, 3, 2]] if shape == "quadrilateral" else cells, values)
-    for pairs, given in lines:
-        blocks.add(LINE, pairs, given)
+    # DOLFIN lists the corners of a quadrilateral or a hexahedron row by row.
+    blocks.add(kind, cells if is_simplex else cells[:, CUBE_FROM_ROWS[:corners]], values)
+    for rings, given in tagged:
+        blocks.add(LINE if top == 2 else TRIANGLE, rings, given)
     return blocks.arrays(points, ["domains", *_REGIONS], oriented=False)

@@ -1,4 +1,4 @@
-"""The step that formats share: from the arrays of `blocks` to polygons with tags."""
+"""The step that formats share: from the arrays of `blocks` to cells with tags."""
 
 from dataclasses import replace
 
@@ -6,12 +6,16 @@ import numpy as np
 
 from vemx.arrays import Ints, offsets_of, ranges, rows_of
 from vemx.io import vtu
+from vemx.io.formats import polyhedra
+from vemx.io.formats.blocks import POLYHEDRON, SOLID_CORNERS
 from vemx.io.formats.cell_arrays import chosen_tags
 from vemx.io.formats.isolation import Arrays
 from vemx.io.formats.labels import edge_keys, named_groups, straightened, with_edge_tags
 from vemx.io.formats.lines import base_hint
 from vemx.mesh.check import reversed_cells, without_unused_vertices
-from vemx.mesh.data import MeshData, MeshError, as_integers, as_tags, from_arrays
+from vemx.mesh.data import UNTAGGED, MeshData, MeshError, as_integers, as_tags, from_arrays
+from vemx.mesh.distribution import CellData
+from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.shapes import measure
 
 _POLYLINE, _STRIP, _POLYGON, _PIXEL, _QUADRATIC_POLYGON = 4, 6, 7, 8, 36
@@ -21,27 +25,29 @@ _STRAIGHT = {5: 3, 8: 4, 9: 4}
 # The number of corners of each high-order type. They come before the other nodes.
 _CURVED = {22: 3, 34: 3, 69: 3, 76: 3, 23: 4, 28: 4, 30: 4, 70: 4, 77: 4}
 _FACES = (_STRIP, _POLYGON, _QUADRATIC_POLYGON, *_STRAIGHT, *_CURVED)
-_SOLIDS = (*range(10, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, *range(71, 75), 78, 79, 80)
+_SOLIDS = (*SOLID_CORNERS, POLYHEDRON)
+_LINEAR_SOLIDS = range(10, 17)
+
+#: The type, the start in the nodes and the number of corners of each element, and all nodes.
+type _Elements = tuple[Ints, Ints, Ints, Ints]
 
 
 def _corner_counts(types: Ints, sizes: Ints) -> Ints:
     """How many of each cell's nodes are corners."""
-    for cell in np.flatnonzero(~np.isin(types, _POINTS + _LINES + _FACES))[:1]:
-        if types[cell] in _SOLIDS:
-            raise MeshError(
-                f"The mesh is 3D: cell {cell} is a volume, of the VTK type {types[cell]}. vemx "
-                "needs polygons in a plane z = constant."
-            )
-        raise MeshError(f"Cell {cell} has the VTK type {types[cell]}, which is not a polygon.")
+    for cell in np.flatnonzero(~np.isin(types, _POINTS + _LINES + _FACES + _SOLIDS))[:1]:
+        raise MeshError(
+            f"Cell {cell} has the VTK type {types[cell]}, which is not a polygon, a polyhedron "
+            "or a standard solid."
+        )
     counts = np.where(types == _QUADRATIC_POLYGON, sizes // 2, sizes)
     counts[np.isin(types, _LINES) & (types != _POLYLINE)] = 2
-    for kind, corners in (_STRAIGHT | _CURVED).items():
+    for kind, corners in (_STRAIGHT | _CURVED | SOLID_CORNERS).items():
         counts[types == kind] = corners
-    wrong = (counts > sizes) | (np.isin(types, list(_STRAIGHT)) & (counts != sizes))
+    wrong = (counts > sizes) | (np.isin(types, [*_STRAIGHT, *_LINEAR_SOLIDS]) & (counts != sizes))
     for cell in np.flatnonzero(wrong | (np.isin(types, _FACES) & (counts < 3)))[:1]:
         raise MeshError(
             f"Cell {cell} has {sizes[cell]} vertices, which does not fit its VTK type "
-            f"{types[cell]}. A polygon has type 7 and at least 3."
+            f"{types[cell]}. A polygon has type 7 and at least 3, and a polyhedron type 42."
         )
     return counts
 
@@ -114,7 +120,7 @@ def _check_precision(data: MeshData, notes: list[str]) -> None:
     if data.num_cells == 0:
         return
     step = float(np.spacing(np.float32(np.abs(data.points[data.corners]).max())))
-    edge = np.median(np.hypot(*(data.points[data.ends] - data.points[data.corners]).T))
+    edge = np.median(np.linalg.norm(data.points[data.ends] - data.points[data.corners], axis=1))
     if step > 1e-3 * edge:
         notes.append(
             f"The points are stored in single precision, in steps of up to {step:.2g}, and a "
@@ -123,8 +129,48 @@ def _check_precision(data: MeshData, notes: list[str]) -> None:
         )
 
 
-def mesh_data(arrays: Arrays, notes: list[str], tags: str | None = None) -> MeshData:
-    """The 2D elements in their order. Lines give edge tags, and single points are ignored.
+def _plane_mesh(
+    arrays: Arrays, elements: _Elements, tags: dict[int, Ints], notes: list[str]
+) -> MeshData:
+    types, starts, counts, nodes = elements
+    cells, offsets, corners = _polygons(*elements)
+    if (shifts := arrays.get(f"cell/{vtu.SHIFTS}")) is not None:
+        shifts = as_tags(shifts, len(types), f"The array '{vtu.SHIFTS}'")
+        corners = vtu.shifted(offsets, corners, -shifts[cells])
+    data = from_arrays(corners, arrays["points"], offsets, tags[2][cells] if 2 in tags else None)
+    edges = _tagged_edges(arrays, data, notes)
+    if 1 in tags:
+        pieces = np.maximum(counts - 1, 0) * np.isin(types, _LINES)
+        first = ranges(starts, pieces)
+        lines = np.column_stack([nodes[first], nodes[first + 1], tags[1].repeat(pieces)])
+        edges = np.concatenate([edges, lines])
+    data = with_edge_tags(data, edges[:, :2], edges[:, 2], notes)
+    if "unoriented" in arrays and data.num_cells:
+        data = reversed_cells(data, measure(data).area < 0)
+    return data
+
+
+def _solid_mesh(
+    arrays: Arrays, elements: _Elements, tags: dict[int, Ints], notes: list[str]
+) -> PolyhedronData:
+    types, starts, counts, nodes = elements
+    cells = np.isin(types, _SOLIDS)
+    data = polyhedra.from_elements(
+        *(arrays["points"], nodes, starts[cells], counts[cells], types[cells]),
+        as_integers(arrays.get("face_sizes", ()), "The faces' sizes"),
+        tags[3][cells] if 3 in tags else None,
+    )
+    faces = _field(arrays, f"field/{vtu.TAGGED_FACES}", 2)
+    vertices = _field(arrays, f"field/{vtu.FACE_VERTICES}", 1).ravel()
+    numbers = _vertex_numbers(arrays, len(data.points))
+    data = polyhedra.with_written_tags(data, faces, vertices, numbers, notes)
+    surface, offsets, corners = _polygons(*elements)
+    found = tags[2][surface] if 2 in tags else np.full(len(surface), UNTAGGED)
+    return polyhedra.with_face_tags(data, (offsets, corners), found, notes)
+
+
+def mesh_data(arrays: Arrays, notes: list[str], tags: str | None = None) -> CellData:
+    """The solids in their order, or else the polygons. Elements one dimension below tag facets.
 
     Args:
         arrays: What a reader has found.
@@ -142,34 +188,23 @@ def mesh_data(arrays: Arrays, notes: list[str], tags: str | None = None) -> Mesh
             f"for {count} vertices. {base_hint(nodes, count, 0)}"
         )
     counts = _corner_counts(types, sizes)
-    cells, starts, corners = _polygons(types, offsets[:-1], counts, nodes)
-    if (shifts := arrays.get(f"cell/{vtu.SHIFTS}")) is not None:
-        shifts = as_tags(shifts, len(types), f"The array '{vtu.SHIFTS}'")
-        corners = vtu.shifted(starts, corners, -shifts[cells])
     names = [
         (key.removeprefix("field/group:"), dim, tag)
         for key in arrays
         if key.startswith("field/group:")
         for dim, tag in _field(arrays, key, 2).tolist()
     ]
-    dims = np.isin(types, _LINES) + 2 * np.isin(types, _FACES)
+    dims = np.isin(types, _LINES) + 2 * np.isin(types, _FACES) + 3 * np.isin(types, _SOLIDS)
     found, names = chosen_tags(arrays, dims, tags, names, notes)
-    data = from_arrays(corners, arrays["points"], starts, found[2][cells] if 2 in found else None)
+    elements, dim = (types, offsets[:-1], counts, nodes), int(dims.max(initial=2))
+    solid = _solid_mesh(arrays, elements, found, notes) if dim == 3 else None
+    rings = _plane_mesh(arrays, elements, found, notes) if solid is None else solid.sides
     if arrays["points"].dtype == np.float32:
-        _check_precision(data, notes)
-
-    edges = _tagged_edges(arrays, data, notes)
-    if 1 in found:
-        pieces = np.maximum(counts - 1, 0) * (dims == 1)
-        first = ranges(offsets[:-1], pieces)
-        lines = np.column_stack([nodes[first], nodes[first + 1], found[1].repeat(pieces)])
-        edges = np.concatenate([edges, lines])
-    data = with_edge_tags(data, edges[:, :2], edges[:, 2], notes)
-    curved = int((counts < sizes)[cells].sum())
-    if curved:
-        notes.append(straightened(curved))
-    if np.isin(nodes, corners, invert=True).any():  # Only lines, points or curved cells use them.
-        data = without_unused_vertices(data)
-    if "unoriented" in arrays and data.num_cells:
-        data = reversed_cells(data, measure(data).area < 0)
-    return replace(data, groups=named_groups(names, notes))
+        _check_precision(rings, notes)
+    if curved := np.count_nonzero((counts < sizes) & (dims == dim)):
+        notes.append(straightened(int(curved)))
+    # Points that only lower elements or curved cells use are not worth a warning.
+    if np.isin(nodes, rings.corners, invert=True).any():
+        rings = without_unused_vertices(rings)
+    rings = replace(rings, groups=named_groups(names, notes, dim))
+    return rings if solid is None else replace(solid, sides=rings)

@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Array, Ints, offsets_of
-from vemx.io.formats.blocks import LINE, POLYGON, QUADRILATERAL, TRIANGLE, Blocks, type_named
+from vemx.io.formats import solids
+from vemx.io.formats.blocks import (
+    LINE,
+    POLYGON,
+    QUADRILATERAL,
+    SOLID_CORNERS,
+    TRIANGLE,
+    Blocks,
+    dimension,
+    type_named,
+)
 from vemx.io.formats.isolation import Arrays, RefusalError
 from vemx.io.formats.netcdf import open_netcdf
 from vemx.io.text import decode
@@ -36,7 +46,9 @@ def _element_values(variables: Any, block: int) -> dict[str, Array]:
 
 
 def _side_sets(variables: Any, blocks: Blocks, count: int, elements: Arrays) -> None:
-    """Add the sides as lines. The smallest set comes first, so that it wins a shared edge."""
+    """Add the sides as elements. The smallest set comes first, so that it wins a shared facet."""
+    is_solid = np.isin(elements["types"], list(SOLID_CORNERS))
+    dim, noun = (3, "faces") if is_solid.any() else (2, "edges")
     numbers, names = _numbers(variables, "ss", count), _names(variables, "ss_names")
     sets = [i for i in range(count) if f"elem_ss{i + 1}" in variables]
     for i in sorted(sets, key=lambda i: len(variables[f"elem_ss{i + 1}"])):
@@ -45,17 +57,24 @@ def _side_sets(variables: Any, blocks: Blocks, count: int, elements: Arrays) -> 
             raise RefusalError(f"Side set {numbers[i]} names an element that does not exist.")
         sides = variables[f"side_ss{i + 1}"][:] - elements["first_side"][cells]
         corners = elements["corners"][cells]
-        edge = (sides >= 0) & (sides < corners)
-        if not edge.all():
-            blocks.notes.append(f"Ignored the sides in side set {numbers[i]} that are not edges.")
-        ends = (sides[edge, None] + [0, 1]) % corners[edge, None]
-        pairs = elements["nodes"][elements["starts"][cells[edge], None] + ends]
-        blocks.add(LINE, pairs, {"side_set": numbers[i]})
-        blocks.name(names[i] if names else "", 1, numbers[i])
+        counts = corners if dim == 2 else solids.NUM_FACES[corners * is_solid[cells]]
+        fits = (sides >= 0) & (sides < counts)
+        if not fits.all():
+            blocks.notes.append(f"Ignored the sides in side set {numbers[i]} that are not {noun}.")
+        sides, corners, starts = sides[fits], corners[fits], elements["starts"][cells[fits]]
+        if dim == 2:
+            ends = starts[:, None] + (sides[:, None] + [0, 1]) % corners[:, None]
+            blocks.add(LINE, elements["nodes"][ends], {"side_set": numbers[i]})
+        else:
+            # Exodus counts the walls first, and then the base and the top if there is one.
+            faces = (sides + np.where(corners > 5, 2, 1)) % counts[fits]
+            sizes, nodes = solids.faces_of(elements["nodes"], starts, corners, faces)
+            blocks.add(POLYGON, nodes, {"side_set": numbers[i]}, sizes)
+        blocks.name(names[i] if names else "", dim - 1, numbers[i])
 
 
 def load(path: Path) -> Arrays:
-    """The elements, with their blocks as cell tags and the side sets as edge tags."""
+    """The elements, with their blocks as cell tags and the side sets as facet tags."""
     with open_netcdf(path) as dataset:
         dataset.set_auto_mask(False)
         dataset.set_auto_chartostring(False)
@@ -84,8 +103,8 @@ def load(path: Path) -> Arrays:
             else:
                 sizes = np.full(len(nodes), nodes.shape[1])
             blocks.add(kind, nodes, _element_values(variables, i + 1) | {"block": number}, sizes)
-            blocks.name(names[i] if names else "", 1 if kind == LINE else 2, number)
-            fixed = {TRIANGLE: 3, QUADRILATERAL: 4}.get(kind, 0)
+            blocks.name(names[i] if names else "", dimension(kind), number)
+            fixed = ({TRIANGLE: 3, QUADRILATERAL: 4} | SOLID_CORNERS).get(kind, 0)
             corners.append(sizes if kind == POLYGON else np.full(len(sizes), fixed))
             # The first two sides of a shell are its faces. In space, a triangle counts as one.
             shell = "SHELL" in name or (kind == TRIANGLE and points.shape[1] == 3)

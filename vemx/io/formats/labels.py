@@ -54,11 +54,11 @@ def with_edge_tags(data: MeshData, pairs: Ints, tags: Ints, notes: list[str]) ->
     return data.with_tagged_edges(pairs[first], tags[first])
 
 
-def named_groups(names: Iterable[tuple[str, int, int]], notes: list[str]) -> Groups:
-    """The groups of cells and edges among triples of a name, a dimension and a tag."""
+def named_groups(names: Iterable[tuple[str, int, int]], notes: list[str], top: int = 2) -> Groups:
+    """The groups of cells, of the dimension ``top``, and of facets among named triples."""
     groups: Groups = {}
     for name, dim, tag in sorted(names, key=lambda group: group[1:]):
-        if name and dim in (1, 2) and groups.setdefault(name, (dim, tag)) != (dim, tag):
+        if name and dim in (top - 1, top) and groups.setdefault(name, (dim, tag)) != (dim, tag):
             notes.append(
                 f"Several groups are named '{name}'. The name stands for (dim, tag) = "
                 f"{groups[name]}, and {(dim, tag)} goes by its number only."
@@ -66,10 +66,13 @@ def named_groups(names: Iterable[tuple[str, int, int]], notes: list[str]) -> Gro
     return groups
 
 
-def one_tag_each(members: Ints, count: int, dim: int, groups: Names, notes: list[str]) -> Ints:
+def one_tag_each(
+    members: Ints, count: int, dim: int, groups: Names, notes: list[str], top: int = 2
+) -> Ints:
     """One tag per element: that of its smallest group, and of equal ones the lowest.
 
-    ``members`` has the pairs of an element and the tag of a group that it is in.
+    ``members`` has the pairs of an element and the tag of a group that it is in, and ``top``
+    is the dimension of the cells.
     """
     items, tags = members[:, 0], as_tags(members[:, 1], len(members), "Physical tags")
     result = np.full(count, UNTAGGED)
@@ -82,7 +85,7 @@ def one_tag_each(members: Ints, count: int, dim: int, groups: Names, notes: list
     lost = result[items] != tags
     names = {tag: f" ('{name}')" for name, d, tag in groups if d == dim}
     losers = ", ".join(f"{tag}{names.get(tag, '')}" for tag in np.unique(tags[lost])[:10])
-    kind = "cell" if dim == 2 else "edge"
+    kind = "cell" if dim == top else "face" if dim == 2 else "edge"
     notes.append(
         f"Found {counted(len(np.unique(items[lost])), kind)} in several physical groups. Each "
         f"{kind} has one tag, that of its smallest group, so these groups are incomplete: "

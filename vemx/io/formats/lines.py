@@ -68,10 +68,10 @@ class Lines:
         """The error for a fault in a word."""
         return self.error(int(np.searchsorted(self.first, word, side="right")) - 1, message)
 
-    def headings(self) -> Ints:
-        """The rows that start with a letter."""
+    def headings(self, between: str = "az") -> Ints:
+        """The rows that start with a letter, or with a character between two others."""
         initials = self._bytes[self._starts[self.first]]
-        return np.flatnonzero((initials >= ord("a")) & (initials <= ord("z")))
+        return np.flatnonzero((initials >= ord(between[0])) & (initials <= ord(between[1])))
 
     def starting_with(self, keyword: str) -> Ints:
         """The rows whose first word is a keyword."""
@@ -150,16 +150,20 @@ class Lines:
         words = self.first[rows, None] + skip + np.arange(width)
         return self.floats(words.ravel()).reshape(-1, width)
 
-    def polygons(self, rows: Ints, skip: int = 0) -> tuple[Ints, Ints]:
+    def lists(self, rows: Ints, skip: Ints | int, items: str, least: int = 0) -> tuple[Ints, Ints]:
         """The offsets and the words of the indices in rows ``n i1 .. in``, after ``skip`` words."""
-        what = "a number of vertices and that many indices"
+        what = f"a number of {items} and that many indices"
         self.require(rows, skip + 1, what)
         sizes = self.integers(self.first[rows] + skip)
-        if (sizes < 3).any():
-            row, size = rows[sizes < 3][0], sizes[sizes < 3][0]
-            raise self.error(row, f"the cell has {size} vertices, but a polygon needs at least 3.")
+        if (sizes < least).any():
+            row, size = rows[sizes < least][0], sizes[sizes < least][0]
+            raise self.error(row, f"the cell has {size} {items}, but it needs at least {least}.")
         self.require(rows, skip + 1 + sizes, what)
         return offsets_of(sizes), ranges(self.first[rows] + skip + 1, sizes)
+
+    def polygons(self, rows: Ints, skip: int = 0) -> tuple[Ints, Ints]:
+        """The same for the vertices of polygons."""
+        return self.lists(rows, skip, "vertices", 3)
 
     def check_indices(self, words: Ints, indices: Ints, count: int, base: int) -> None:
         """Refuse indices, counted from ``base``, that name none of ``count`` vertices."""

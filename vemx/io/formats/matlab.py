@@ -8,7 +8,9 @@ from vemx.arrays import Array, Ints, offsets_of, rows_of
 from vemx.io.formats import isolation
 from vemx.io.formats.labels import with_edge_tags
 from vemx.io.formats.lines import base_hint
-from vemx.mesh.data import MeshData, MeshError, as_integers, from_arrays
+from vemx.mesh.data import MeshError, as_integers, from_arrays
+from vemx.mesh.distribution import CellData
+from vemx.mesh.polyhedra.data import from_faces
 
 
 def _could_be_cells(rows: Ints) -> bool:
@@ -32,7 +34,7 @@ def _from_matrix(matrix: Array, by_columns: bool) -> tuple[Ints, Ints]:
     return listed.sum(axis=1), rows[listed]
 
 
-def read(path: Path, notes: list[str]) -> MeshData:
+def read(path: Path, notes: list[str]) -> CellData:
     """Read the mesh. In lymph's layout, ``id`` tags the cells and ``bc_tag`` the edges."""
     arrays = isolation.load_isolated("matlab_arrays", path)
     points = np.atleast_2d(arrays["points"])
@@ -43,11 +45,15 @@ def read(path: Path, notes: list[str]) -> MeshData:
     else:
         sizes, indices = _from_matrix(np.atleast_2d(arrays["cells"]), by_columns)
     offsets, count = offsets_of(sizes), len(points)
+    cells = offsets_of(arrays["num_faces"]) if "num_faces" in arrays else None
     for entry in np.flatnonzero((indices < 1) | (indices > count))[:1]:
+        cell = rows_of(offsets if cells is None else offsets[cells])[entry]
         raise MeshError(
-            f"Cell {rows_of(offsets)[entry]} has the vertex index {indices[entry]}, out of range "
+            f"Cell {cell} has the vertex index {indices[entry]}, out of range "
             f"for {count} vertices. {base_hint(indices, count, 1)}"
         )
+    if cells is not None:
+        return from_faces(indices - 1, points, cells, offsets)
     data = from_arrays(
         indices - 1, points, offsets, arrays["id"].ravel() if "id" in arrays else None
     )

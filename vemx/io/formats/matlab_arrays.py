@@ -10,6 +10,7 @@ from vemx.io.formats.isolation import Arrays, RefusalError
 #: The names of the points and the cells, in lower case.
 LAYOUTS = (
     ("node", "elem"),
+    ("node3", "elem3"),
     ("node", "element"),
     ("vertices", "elements"),
     ("coord", "connectivity"),
@@ -46,6 +47,8 @@ def _load_v7_3(path: Path) -> tuple[list[str], list[_Variables]]:
     def entry(reference: Any) -> Any:
         # The low-level calls are several times quicker, and there is one per cell.
         dataset = h5py.h5r.dereference(reference, file.id)
+        if dataset.dtype == object:  # A polyhedron is a cell array of its faces.
+            return matrix(h5py.Dataset(dataset))
         values = np.empty(dataset.shape)
         dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
         return values
@@ -68,7 +71,10 @@ def _real_matrix(value: Any, name: str) -> Any:
 
 
 def load(path: Path) -> Arrays:
-    """``points``; ``cells`` as a matrix, or flat with ``sizes``; and lymph's tags."""
+    """``points``; ``cells`` as a matrix, or flat with ``sizes``; and lymph's tags.
+
+    Of polyhedra, ``sizes`` are those of the faces, and ``num_faces`` says how many each has.
+    """
     with path.open("rb") as file:
         head = file.read(520)
     if head.startswith((b"# Created by Octave", _HDF5)):
@@ -81,8 +87,8 @@ def load(path: Path) -> Arrays:
     if not found:
         raise RefusalError(
             f"Found no mesh among the variables {names[:20]}. Name the points and the cells node "
-            "and elem, Node and Element, vertices and elements, or region.coord and "
-            "region.connectivity."
+            "and elem, node3 and elem3, Node and Element, vertices and elements, or region.coord "
+            "and region.connectivity."
         )
     if len(found) > 1:
         raise RefusalError(f"The variables {names[:20]} hold several meshes. Save one per file.")
@@ -94,7 +100,11 @@ def load(path: Path) -> Arrays:
         }
     if getattr(scope[cells], "dtype", None) != np.dtype(object):
         return arrays | {"cells": _real_matrix(scope[cells], cells)}
-    rows = [_real_matrix(row, cells) for row in scope[cells].ravel(order="F")]
+    rows = list(scope[cells].ravel(order="F"))
+    if rows and all(getattr(row, "dtype", None) == np.dtype(object) for row in rows):
+        arrays["num_faces"] = np.array([row.size for row in rows], dtype=np.int64)
+        rows = [face for row in rows for face in row.ravel(order="F")]
+    rows = [_real_matrix(row, cells) for row in rows]
     if any(row.size not in row.shape for row in rows):
         raise RefusalError(f"Each entry of '{cells}' must be one row or column of vertex numbers.")
     flat = np.concatenate([np.zeros(0), *rows], axis=None)

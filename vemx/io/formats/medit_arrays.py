@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vemx.io.formats.blocks import LINE, NO_TAG, Blocks, type_named
+from vemx.io.formats.blocks import NO_TAG, Blocks, dimension, type_named
 from vemx.io.formats.isolation import Arrays, RefusalError
 from vemx.io.text import read_text
 
@@ -42,7 +42,7 @@ def _normalised(text: str) -> str:
 
 
 def load(path: Path) -> Arrays:
-    """The elements, with their references as tags. On an edge, 0 is no tag."""
+    """The elements, with their references as tags. On a facet, 0 is no tag."""
     from meshio import medit
 
     with tempfile.TemporaryDirectory() as folder:
@@ -55,8 +55,11 @@ def load(path: Path) -> Arrays:
         # meshio.read would answer a damaged file with sys.exit.
         mesh = medit.read(str(copy))
     blocks = Blocks()
+    dim = max([2, *(dimension(type_named(block.type)) for block in mesh.cells)])
     for block, references in zip(mesh.cells, mesh.cell_data["medit:ref"], strict=True):
         kind = type_named(block.type)
-        tags = np.where((references == 0) & (kind == LINE), NO_TAG, references.astype(np.int64))
+        tags = np.where(
+            (references == 0) & (dimension(kind) < dim), NO_TAG, references.astype(np.int64)
+        )
         blocks.add(kind, block.data, {"medit:ref": tags})
     return blocks.arrays(mesh.points, ["medit:ref"])

@@ -5,16 +5,18 @@ that lie beside the mesh, trusts every count, and shares one session with the us
 """
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from vemx.arrays import Floats, Ints
-from vemx.io.formats.gmsh_elements import SOLID, Model, element_type
+from vemx.io.formats.gmsh_elements import Model, element_type
 from vemx.io.formats.msh_sections import Binary, Section, Text, sections
 from vemx.io.text import decode, wide_encoding
-from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.data import MeshError
+from vemx.mesh.distribution import CellData
 
 _HEADER = re.compile(rb"\$meshformat\s+(\d[\d.]*)[ \t]+([01])[ \t]+(\d+)[ \t]*\r?\n?", re.I)
 _NAME = re.compile(r'^[ \t]*(\d)[ \t]+(\d{1,10})[ \t]+"(.*)"', re.MULTILINE)
@@ -28,26 +30,27 @@ class _Partitions:
 
     Attributes:
         count: Their number, in MSH 4.
-        owners: Those that have cells in the file.
-        surfaces: The partitions of each surface. A piece lists those of the whole mesh.
+        owners: Those that have elements of each dimension in the file.
+        entities: The partitions of each (dim, entity). A piece lists those of the whole mesh.
     """
 
     count: int | None = None
-    owners: set[int] = field(default_factory=set)
-    surfaces: dict[int, list[int]] = field(default_factory=dict)
+    owners: dict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
+    entities: _Groups = field(default_factory=dict)
 
-    def check(self, path: Path, groups: _Groups, notes: list[str]) -> None:
+    def check(self, path: Path, groups: _Groups, dim: int, notes: list[str]) -> None:
         """Note if the file is one of those into which Gmsh splits a partitioned mesh."""
-        if len(self.owners) != 1:
+        if len(self.owners[dim]) != 1:
             return
-        (owner,) = self.owners
+        (owner,) = self.owners[dim]
         if self.count is None:
             # In MSH 2, only its name tells the first piece from a mesh of one partition.
             piece = owner > 1 or path.stem.endswith("_1")
         else:
-            # A whole file also lacks the surfaces outside the physical groups, if there are any.
-            saved = [s for s in self.surfaces if groups[2, s]] or self.surfaces
-            piece = any(owner not in self.surfaces[s] for s in saved)
+            # A whole file also lacks the entities outside the physical groups, if there are any.
+            entities = [key for key in self.entities if key[0] == dim]
+            saved = [key for key in entities if groups[key]] or entities
+            piece = any(owner not in self.entities[key] for key in saved)
         if piece:
             notes.append(
                 f"The file holds only partition {owner} of {self.count or 'several'}, so this is "
@@ -67,12 +70,10 @@ def _entities(section: Section, partitioned: bool, partitions: _Partitions, earl
             entity, parent_dim = section.one("int"), dim
             if partitioned:
                 parent_dim = section.take(2, "int")[0]
-                owners = section.take(section.one(), "int").tolist()
-                if dim == 2:
-                    partitions.surfaces[entity] = owners
+                partitions.entities[dim, entity] = section.take(section.one(), "int").tolist()
             section.advance((6 if dim or early else 3) * (8 if isinstance(section, Binary) else 1))
             tags = section.take(section.one(), "int").tolist()
-            # A border between partitions inherits the tags of its surface.
+            # A border between partitions inherits the tags of its surface or volume.
             groups[dim, entity] = tags if parent_dim == dim else []
             if dim:
                 section.take(section.one(), "int")
@@ -109,13 +110,11 @@ def _read_elements_v4(
     blocks, total = section.take(2 if early else 4, "size")[:2].tolist()
     for _ in range(blocks):
         dim, entity, kind, count = _block_start(section, early)
-        if dim == 3:
-            raise MeshError(SOLID)
-        width = 1 + element_type(kind)[1]
+        width = 1 + element_type(kind).nodes
         rows = section.take(count * width, "int" if early else "size").reshape(count, width)
         model.add(kind, rows[:, 1:], groups.get((dim, entity), []))
-        if dim == 2 and count:
-            partitions.owners.update(partitions.surfaces.get(entity, ()))
+        if count:
+            partitions.owners[dim].update(partitions.entities.get((dim, entity), ()))
         total -= count
     if total:
         raise section.mismatch()
@@ -151,12 +150,13 @@ def _read_text_elements_v2(section: Text, model: Model, partitions: _Partitions)
     first = lines.first[rows]
     kinds, num_tags = lines.integers(first + 1), lines.integers(first + 2)
     kinds, which = np.unique(kinds, return_inverse=True)
-    corners, nodes = np.array([element_type(kind) for kind in kinds]).reshape(-1, 2)[which].T
+    corners, nodes, dims = np.array([element_type(kind) for kind in kinds]).reshape(-1, 3)[which].T
     for row in rows[(num_tags < 0) | (lines.sizes[rows] != 3 + num_tags + nodes)][:1]:
         raise lines.error(row, "the element's tags and nodes do not fit its type. Correct it.")
     tags = lines.integers(first + 3) * (num_tags > 0)
-    partitions.owners.update(lines.integers(first[(num_tags > 3) & (corners > 2)] + 6).tolist())
-    for elements, chosen, width in ((model.lines, corners == 2, 2), (model.cells, corners > 2, 4)):
+    for dim, elements in model.elements.items():
+        chosen, width = dims == dim, elements.width
+        partitions.owners[dim].update(lines.integers(first[(num_tags > 3) & chosen] + 6).tolist())
         listed = np.arange(width) < corners[chosen, None]
         labels = np.full(listed.shape, -1)
         labels[listed] = lines.integers(
@@ -176,7 +176,7 @@ def _read_binary_elements_v2(section: Binary, model: Model, partitions: _Partiti
         if len(values) < 3 or values[1] < 1 or values[2] < 0:
             raise section.mismatch()
         kind, count, num_tags = values[:3].tolist()
-        width = 1 + num_tags + element_type(kind)[1]
+        width = 1 + num_tags + element_type(kind).nodes
         length = 3 + count * width
         # Gmsh writes one block per element, so blocks with the same header are taken together.
         blocks = values[: min(len(values) // length, 4096) * length].reshape(-1, length)
@@ -185,8 +185,8 @@ def _read_binary_elements_v2(section: Binary, model: Model, partitions: _Partiti
             raise section.mismatch()
         rows = blocks[:, 3:].reshape(-1, width).astype(np.int64)
         model.add(kind, rows[:, 1 + num_tags :], [rows[:, 1]] if num_tags else [])
-        if num_tags > 3 and element_type(kind)[0] > 2:
-            partitions.owners.update(rows[:, 4].tolist())
+        if num_tags > 3:
+            partitions.owners[element_type(kind).dim].update(rows[:, 4].tolist())
         section.advance(4 * blocks.size)
         values, left = values[blocks.size :], left - len(rows)
     if left:
@@ -225,8 +225,8 @@ def _content(path: Path) -> tuple[bytes, str, str | None, int]:
     return raw, version, order, size
 
 
-def read(path: Path, notes: list[str]) -> MeshData:
-    """Read triangles and quadrilaterals in file order, with their physical groups."""
+def read(path: Path, notes: list[str]) -> CellData:
+    """Read the solids, or else the polygons, in file order, with their physical groups."""
     raw, version, order, size = _content(path)
     model, partitions, seen = Model(), _Partitions(), dict[str, slice]()
     model.repeats = old = version.startswith("2")
@@ -269,5 +269,5 @@ def read(path: Path, notes: list[str]) -> MeshData:
             raise section.mismatch()
     for key in sorted({"nodes", "elements"} - set(seen)):
         raise MeshError(f"The section ${key.title()} is missing. Is the file truncated?")
-    partitions.check(path, groups, notes)
+    partitions.check(path, groups, 3 if model.elements[3].count else 2, notes)
     return model.mesh_data(notes)

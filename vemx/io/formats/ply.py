@@ -15,7 +15,8 @@ from vemx.io.formats.blocks import LINE, POLYGON, Blocks, record_starts
 from vemx.io.formats.elements import mesh_data
 from vemx.io.formats.lines import Lines
 from vemx.io.text import decode, wide_encoding
-from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.data import MeshError
+from vemx.mesh.distribution import CellData
 
 _TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _TYPES |= {"float": "f4", "double": "f8", "float32": "f4", "float64": "f8"}
@@ -135,7 +136,7 @@ def _scalars(element: _Element, *others: str) -> dict[str, Array]:
     return {name: values for name, values in element.values.items() if name not in unwanted}
 
 
-def read(path: Path, notes: list[str], tags: str | None = None) -> MeshData:
+def read(path: Path, notes: list[str], tags: str | None = None) -> CellData:
     """Read the faces and the edges. Their properties are cell arrays, except for colours."""
     raw = path.read_bytes()
     if wide_encoding(raw):

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Floats, Ints, offsets_of
 from vemx.io.formats import vtk_arrays
-from vemx.io.formats.blocks import Blocks, first_coincident
+from vemx.io.formats.blocks import POLYHEDRON, Blocks, first_coincident
 from vemx.io.formats.isolation import Arrays, RefusalError, companion
 from vemx.io.formats.xml_files import root_of
 
@@ -48,7 +48,10 @@ def load(path: Path) -> Arrays:
         owned = piece.get("cell/vtkGhostType", 0 * sizes).astype(np.int64) & _DUPLICATE == 0
         used, nodes = np.unique(nodes[owned.repeat(sizes)], return_inverse=True)
         values = {key[5:]: array[owned] for key, array in piece.items() if key.startswith("cell/")}
-        blocks.add(piece["types"][owned], count + nodes, values, sizes[owned])
+        if (faces := piece.get("face_sizes")) is not None:
+            listed = piece["types"] == POLYHEDRON
+            faces = faces[owned[listed].repeat(sizes[listed])[offsets_of(faces)[:-1]]]
+        blocks.add(piece["types"][owned], count + nodes, values, sizes[owned], faces)
         points.append({k: v[used] for k, v in piece.items() if k.startswith("point")})
         groups |= {key: array for key, array in piece.items() if key.startswith("field/")}
         count += len(used)

@@ -2,11 +2,15 @@
 
 import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from vemx.arrays import Ints, entries_of, offsets_of
+from vemx.io.formats.blocks import POLYHEDRON
 from vemx.io.formats.isolation import Arrays, RefusalError
 from vemx.io.text import decode, wide_encoding
 
@@ -102,16 +106,14 @@ def _reader(raw: bytes, xml: bool) -> Any:
     return reader
 
 
-def _run_reader(reader: Any, raw: bytes) -> Any:
-    """The data set. VTK goes on after an error, and tells of it only in its output window."""
+@contextmanager
+def watching(reader: Any, folder: str) -> Iterator[None]:
+    """Refuse a copy in a folder if VTK complains, which it does only in its output window."""
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
     window = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(window)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "mesh").write_bytes(raw)
-        reader.SetFileName(str(Path(folder, "mesh")))
-        reader.Update()
+    yield
     messages = window.GetOutput()
     if isinstance(messages, bytes):
         messages = messages.decode(errors="replace")
@@ -122,10 +124,46 @@ def _run_reader(reader: Any, raw: bytes) -> Any:
             f"The file is truncated or damaged: save it again. VTK says: "
             f"{reason.partition(chr(10))[0][:200]}"
         )
+
+
+def _run_reader(reader: Any, raw: bytes) -> Any:
+    with tempfile.TemporaryDirectory() as folder, watching(reader, folder):
+        Path(folder, "mesh").write_bytes(raw)
+        reader.SetFileName(str(Path(folder, "mesh")))
+        reader.Update()
     return reader.GetOutput()
 
 
-def _cells(dataset: Any) -> Arrays:
+def _ragged(cells: Any) -> tuple[Ints, Ints]:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    # VTK computes the offsets of cells of one size instead of storing them.
+    arrays = cells.GetOffsetsArray(), cells.GetConnectivityArray()
+    offsets, entries = (np.array(vtk_to_numpy(_stored(array))) for array in arrays)
+    return offsets, entries
+
+
+def _with_faces(dataset: Any, cells: Arrays) -> Arrays:
+    """The cells, with the corners of its faces for the nodes of each polyhedron."""
+    if not hasattr(dataset, "GetPolyhedronFaces"):
+        raise RefusalError("Reading polyhedra needs VTK 9.4 or later. Upgrade the package vtk.")
+    if dataset.GetPolyhedronFaces() is None:
+        raise RefusalError("The polyhedra, of VTK type 42, lack their faces. Save the mesh again.")
+    listed = np.flatnonzero(cells["types"] == POLYHEDRON)
+    offsets, corners = _ragged(dataset.GetPolyhedronFaces())
+    starts, faces = _ragged(dataset.GetPolyhedronFaceLocations())
+    faces, counts = faces[entries_of(starts, listed)], np.diff(starts)[listed]
+    face_sizes, sizes = np.diff(offsets)[faces], cells["sizes"].copy()
+    sizes[listed] = np.diff(offsets_of(face_sizes)[offsets_of(counts)])
+    standard = cells["types"] != POLYHEDRON
+    nodes = np.empty(sizes.sum(), np.int64)
+    nodes[standard.repeat(sizes)] = cells["nodes"][standard.repeat(cells["sizes"])]
+    nodes[~standard.repeat(sizes)] = corners[entries_of(offsets, faces)]
+    return cells | {"sizes": sizes, "nodes": nodes, "face_sizes": face_sizes}
+
+
+def cells_of(dataset: Any) -> Arrays:
+    """The elements of a data set, as `blocks` describes them."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     if dataset.IsA("vtkPolyData"):
@@ -139,10 +177,10 @@ def _cells(dataset: Any) -> Arrays:
             types = vtk_to_numpy(dataset.GetCellTypes())
         except TypeError:  # Before VTK 9.6
             types = vtk_to_numpy(dataset.GetCellTypesArray())
-    # VTK computes the offsets of cells of one size instead of storing them.
-    sizes = [np.diff(vtk_to_numpy(_stored(cells.GetOffsetsArray()))) for cells in lists]
-    nodes = [vtk_to_numpy(cells.GetConnectivityArray()) for cells in lists]
-    return {"types": types, "sizes": np.concatenate(sizes), "nodes": np.concatenate(nodes)}
+    offsets, nodes = zip(*map(_ragged, lists), strict=True)
+    sizes = np.concatenate(list(map(np.diff, offsets)))
+    cells = {"types": np.array(types), "sizes": sizes, "nodes": np.concatenate(nodes)}
+    return _with_faces(dataset, cells) if POLYHEDRON in types else cells
 
 
 def _stored(array: Any) -> Any:
@@ -171,15 +209,15 @@ def load(path: Path) -> Arrays:
 
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    arrays = {"points": vtk_to_numpy(dataset.GetPoints().GetData()), **_cells(dataset)}
+    arrays = {"points": vtk_to_numpy(dataset.GetPoints().GetData()), **cells_of(dataset)}
     for place in ("point", "cell", "field"):
         data = getattr(dataset, f"Get{place.title()}Data")()
         for array in map(data.GetArray, range(data.GetNumberOfArrays())):
             name = "" if array is None else array.GetName() or ""
             if isinstance(name, bytes):
                 name = decode(name)
-            own = name in ("cell_tags", "facet_tags", "tagged_edges") or name.startswith(
-                ("group:", "vemx:")
+            own = name in ("cell_tags", "facet_tags") or name.startswith(
+                ("group:", "vemx:", "tagged_")
             )
             if own or (name and place == "cell" and array.GetNumberOfComponents() == 1):
                 bits = array.IsA("vtkBitArray")

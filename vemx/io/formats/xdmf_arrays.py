@@ -24,12 +24,24 @@ _MIXED = {
     3: (POLYGON, 0),
     4: (TRIANGLE, 3),
     5: (QUADRILATERAL, 4),
+    6: (blocks.TETRAHEDRON, 4),
+    7: (blocks.PYRAMID, 5),
+    8: (blocks.PRISM, 6),
+    9: (blocks.HEXAHEDRON, 8),
     34: (LINE, 3),
     35: (QUADRILATERAL, 9),
     36: (TRIANGLE, 6),
     37: (QUADRILATERAL, 8),
+    38: (blocks.TETRAHEDRON, 10),
+    39: (blocks.PYRAMID, 13),
+    40: (blocks.PRISM, 15),
+    41: (blocks.PRISM, 18),
+    48: (blocks.HEXAHEDRON, 20),
+    49: (blocks.HEXAHEDRON, 24),
+    50: (blocks.HEXAHEDRON, 27),
 }
-_CORNERS = {TRIANGLE: 3, QUADRILATERAL: 4}
+_CORNERS = {TRIANGLE: 3, QUADRILATERAL: 4} | blocks.SOLID_CORNERS
+_POLYHEDRON = 16
 
 #: The types, the sizes and the nodes of a grid's elements.
 type _Topology = tuple[Ints, Ints, Ints]
@@ -119,8 +131,8 @@ def _mixed(stream: Ints) -> _Topology:
     sizes[counted] = np.append(stream[1:], 0)[counted]
     starts = blocks.record_starts((types > 0) * (1 + counted + sizes))
     first, last = starts + 1 + counted[starts], starts[-1]
-    if types[last] == 0 and stream[last] > 5:
-        raise RefusalError("The mesh is 3D. vemx needs polygons in a plane z = constant.")
+    if types[last] == 0 and stream[last] == _POLYHEDRON:
+        raise RefusalError("XDMF's general polyhedra are not supported. Save the mesh as .vtu.")
     if types[last] == 0 or first[-1] + sizes[last] != len(stream):
         raise RefusalError("The mixed topology is truncated or damaged. Save the mesh again.")
     return types[starts], sizes[starts], stream[ranges(first, sizes[starts])]
@@ -149,11 +161,16 @@ def _borrows_from(grid: Element, others: list[str]) -> bool:
     return any(name in others for name in re.findall(r"""@Name=["'](.*?)["']""", links))
 
 
+def _dimension(topology: _Topology) -> int:
+    return max(map(blocks.dimension, np.unique(topology[0]).tolist()), default=0)
+
+
 def _on_cells(cells: _Topology, tagged: _Topology, values: Array) -> Array:
     """Spread the values of some cells, which are given by their nodes, over all cells."""
     sizes, nodes = (np.concatenate([cells[i], tagged[i]]) for i in (1, 2))
-    # Three nodes tell a cell from all others.
-    places = np.minimum(offsets_of(sizes)[:-1, None] + np.arange(3), len(nodes) - 1)
+    # Three nodes tell a polygon from all others, and eight a solid.
+    offsets, count = offsets_of(sizes), 3 if _dimension(cells) < 3 else 8
+    places = np.minimum(offsets[:-1, None] + np.arange(count), offsets[1:, None] - 1)
     same_width = (sizes == sizes[0]).all()
     keys = np.sort(nodes.reshape(len(sizes), -1) if same_width else nodes[places], axis=1)
     first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)[1:]
@@ -166,7 +183,7 @@ def _on_cells(cells: _Topology, tagged: _Topology, values: Array) -> Array:
 
 
 def load(path: Path, layer: str | None = None) -> Arrays:
-    """One mesh, with its cell attributes and the grids that tag its cells and edges."""
+    """One mesh, with its cell attributes and the grids that tag its cells and facets."""
     data = _Data(path)
     grids = [grid for domain in data.root.iter("Domain") for grid in _grids(domain)]
     meshes: dict[str, tuple[str, Element]] = {}
@@ -181,7 +198,7 @@ def load(path: Path, layer: str | None = None) -> Arrays:
     cells, values = data.topology(mesh.findall("Topology")[0]), data.values(mesh)
     # meshio and DOLFIN save the tags as the only whole numbers on the mesh's own grid.
     declared = [name for name in values if name in ("name_to_read", "f")]
-    lines = []
+    facets, dim = [], max(_dimension(cells), 2)
     for _, grid in grids:
         foreign = _borrows_from(grid, [name for name in names if name != title])
         if grid is mesh or foreign or _geometry_source(grid) not in (None, source):
@@ -191,15 +208,15 @@ def load(path: Path, layer: str | None = None) -> Arrays:
             values = more | values
             continue
         part = data.topology(topology)
-        if np.isin(part[0], (LINE, POLYLINE)).all():
-            lines.append((part, more))
-        elif (part[0] == POINT).all():
+        if _dimension(part) == dim - 1:
+            facets.append((part, more))
+        elif _dimension(part) < dim:
             continue
         else:
             values |= {name: _on_cells(cells, part, array) for name, array in more.items()}
         declared += [name for name, array in more.items() if array.dtype.kind in "iu"]
     found = blocks.Blocks()
-    for (types, sizes, nodes), given in [(cells, values), *lines]:
+    for (types, sizes, nodes), given in [(cells, values), *facets]:
         found.add(types, nodes, given, sizes)
     declared = [n for n in declared if n not in values or values[n].dtype.kind in "iu"]
     declared += [name for name in values if declared and name == "cell_tags"]
