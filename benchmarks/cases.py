@@ -14,10 +14,15 @@ from benchmarks.probes import load_mesh, peak_megabytes, resident_megabytes, ser
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
 from vemx.forms.discretisation import read_bilinear, read_linear
 
+CUBE = [(0, 0, 0), (1, 1, 1)]
 
-def _warm_up(work: Any) -> None:
+
+def _warm_up(work: Any, dim: int = 2) -> None:
     """Load the compiled kernels. `startup` measures what that costs."""
-    work(vemx.create_unit_square(comm, 12, 12, "hexagon").arrays())
+    if dim == 2:
+        work(vemx.create_unit_square(comm, 12, 12, "hexagon").arrays())
+    else:
+        work(vemx.create_voronoi(comm, 300, CUBE, lloyd=2).arrays())
     gc.collect()
 
 
@@ -25,10 +30,9 @@ def _on_root(mesh: str) -> tuple[Any, Any, Any]:
     return load_mesh(mesh) if comm.rank == 0 else (None, None, None)
 
 
-def voronoi(cells: int, path: str) -> None:
+def voronoi(cells: int, path: str, dim: int = 2) -> None:
     """Save a Lloyd-relaxed Voronoi mesh."""
-    arrays = vemx.create_voronoi(comm, cells).arrays()
-    np.savez(path, cells=arrays[0], points=arrays[1], offsets=arrays[2])
+    np.savez(path, *vemx.create_voronoi(comm, cells, CUBE if dim == 3 else None).arrays())
 
 
 def assembly(mesh: str, k: int, variable: bool) -> dict[str, float]:
@@ -38,15 +42,16 @@ def assembly(mesh: str, k: int, variable: bool) -> dict[str, float]:
         a, L, bcs = poisson(create(arrays), k, variable)
         return vemx.assemble_system(a, L, bcs)
 
-    _warm_up(work)
     arrays = load_mesh(mesh)
+    _warm_up(work, arrays[1].shape[1])
     return {"seconds": timed(lambda: work(arrays))[0], "megabytes": peak_megabytes()}
 
 
-def error(mesh: str, k: int, variable: bool) -> float:
+def error(mesh: str, k: int, variable: bool, stabilization: str = "scaled") -> float:
     """The error of the projected gradient in L2, which is what the peer calls its H1 error."""
     made = create(load_mesh(mesh))
     a, L, bcs = poisson(made, k, variable)
+    a = vemx.form(a, stabilization=stabilization)
     difference = ufl.grad(vemx.LinearProblem(a, L, bcs=bcs).solve() - exact(made))
     return float(np.sqrt(vemx.assemble(difference**2 * ufl.dx(degree=2 * k + 2))))
 
@@ -91,6 +96,18 @@ def multigrid(mesh: str, k: int) -> dict[str, float]:
     seconds, iterations = timed(lambda: solve(made))
     memory = comm.allreduce(peak_megabytes(), max)
     return {"seconds": seconds, "iterations": iterations, "megabytes": memory}
+
+
+def solid(cells: int) -> dict[str, float]:
+    """Voronoi cells in the cube at k = 1, from making the mesh to the solution, with no option."""
+
+    def solve(count: int) -> None:
+        a, L, bcs = poisson(vemx.create_voronoi(comm, count, CUBE), 1)
+        vemx.LinearProblem(a, L, bcs=bcs).solve()
+
+    solve(300)
+    seconds = timed(lambda: solve(cells))[0]
+    return {"seconds": seconds / cells, "megabytes": comm.allreduce(peak_megabytes())}
 
 
 def large(cells: int) -> dict[str, float]:

@@ -1,7 +1,8 @@
-"""The model problem: -div(kappa grad u) = f in the unit square, with u = sin(pi x) sin(pi y)."""
+"""The model problem: -div(kappa grad u) = f in the unit square or cube. u is a product of sines."""
 
 import time
 from collections.abc import Callable
+from math import prod
 from statistics import median
 from typing import Any
 
@@ -28,24 +29,23 @@ def typical(work: Callable[[], Any], repeats: int) -> float:
     return median(timed(work)[0] for _ in range(repeats))
 
 
-def create(arrays: tuple[Any, Any, Any]) -> Any:
+def create(arrays: tuple[Any, ...]) -> Any:
     """A mesh from arrays, with all checks."""
-    return vemx.create_mesh(comm, arrays[0], arrays[1], offsets=arrays[2])
+    offsets = dict(zip(("offsets", "face_offsets"), arrays[2:], strict=False))
+    return vemx.create_mesh(comm, *arrays[:2], **offsets)
 
 
 def exact(mesh: Any) -> Any:
     """The solution."""
-    x, y = ufl.SpatialCoordinate(mesh)
-    return ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y)
+    return prod(ufl.sin(ufl.pi * x) for x in ufl.SpatialCoordinate(mesh))
 
 
 def source(mesh: Any, variable: bool) -> tuple[Any, Any]:
-    """The coefficient kappa, which is 1 or 1 + x^2 + y^2, and f."""
-    x, y = ufl.SpatialCoordinate(mesh)
-    kappa, u = 1 + x * x + y * y, exact(mesh)
+    """The coefficient kappa, which is 1 or 1 + |x|^2, and f."""
+    kappa, u = sum((x * x for x in ufl.SpatialCoordinate(mesh)), 1), exact(mesh)
     if not variable:
-        return 1, 2 * ufl.pi**2 * u
-    return kappa, 2 * ufl.pi**2 * kappa * u - ufl.inner(ufl.grad(kappa), ufl.grad(u))
+        return 1, mesh.dim * ufl.pi**2 * u
+    return kappa, mesh.dim * ufl.pi**2 * kappa * u - ufl.inner(ufl.grad(kappa), ufl.grad(u))
 
 
 def poisson(mesh: Any, k: int, variable: bool = False) -> tuple[Any, Any, list[Any]]:

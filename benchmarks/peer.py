@@ -60,6 +60,34 @@ def create_mesh(cells: Any, points: Any, offsets: Any) -> tuple[Any, Any]:
     return storage, mesh
 
 
+def boundary_kinds() -> dict[int, Any]:
+    """The marker 1 stands for a Dirichlet condition."""
+    info = MANAGER.MeshDOFsInfo.BoundaryInfo
+    kinds = {0: info(info.BoundaryTypes.none), 1: info(info.BoundaryTypes.strong)}
+    kinds[1].marker = 1
+    return kinds
+
+
+def scatter(numbering: Any, dim: int, matrices: list[Any], vectors: list[Any]) -> tuple[Any, Any]:
+    """Prescribed dofs go to one extra row and column, which is cut off."""
+    count = numbering.number_do_fs
+    indices = MANAGER().compute_cells_do_fs_indices(numbering, dim)
+    local, known = indices.cells_do_fs_local_index, indices.cells_do_fs_global_index
+    sizes = np.array([len(vector) for vector in vectors])
+    starts = np.cumsum(sizes) - sizes
+    dofs = np.full(sizes.sum(), count, dtype=np.int32)
+    places = starts.repeat([len(free) for free in local]) + np.concatenate(local).astype(int)
+    dofs[places] = np.concatenate(known)
+    A = sparse.csr_array((count + 1,) * 2)
+    for size in np.unique(sizes):
+        cells = np.flatnonzero(sizes == size)
+        own = dofs[starts[cells, None] + np.arange(size)]
+        values = np.array([matrices[cell] for cell in cells]).ravel()
+        rows, columns = own.repeat(size, axis=1).ravel(), np.tile(own, size).ravel()
+        A += sparse.csr_array((values, (rows, columns)), A.shape)
+    return A[:-1, :-1], np.bincount(dofs, np.concatenate(vectors), count + 1)[:-1]
+
+
 class Problem:
     """The mesh with its geometry and its dofs. Cells are declared convex, which saves time."""
 
@@ -76,11 +104,8 @@ class Problem:
             [gedim.GeometryUtilities.PolygonTypes.generic_convex] * self.count,
             LOCAL.mesh_geometric_data_configiguration(self.element),
         )
-        info = MANAGER.MeshDOFsInfo.BoundaryInfo
-        kinds = {0: info(info.BoundaryTypes.none), 1: info(info.BoundaryTypes.strong)}
-        kinds[1].marker = 1
         self.dofs = MANAGER().create_do_fs_2_d(
-            LOCAL.set_mesh_do_fs_info(self.element, self.mesh, kinds),
+            LOCAL.set_mesh_do_fs_info(self.element, self.mesh, boundary_kinds()),
             polydim.pde_tools.mesh.MeshMatricesDAO_mesh_connectivity_data(self.mesh),
         )
         self.size = self.dofs.number_do_fs
@@ -109,25 +134,7 @@ class Problem:
                 stabilization = stabilization * (scaled.sum() / weights.sum())
             matrices.append((dx.T * scaled) @ dx + (dy.T * scaled) @ dy + stabilization)
             vectors.append((weights * f(x, y, z)) @ LOCAL.basis_functions_values(element, space))
-        return self._scatter(matrices, vectors)
-
-    def _scatter(self, matrices: list[Any], vectors: list[Any]) -> tuple[Any, Any]:
-        """Prescribed dofs go to one extra row and column, which is cut off."""
-        indices = MANAGER().compute_cells_do_fs_indices(self.dofs, 2)
-        local, known = indices.cells_do_fs_local_index, indices.cells_do_fs_global_index
-        sizes = np.array([len(vector) for vector in vectors])
-        starts = np.cumsum(sizes) - sizes
-        dofs = np.full(sizes.sum(), self.size, dtype=np.int32)
-        places = starts.repeat([len(free) for free in local]) + np.concatenate(local).astype(int)
-        dofs[places] = np.concatenate(known)
-        A = sparse.csr_array((self.size + 1,) * 2)
-        for size in np.unique(sizes):
-            cells = np.flatnonzero(sizes == size)
-            own = dofs[starts[cells, None] + np.arange(size)]
-            values = np.array([matrices[cell] for cell in cells]).ravel()
-            rows, columns = own.repeat(size, axis=1).ravel(), np.tile(own, size).ravel()
-            A += sparse.csr_array((values, (rows, columns)), A.shape)
-        return A[:-1, :-1], np.bincount(dofs, np.concatenate(vectors), self.size + 1)[:-1]
+        return scatter(self.dofs, 2, matrices, vectors)
 
     def error(self, A: Any, b: Any) -> float:
         """The error in the H1 seminorm."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 
-def load_mesh(path: str) -> tuple[Any, Any, Any]:
-    """Flat cells, points and offsets."""
+def load_mesh(path: str) -> tuple[Any, ...]:
+    """Flat cells, points and offsets, and in 3D the faces' offsets."""
     with np.load(path) as arrays:
-        return arrays["cells"], arrays["points"], arrays["offsets"]
+        return tuple(arrays.values())
 
 
 def peak_megabytes() -> float:

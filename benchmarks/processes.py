@@ -48,10 +48,10 @@ class Bench:
         command = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.cases"]
         return json.loads(execute([*command, case, json.dumps(arguments)], ranks))
 
-    def peer(self, **arguments: Any) -> Any:
-        """The result of `benchmarks.peer.assembly`."""
-        command = [self._peer_python, "-m", "benchmarks.peer", "assembly", json.dumps(arguments)]
-        return json.loads(execute(command))
+    def peer(self, module: str = "peer", **arguments: Any) -> Any:
+        """The result of ``assembly`` in one of the peer's modules."""
+        command = [self._peer_python, "-m", f"benchmarks.{module}", "assembly"]
+        return json.loads(execute([*command, json.dumps(arguments)]))
 
     @cached_property
     def _peer_python(self) -> Path:
@@ -63,12 +63,13 @@ class Bench:
             (home / "complete").touch()
         return home / "bin/python"
 
-    def mesh(self, divisor: int = 1) -> str:
+    def mesh(self, divisor: int = 1, dim: int = 2) -> str:
         """The file of the Voronoi mesh, or of one with fewer cells."""
         cells = max(self.cells // divisor, 100)
-        path = self.folder / f"voronoi-{cells}.npz"
+        path = self.folder / f"voronoi-{dim}d-{cells}.npz"
         if not path.exists():
             self.folder.mkdir(parents=True, exist_ok=True)
-            self.vemx("voronoi", cells=cells, path=str(unfinished := path.with_stem("unfinished")))
+            unfinished = path.with_stem("unfinished")
+            self.vemx("voronoi", cells=cells, path=str(unfinished), dim=dim)
             unfinished.replace(path)
         return str(path)

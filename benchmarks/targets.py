@@ -64,6 +64,30 @@ def assembly(bench: Bench) -> Iterator[Row]:
         yield from _against_peer(bench, k, variable)
 
 
+def polyhedra(bench: Bench) -> Iterator[Row]:
+    """The same in 3D on a tenth of the cells, and the whole run on 2 ranks at both sizes."""
+    mesh, small, cells = bench.mesh(10, 3), bench.mesh(100, 3), max(bench.cells // 10, 100)
+    for k in (1, 2):
+        ours, theirs = medians(
+            bench.repeats,
+            lambda k=k: bench.vemx("assembly", mesh=mesh, k=k, variable=False),
+            lambda k=k: bench.peer("solid_peer", mesh=mesh, k=k),
+        )
+        a, b = (1e6 * result["seconds"] / cells for result in (ours, theirs))
+        yield Row(f"3D, k = {k}: speed-up", f"{a:.0f} µs a cell; peer {b:.0f}", b / a, 5, True)
+        # The peer has the stabilisation that vemx calls "dofi".
+        a = bench.vemx("error", mesh=small, k=k, variable=False, stabilization="dofi")
+        b = bench.peer("solid_peer", mesh=small, k=k, solve=True)["error"]
+        gap = abs(b / a - 1)
+        yield Row(f"3D, k = {k}: errors differ by", f"{a:.4e}; peer {b:.4e}", gap, AGREEMENT)
+    few, many = medians(
+        bench.repeats, *(lambda n=n: bench.vemx("solid", 2, cells=n) for n in (cells, bench.cells))
+    )
+    a, b = 1e6 * many["seconds"], 1e6 * few["seconds"]
+    yield Row("3D, 10 times the cells: growth of time", f"{a:.0f} µs a cell; {b:.0f}", a / b, 1.5)
+    yield Row("3D, 10 times the cells: GB", "both ranks", many["megabytes"] / 1024, 8)
+
+
 def reassembly(bench: Bench) -> Iterator[Row]:
     """A changed coefficient, against DOLFINx's P_k with as many dofs."""
     for k in DEGREES:
@@ -157,6 +181,7 @@ def inverse(bench: Bench) -> Iterator[Row]:
 GROUPS = {
     group.__name__: group
     for group in (
-        assembly, reassembly, ranks, multigrid, large, points, companion, startup, loop, inverse
+        assembly, polyhedra, reassembly, ranks, multigrid, large, points, companion, startup, loop,
+        inverse,
     )
 }  # fmt: skip

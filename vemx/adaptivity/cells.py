@@ -67,7 +67,7 @@ class CellTerms:
         interior: The squared norm of r0 - div(sigma).
         oscillation: That of r1 - sigma.
         remainder: The sum of the squared dofs of uh minus its elliptic projection.
-        size: The mean square of the dofs of uh.
+        size: The mean square of the dofs of uh. In 3D, a length scales this and the last.
         diffusion, reaction: The mean eigenvalues of those two coefficients, without sign. A
             component without diffusion takes the mean of all.
     """
@@ -82,7 +82,7 @@ class CellTerms:
         size = dimension(space.degree - 1, topology.dim)
         self._sigma = np.zeros((topology.dim, size, space.block_size, topology.cells.size))
         for batch in space.elements.batches():
-            rule = _Rule(residual, batch, 2 * space.degree + 2)
+            rule = _Rule(residual, batch, 2 * space.degree + (2 if topology.dim == 2 else 0))
             self._add_residual(batch, rule)
             self._add_coefficients(batch, rule)
             self._add_remainder(batch)
@@ -127,5 +127,6 @@ class CellTerms:
         dofs = self._residual.u.values[batch.dofs].swapaxes(1, 2)
         projected = lanes.product(element.elliptic_projection, dofs)
         remainder = dofs - lanes.product(element.dof_matrix, projected)
-        self.remainder[batch.cells] = (remainder**2).sum(axis=0).T
-        self.size[batch.cells] = (dofs**2).mean(axis=0).T
+        weight = np.reshape(element.least_weight, (-1, 1))
+        self.remainder[batch.cells] = weight * (remainder**2).sum(axis=0).T
+        self.size[batch.cells] = weight * (dofs**2).mean(axis=0).T

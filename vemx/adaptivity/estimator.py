@@ -59,7 +59,7 @@ def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
     residual = Residual(problem)
     if norm != "L2" and residual.has_point_loads:
         raise ValueError(
-            "A point load has no error in the energy norm: its solution grows like ln(r), whose "
+            "A point load has no error in the energy norm: its solution has a pole, whose "
             'gradient is not square-integrable. Use norm="L2".'
         )
     topology, k = residual.fields.topology, residual.space.degree

@@ -6,7 +6,7 @@ import numpy as np
 
 from vemx.adaptivity.cells import CellTerms
 from vemx.adaptivity.residual import Residual
-from vemx.arrays import Bools, Floats, Ints
+from vemx.arrays import Bools, Floats, Ints, entries_of
 from vemx.expression.evaluation import Evaluator
 from vemx.expression.places import BoundaryPoints
 from vemx.expression.scalarize import scalarize
@@ -17,28 +17,32 @@ from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.bcs import DirichletBC, as_bcs
 
 
+def _numbers(places: BoundaryPoints) -> Ints:
+    """The numbers of the pieces of some rising facets, among those of all facets."""
+    return entries_of(places.topology.piece_offsets, np.unique(places.pieces.entities))
+
+
 def _on_facets(
     residual: Residual, integrals: list[Integral], points: Floats
 ) -> Iterator[tuple[Ints, Key, Floats]]:
-    """The owned facets of each term in ds or dS, its key, and its coefficient as (facets, q)."""
+    """The owned facets' pieces of each term in ds or dS, its key, and its values (pieces, q)."""
     for integral in (i for i in integrals if i.measure != "dx"):
         sides = sides_of(residual.fields.topology, integral, points)
-        evaluate, facets = Evaluator(residual.fields, *sides), sides[0].pieces.entities
-        for key, node in integral.terms.items() if len(facets) else ():
-            yield facets, key, evaluate.spread(evaluate.unchecked(node)).T
+        evaluate, pieces = Evaluator(residual.fields, *sides), _numbers(sides[0])
+        for key, node in integral.terms.items() if len(pieces) else ():
+            yield pieces, key, evaluate.spread(evaluate.unchecked(node)).T
 
 
 def _facet_terms(residual: Residual, points: Floats) -> Floats:
-    """(2 + dim, owned facets, q, components): the factors of v, its gradient, and Robin's u v."""
+    """(2 + dim, pieces, q, components): the factors of v, its gradient, and Robin's u v."""
     topology = residual.fields.topology
-    parts = np.zeros(
-        (2 + topology.dim, topology.facets.num_owned, len(points), residual.space.block_size)
-    )
-    for facets, (v,), values in _on_facets(residual, residual.integrals, points):
-        parts[positions(1, topology.dim)[v.derivative], facets, :, v.component] += values
-    for facets, (v, u), values in _on_facets(residual, residual.facet_operator, points):
+    count = topology.piece_offsets[topology.facets.num_owned]
+    parts = np.zeros((2 + topology.dim, count, len(points), residual.space.block_size))
+    for pieces, (v,), values in _on_facets(residual, residual.integrals, points):
+        parts[positions(1, topology.dim)[v.derivative], pieces, :, v.component] += values
+    for pieces, (v, u), values in _on_facets(residual, residual.facet_operator, points):
         if v.component == u.component and v.order == u.order == 0:
-            parts[-1, facets, :, v.component] += values
+            parts[-1, pieces, :, v.component] += values
     return parts
 
 
@@ -48,9 +52,8 @@ def _held_by(bc: DirichletBC) -> Bools:
     dofmap, topology, dim = space.dofmap, space.topology, space.topology.dim - 1
     fixed = np.zeros((dofmap.numbering.size, space.block_size), dtype=bool)
     fixed.ravel()[bc.dofs] = True
-    held = dofmap.numbering.update(fixed)[
-        dofmap.closure_dofs(dim, np.arange(topology.facets.num_owned))
-    ].all(axis=0)
+    facets = np.arange(topology.facets.num_owned)
+    held = dofmap.at_all_dofs(dim, facets, dofmap.numbering.update(fixed))
     # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
     # part of the Dirichlet boundary.
     if not dofmap.counts[dim]:
@@ -59,10 +62,10 @@ def _held_by(bc: DirichletBC) -> Bools:
 
 
 def _dirichlet_gaps(residual: Residual, points: Floats) -> tuple[Bools, Floats]:
-    """Which owned facets are prescribed, and (facets, q, components): the data minus the trace."""
+    """Which owned facets are prescribed, and (pieces, q, components): the data minus the trace."""
     space, topology = residual.space, residual.fields.topology
     prescribed = np.zeros((topology.facets.num_owned, space.block_size), dtype=bool)
-    gaps = np.zeros((len(prescribed), len(points), space.block_size))
+    gaps = np.zeros((topology.piece_offsets[len(prescribed)], len(points), space.block_size))
     for bc in as_bcs(residual.bcs, space):
         held = _held_by(bc)
         prescribed |= held
@@ -73,7 +76,8 @@ def _dirichlet_gaps(residual: Residual, points: Floats) -> tuple[Bools, Floats]:
             gap = data - np.stack(
                 [evaluate.unchecked(node) for node in scalarize(residual.u)], axis=-1
             )
-            gaps[facets] = np.where(held[facets, None], gap.swapaxes(0, 1), gaps[facets])
+            pieces, is_held = _numbers(places), held[places.pieces.entities, None]
+            gaps[pieces] = np.where(is_held, gap.swapaxes(0, 1), gaps[pieces])
     return prescribed, gaps
 
 
@@ -88,24 +92,26 @@ def facet_norms(residual: Residual, cells: CellTerms, lines: Floats) -> Floats:
         lines: The `along_facets` of the loads.
     """
     topology, dim = residual.fields.topology, residual.fields.topology.dim - 1
-    points, weights = simplex_rule(dim, 2 * residual.space.degree + 2)
+    # A face has several pieces, which need fewer points each than an edge does.
+    points, weights = simplex_rule(dim, 2 * residual.space.degree + (2 if dim == 1 else 0))
     owned, interior = topology.facets.num_owned, topology.interior_facets
     plus = BoundaryPoints(topology, dim, np.arange(owned), points)
-    measure = plus.geometry.measure[:, None]
+    minus = BoundaryPoints(topology, dim, interior, points, 1)
+    facets, whole = plus.pieces.entities, plus.entity_measures[:, None]
     with np.errstate(all="ignore"):
         parts = _facet_terms(residual, points)
-    mean = lines[:owned, 0] / measure
-    variance = lines[:owned, 1] / measure - mean**2
+    mean = lines[facets, 0] / whole
+    variance = lines[facets, 1] / whole - mean**2
     variance[variance < 1e-10 * mean**2] = 0.0
     parts[0] += cells.normal_flux(plus) + mean[:, None]
-    parts[0, interior] += cells.normal_flux(BoundaryPoints(topology, dim, interior, points, 1))
+    parts[0, _numbers(minus)] += cells.normal_flux(minus)
     prescribed, gaps = _dirichlet_gaps(residual, points)
-    squares = [
-        np.where(prescribed, 0.0, weights @ parts[0] ** 2 + variance),
+    means = [
+        np.where(prescribed[facets], 0.0, weights @ parts[0] ** 2 + variance),
         weights @ (parts[1:-1] ** 2).sum(axis=0),
         weights @ gaps**2,
+        weights @ np.abs(parts[-1]) / whole,
     ]
     norms = np.zeros((topology.facets.size, 4, residual.space.block_size))
-    norms[:owned, :3] = np.stack(squares, axis=1) * measure[:, None]
-    norms[:owned, 3] = weights @ np.abs(parts[-1])
+    np.add.at(norms, facets, np.stack(means, axis=1) * plus.geometry.measure[:, None, None])
     return topology.facets.update(norms)

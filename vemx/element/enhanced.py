@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from itertools import permutations
 from typing import Any, Literal
 
 import numpy as np
@@ -170,9 +171,7 @@ class EnhancedElement(Element):
         L2 projection of e. The second part gives the moments the energy that they really have.
         """
         p, dim, volume = self._order, self.family.dim, self.cells.volume
-        rows = [self.remainder(self.num_boundary)]
-        if self.dof_weights is not None:
-            rows[0] *= np.sqrt(self.dof_weights)[:, None]
+        rows = []
         size = self.size(self.degree) if self._enhancement == "paper" else self.num_moments
         slope_size = self.size(degree_of(size, dim) - p)
         if slope_size and not self._keeps_moments:
@@ -181,8 +180,28 @@ class EnhancedElement(Element):
             for alpha in of_order(p, dim):
                 slopes = self.basis.derivative(alpha)[:slope_size, :size]
                 rows.append(lanes.product(slopes * np.sqrt(multiplicity(alpha) * scale), projected))
-        stacked = np.concatenate(rows) if len(rows) > 1 else rows[0]
+        if self.num_boundary > 4 * self.size(self.degree):
+            return self._expanded_product(rows)
+        remainder = self.remainder(self.num_boundary)
+        if self.dof_weights is not None:
+            remainder *= np.sqrt(self.dof_weights)[:, None]
+        stacked = np.concatenate([remainder, *rows]) if rows else remainder
         return lanes.inner(stacked, stacked)
+
+    def _expanded_product(self, rows: list[Floats]) -> Floats:
+        """The same with the remainder I - D P multiplied out, which is quicker for many dofs.
+
+        (I - D P)^T W (I - D P) = W + P^T M + M^T P, for M = D^T W D P / 2 - D^T W.
+        """
+        boundary, projection = self.num_boundary, self.elliptic_projection
+        weights = np.ones((boundary, 1)) if self.dof_weights is None else self.dof_weights
+        weighted = self.dof_matrix[:boundary] * weights[:, None]
+        mixed = lanes.product(lanes.inner(weighted, self.dof_matrix[:boundary]) / 2, projection)
+        mixed[:, :boundary] -= lanes.transposed(weighted)
+        left, right = (np.concatenate([*pair, *rows]) for pair in permutations((projection, mixed)))
+        result = lanes.product(lanes.transposed(left), right, symmetric=True)
+        lanes.diagonal(result)[:boundary] += weights
+        return result
 
     @property
     def to_paper_dofs(self) -> Floats:

@@ -36,32 +36,32 @@ class FaceMoments(NamedTuple):
         offsets: Where each face's dofs start, in the order of the plane element.
         integrals: (dofs, monomials), of each dof's function times the monomials up to degree k.
         means: (faces, moments, monomials), the face's moment dofs of these monomials.
-        charts: (faces, 3, 3), the centroid as seen from the plane's origin, and the vectors of a
-            unit step along each whitened coordinate.
     """
 
     offsets: Ints
     integrals: Floats
     means: Floats
-    charts: Floats
 
     @staticmethod
     def of(family: Family, faces: "Faces") -> "FaceMoments":
         """Those of a plane family on all faces."""
-        size, count, shapes = dimension(family.degree, 2), family.entity_dofs[2], faces.shapes
+        size, count = dimension(family.degree, 2), family.entity_dofs[2]
         offsets = offsets_of(faces.sizes * sum(family.entity_dofs[:2]) + count)
         integrals, means = np.empty((offsets[-1], size)), np.empty((len(faces.sizes), count, size))
         for group, element in face_elements(family, faces, np.arange(len(faces.sizes))):
             of_monomials = element.basis.to_monomials
             moments = lanes.product(of_monomials * element.cells.volume, element.l2_projection)
-            integrals[offsets[group] + np.arange(moments.shape[1])[:, None]] = np.moveaxis(
-                moments, 0, -1
-            )
+            _store(moments, offsets[group], integrals)
             means[group] = of_monomials[:, :count].T
-        (a, b, c), charts = shapes.frame.T, np.zeros((len(means), 3, 2))
-        charts[:, 0], charts[:, 1, 0] = shapes.centroid, 1 / a
-        charts[:, 1, 1], charts[:, 2, 1] = -b / (a * c), 1 / c
-        return FaceMoments(offsets, integrals, means, charts @ faces.axes[:, :2])
+        return FaceMoments(offsets, integrals, means)
+
+
+@compiled
+def _store(moments: Floats, starts: Ints, integrals: Floats) -> None:
+    for lane in range(len(starts)):
+        for dof in range(moments.shape[1]):
+            for i in range(moments.shape[0]):
+                integrals[starts[lane] + dof, i] = moments[i, dof, lane]
 
 
 @compiled
@@ -134,11 +134,13 @@ class Sides:
     @cached_property
     def _charts(self) -> Floats:
         """(3, 3, sides): each whitened coordinate of the cell in the face's linear monomials."""
-        cells = self.cells
-        charts = self._shared.charts.take(self.faces, axis=0).reshape(cells.lanes, -1, 3, 3)
-        origins = cells.mesh.faces.origins(self.faces).reshape(cells.lanes, -1, 3)
-        charts[:, :, 0] += origins - cells.centroids[:, None]
-        return whiten(cells.frame[:, :, None], charts.transpose(3, 2, 0, 1)).reshape(3, 3, -1)
+        cells, faces = self.cells, self.cells.mesh.faces
+        first, second, _ = faces.axes.take(self.faces, axis=0).transpose(1, 2, 0)
+        (a, b, c), (x, y) = faces.shapes.frame[self.faces].T, faces.shapes.centroid[self.faces].T
+        origins = faces.origins(self.faces) - cells.centroids.repeat(cells.num_faces, axis=0)
+        # The face's centroid, and a unit step along each of its whitened coordinates.
+        chart = [origins.T + x * first + y * second, (first - b / c * second) / a, second / c]
+        return whiten(cells.frame.repeat(cells.num_faces, axis=1), np.stack(chart, axis=1))
 
     def _restricted(self, degree: int) -> Floats:
         """(the cell's monomials, the face's, sides): the former in terms of the latter."""

@@ -6,11 +6,36 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Array, Floats, Ints, unsigned
+from vemx.compilation import compiled
+from vemx.polynomials import lanes
 from vemx.polynomials.cells import Cells, unpacked
 
 if TYPE_CHECKING:
     from vemx.mesh.polyhedra.topology import Polyhedra
+
+
+@compiled
+def _gather_relative(points: Floats, numbers: Array, origins: Floats, out: Floats) -> None:
+    # By eight lanes, whose points stay in the cache while whole cache lines are written.
+    for start in range(0, len(origins), 8):
+        for i in range(len(numbers)):
+            for lane in range(start, min(start + 8, len(origins))):
+                row = unsigned(numbers[i, lane])
+                for axis in range(3):
+                    out[axis, i, lane] = points[row, axis] - origins[lane, axis]
+
+
+@compiled
+def _shares(x: Floats, volumes: Floats, out: Floats) -> None:
+    for t in range(len(out)):
+        for n in range(len(volumes)):
+            ox, oy, oz = x[0, t, 0, n], x[1, t, 0, n], x[2, t, 0, n]
+            ax, ay, az = x[0, t, 1, n] - ox, x[1, t, 1, n] - oy, x[2, t, 1, n] - oz
+            bx, by, bz = x[0, t, 2, n] - ox, x[1, t, 2, n] - oy, x[2, t, 2, n] - oz
+            cx, cy, cz = x[0, t, 3, n] - ox, x[1, t, 3, n] - oy, x[2, t, 3, n] - oz
+            six = ax * (by * cz - bz * cy) + ay * (bz * cx - bx * cz) + az * (bx * cy - by * cx)
+            out[t, n] = six / (6 * volumes[n])
 
 
 @dataclass
@@ -39,9 +64,10 @@ class PolyhedronCells(Cells):
 
     def _relative(self, points: Floats, numbers: Ints) -> Floats:
         """(3, ..., lanes): some rows (..., lanes) of points, seen from the centroids."""
-        result = np.empty((3, *numbers.shape))
-        np.subtract(points.take(numbers, axis=0), self.centroids, out=np.moveaxis(result, 0, -1))
-        return result
+        rows = np.ascontiguousarray(numbers, dtype=np.int32).reshape(-1, self.lanes)
+        result = lanes.empty(3, *rows.shape)
+        _gather_relative(points, rows, self.centroids, result)
+        return result.reshape(3, *numbers.shape)
 
     @cached_property
     def vertices(self) -> Floats:
@@ -98,6 +124,13 @@ class PolyhedronCells(Cells):
     def simplices(self) -> Floats:
         """(3, t, 4, lanes): the corners of the tetrahedra."""
         return self._corners
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(t, lanes): each tetrahedron's share of its cell's volume."""
+        shares = np.empty((self._corners.shape[1], self.lanes))
+        _shares(self._corners, self.volume, shares)
+        return shares / shares.sum(axis=0)
 
     @property
     def boundary(self) -> Floats:

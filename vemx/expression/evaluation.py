@@ -44,7 +44,8 @@ def quadrature_degree(
         return min(degree, 2 * MAX_ESTIMATE)
     count = topology.cells.total
     if topology.dim == 3:  # A polyhedron has dozens of tetrahedra, and rules grow with the cube.
-        return max(min(degree, enough, MAX_SOLID_ESTIMATE), floor) + 4 * (count <= 32)
+        enough = min(enough - (count > 2048), MAX_SOLID_ESTIMATE)
+        return max(min(degree, enough), floor) + 4 * (count <= 32)
     if count > 2048 and topology.volume > 512 * topology.hmax**topology.dim:
         return max(min(degree, enough), floor)
     return min(max(degree, floor) + (10 if count <= 32 else 4), max(MAX_ESTIMATE, floor + 4))

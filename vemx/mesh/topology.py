@@ -160,6 +160,11 @@ class Topology(ABC):
     def arrays(self) -> tuple[Array, ...]:
         """On rank 0, the whole mesh as `create_mesh` takes it."""
 
+    @property
+    def piece_offsets(self) -> Ints:
+        """Where each local facet's pieces start, in the `pieces` of all of them."""
+        return np.arange(self.facets.size + 1) if self.dim == 2 else self.faces.triangle_offsets
+
     @cached_property
     def _itself(self) -> Incidence:
         numbers = np.arange(self.cells.size + 1)

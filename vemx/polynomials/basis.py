@@ -4,11 +4,11 @@ Scaled monomials lose all digits on thin cells. So the monomials are taken in wh
 coordinates, in which every cell is round, and then orthonormalised.
 """
 
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Floats
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import Cells, unpacked, whiten
 from vemx.polynomials.monomials import (
@@ -17,25 +17,15 @@ from vemx.polynomials.monomials import (
     dimension,
     expand_product,
     exponents,
-    joined,
     monomial_moments,
     monomials,
     polynomial_values,
     positions,
-    up_to,
+    products,
 )
 
 #: A Cholesky factorisation with a smaller relative pivot has lost digits that matter.
 SAFE_PIVOT = 1e-2
-
-
-@cache
-def _products(rows: int, columns: int, dim: int) -> Ints:
-    """The number of the product of each monomial up to one degree with each up to another."""
-    numbers = positions(rows + columns, dim)
-    return np.array(
-        [[numbers[joined(a, b)] for b in up_to(columns, dim)] for a in up_to(rows, dim)]
-    )
 
 
 def _monomial_means(cells: Cells, degree: int) -> Floats:
@@ -65,7 +55,7 @@ class Basis:
     def _orthonormalise(self) -> None:
         """Cholesky QR, repeated on values at points until a factorisation was well conditioned."""
         size, degree = self.size, self.degree
-        gram = _monomial_means(self.cells, 2 * degree)[_products(degree, degree, self.dim)]
+        gram = _monomial_means(self.cells, 2 * degree)[products(degree, degree, self.dim)]
         self.to_monomials, pivot = lanes.cholesky(gram)
         self._well_conditioned = pivot > SAFE_PIVOT
         if pivot < 1e-6:  # On a hollow cell the boundary's terms cancel, and the factor is noise.
@@ -95,7 +85,7 @@ class Basis:
             values = self(points, max(degrees))
             return lanes.product(values[:rows], lanes.transposed(values[:columns] * weights))
         sums = monomial_moments(self.cells.frame, points, weights, sum(degrees))
-        sums = sums[_products(*degrees, self.dim)]
+        sums = sums[products(*degrees, self.dim)]
         if self.degree > 1 and rows > 1:
             sums = lanes.product(self.to_basis[:rows, :rows], sums)
         if self.degree > 1 and columns > 1:
@@ -145,7 +135,7 @@ class Basis:
         return self._derivatives[alpha]
 
     def _whitened_derivative(self, axis: int) -> Floats:
-        raised = _products(self.degree - 1, 1, self.dim)[:, 1 + axis]
+        raised = products(self.degree - 1, 1, self.dim)[:, 1 + axis]
         powers = exponents(self.degree, self.dim)[raised, axis]
         rows = lanes.transposed(self.to_basis)[raised] * powers[:, None, None]
         return lanes.inner(self.to_monomials[: len(rows), : len(rows)], rows)

@@ -58,6 +58,15 @@ def exponents(degree: int, dim: int) -> Ints:
     return np.array(powers, dtype=np.int64).reshape(-1, dim)
 
 
+@cache
+def products(rows: int, columns: int, dim: int) -> Ints:
+    """The number of the product of each monomial up to one degree with each up to another."""
+    numbers = positions(rows + columns, dim)
+    return np.array(
+        [[numbers[joined(a, b)] for b in up_to(columns, dim)] for a in up_to(rows, dim)]
+    )
+
+
 def monomials(points: Floats, degree: int) -> Floats:
     """The monomials at points (dim, ...), along a new first axis."""
     dim = len(points)
@@ -92,15 +101,14 @@ def substituted(forms: Floats, degree: int) -> Floats:
         forms: (x's dimension, 1 + y's dimension, ...), the constant and the slopes of each x.
         degree: The highest degree of the monomials.
     """
-    inner = forms.shape[1] - 1
-    rows, columns = positions(degree, len(forms)), positions(degree, inner)
-    result = np.zeros((len(rows), len(columns), *forms.shape[2:]))
-    result[0, 0] = 1.0
+    dim, inner = len(forms), forms.shape[1] - 1
+    result = np.zeros((dimension(degree, dim), dimension(degree, inner), *forms.shape[2:]))
+    result[0, 0], rows = 1.0, positions(degree, dim)
     for alpha, row in list(rows.items())[1:]:
-        lower = up_to(len(alpha) - 1, inner)
-        before = result[rows[alpha[1:]], : len(lower)]
-        for factor, slope in zip(up_to(1, inner), forms[alpha[0]], strict=True):
-            result[row, [columns[joined(beta, factor)] for beta in lower]] += slope * before
+        before = result[rows[alpha[1:]], : dimension(len(alpha) - 1, inner)]
+        result[row, : len(before)] = forms[alpha[0], 0] * before
+        for axis, columns in enumerate(products(len(alpha) - 1, 1, inner).T[1:], 1):
+            result[row, columns] += forms[alpha[0], axis] * before
     return result
 
 

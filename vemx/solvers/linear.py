@@ -27,8 +27,9 @@ class LinearProblem:
         L: The linear form, a load from ``as_source``, or zero.
         bcs: Dirichlet conditions. Where two meet, the later wins.
         u: The Function to write the solution into.
-        petsc_options: Options of the KSP; by default a direct solve with MUMPS. Iterative solvers
-            default to ``ksp_rtol = 1e-10``. Multigrid sees the system without the moments.
+        petsc_options: Options of the KSP; by default a direct solve with MUMPS, or multigrid for
+            a large problem in 3D. Iterative solvers default to ``ksp_rtol = 1e-10``. Multigrid
+            sees the system without the moments.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
         zero_mean: For a pure Neumann problem, whose solution is fixed only up to a constant:
             choose the one whose mean is zero.

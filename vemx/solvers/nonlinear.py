@@ -18,7 +18,7 @@ from vemx.solvers import diagnosis
 from vemx.solvers.bounds import stop_at_round_off, warn_of_far_bounds
 from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.steps import FullSteps
-from vemx.solvers.system import System
+from vemx.solvers.system import System, default_multigrid
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.function import Function
 
@@ -46,7 +46,7 @@ class NonlinearProblem:
         bcs: Dirichlet conditions. Where two meet, the later wins.
         J: A bilinear form to use in place of ``ufl.derivative(F, u)``, as for Picard's iteration.
         petsc_options: Options of the SNES and its KSP; by default ``snes_rtol = 1e-10``, and
-            direct solves with MUMPS.
+            the linear solver of `LinearProblem`.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
         zero_mean: For a pure Neumann problem: choose the solution whose mean is zero.
 
@@ -82,7 +82,12 @@ class NonlinearProblem:
         diagnosis.warn_of_frozen_copies(u, self.residual)
         self._residual, assembler = VectorAssembler(self.residual), MatrixAssembler(self.bilinear)
         self._options = SolverOptions(
-            self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
+            self._comm,
+            petsc_options,
+            petsc_options_prefix,
+            assembler.symmetric,
+            _DEFAULTS,
+            default_multigrid(space),
         )
         fixed = prescribed(space, self.bcs)
         self._system = System(assembler, fixed, self._options, nested=True, zero_mean=zero_mean)
@@ -205,7 +210,11 @@ class NonlinearProblem:
         finally:
             solver.setTolerances(max_it=most)
         solver.setIterationNumber(before + solver.getIterationNumber())
-        self._check()
+        has_failed = solver.getConvergedReason() == _REASONS.DIVERGED_LINEAR_SOLVE
+        if has_failed and self._system.fall_back():
+            self._run()
+        else:
+            self._check()
 
     def _distances(self, start: Floats) -> Floats:
         """The norms of the next step, of the way from the start, and of the iterate."""

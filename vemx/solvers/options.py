@@ -15,6 +15,11 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 6,
 }
+#: From this many dofs on, multigrid is the default in 3D, where a factorisation's work grows with
+#: the square of the size.
+MULTIGRID_FROM = 25_000
+#: The default multigrid hands over to a factorisation if it fails, so it need not try for long.
+_AUTOMATIC = {"ksp_rtol": 1e-12, "ksp_max_it": 400}
 
 
 def _as_dict(given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -36,7 +41,7 @@ def needs_symmetry(given: Mapping[str, Any] | None, prefix: str | None) -> bool:
 
 
 class SolverOptions:
-    """A user's options over defaults: MUMPS unless a solver is named, and tight tolerances.
+    """A user's options over defaults: MUMPS or multigrid unless a solver is named, and tight tolerances.
 
     Args:
         comm: The solver's communicator.
@@ -44,6 +49,10 @@ class SolverOptions:
         prefix: Their prefix, under which the command line can add more.
         symmetric: Whether a symmetric factorisation will do.
         defaults: Further defaults.
+        multigrid: The preconditioner to take in place of MUMPS, if the user has chosen no solver.
+
+    Attributes:
+        is_automatic: Whether that preconditioner was taken.
     """
 
     def __init__(
@@ -53,21 +62,31 @@ class SolverOptions:
         prefix: str | None,
         symmetric: bool,
         defaults: Mapping[str, Any] | None = None,
+        multigrid: str | None = None,
     ) -> None:
         self._comm, self.prefix = comm, PREFIX if prefix is None else prefix
-        self._unchecked = given = _as_dict(given)
-        database = PETSc.Options(self.prefix)
-        values = {"ksp_rtol": 1e-10, **(defaults or {})}
-        ksp_type, pc_type = (_chosen(key, given, prefix) for key in ("ksp_type", "pc_type"))
+        self._unchecked = self._given = self.values = _as_dict(given)
+        self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
         # This method scales the matrix's rows.
-        symmetric &= _chosen("snes_type", given, prefix) != "vinewtonssls"
-        if ksp_type in (None, "preonly") and pc_type is None:
-            values |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+        self._symmetric = symmetric and _chosen("snes_type", given, prefix) != "vinewtonssls"
+        self.choose(None if self.mention("ksp_type", "pc_", "mat_mumps_") else multigrid)
+
+    def choose(self, multigrid: str | None) -> None:
+        """Take a multigrid preconditioner, or else the user's solver or MUMPS."""
+        given, values = self._given, dict(self._defaults)
+        ksp_type, pc_type = (_chosen(key, given, self.prefix) for key in ("ksp_type", "pc_type"))
+        self.is_automatic = multigrid is not None
+        if multigrid is not None:
+            values |= {"ksp_type": "cg" if self._symmetric else "gmres", "pc_type": multigrid}
+            values |= _AUTOMATIC
+        elif ksp_type in (None, "preonly") and pc_type is None:
+            values |= {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
         self.pc_type = pc_type or values.get("pc_type")
         if self.pc_type in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
             values |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40}
         if self.pc_type == "hypre":
             values |= BOOMERAMG
+        database = PETSc.Options(self.prefix)
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
 
     def mention(self, *starts: str) -> bool:

@@ -19,11 +19,13 @@ from vemx.solvers.blocks import solve_columns
 from vemx.solvers.condensation import Condensed, Elimination
 from vemx.solvers.mean import ZeroMean
 from vemx.solvers.modes import span
-from vemx.solvers.options import SolverOptions
+from vemx.solvers.options import MULTIGRID_FROM, SolverOptions
 from vemx.space.bcs import index_set
 from vemx.space.functionspace import FunctionSpace
 
 MULTIGRID = ("hypre", "gamg", "ml")
+#: Beyond this many dofs, a factorisation in 3D is no way out when multigrid has failed.
+LARGEST_FACTORED = 500_000
 
 
 def typical_diagonal(A: PETSc.Mat) -> float:
@@ -34,6 +36,13 @@ def typical_diagonal(A: PETSc.Mat) -> float:
     if not np.isfinite(mean):
         raise NonFiniteError("The matrix is not finite: its coefficients overflow. Rescale them.")
     return float(2.0 ** np.round(np.log2(mean))) if mean > 0 else 1.0
+
+
+def default_multigrid(space: FunctionSpace, solves: int = 1) -> str | None:
+    """The preconditioner for a space that is too large to factor, given the number of solves."""
+    if space.mesh.dim == 2 or space.dim < MULTIGRID_FROM * min(solves, 4):
+        return None
+    return "gamg" if space.shape or not PETSc.Sys.hasExternalPackage("hypre") else "hypre"
 
 
 class PrescribedColumns:
@@ -120,10 +129,12 @@ class System:
         options: Mapping[str, Any] | None,
         prefix: str | None = None,
         zero_mean: bool = False,
+        solves: int = 1,
     ) -> "System":
-        """The system of a form, with a user's options."""
+        """The system of a form, with a user's options and about the number of its solves."""
         assembler = MatrixAssembler(terms)
-        chosen = SolverOptions(terms.topology.comm, options, prefix, assembler.symmetric)
+        comm, multigrid = terms.topology.comm, default_multigrid(terms.spaces[0], solves)
+        chosen = SolverOptions(comm, options, prefix, assembler.symmetric, multigrid=multigrid)
         return System(assembler, fixed, chosen, zero_mean=zero_mean)
 
     def _condenses(self) -> bool:
@@ -155,11 +166,31 @@ class System:
         # Newton's method checks the coefficients itself, once it has converged.
         if not self._nested:
             self.limits.check()
+        self._prepare()
+        self._factored_at = self._assembler.fields.snapshot()
+        return True
+
+    def _prepare(self) -> None:
         with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
             self._set_up()
         if self.mean is not None:
             self.mean.prepare(self._solve)
-        self._factored_at = self._assembler.fields.snapshot()
+
+    def fall_back(self) -> bool:
+        """Replace the default multigrid by a factorisation if possible, and say whether."""
+        if not self._options.is_automatic or self.space.dim > LARGEST_FACTORED:
+            return False
+        self._options.choose(None)
+        self.solver.reset()
+        self.solver.setPC(PETSc.PC().create(self._comm))
+        self.solver.setOptionsPrefix(self._options.prefix)
+        self.solver.setOperators(self.A)
+        self._inner = None
+        with self._options.active(), diagnosis.petsc_errors():
+            self.solver.setFromOptions()
+        snapshot, self._factored_at = self._factored_at, None
+        self._prepare()
+        self._factored_at = snapshot
         return True
 
     def assemble(self, alongside: Sequence[CellWork] = ()) -> None:
@@ -238,6 +269,17 @@ class System:
                 "Dirichlet values."
             )
         transpose &= not self._assembler.symmetric
+        try:
+            self._iterate(b, guess, transpose)
+        except diagnosis.SolverError:
+            if not self.fall_back():
+                raise
+            self._iterate(b, guess, transpose)
+        if not self._nested:
+            self._options.warn_of_unused()
+        return self._x.array_r.copy()
+
+    def _iterate(self, b: Floats, guess: Floats | None, transpose: bool) -> None:
         self._b.array_w[:] = b
         self._x.array_w[:] = 0.0 if guess is None else guess
         with Timer("vemx: solve"), self._options.active(), diagnosis.petsc_errors():
@@ -247,9 +289,6 @@ class System:
                 (self.solver.solveTranspose if transpose else self.solver.solve)(self._b, self._x)
         diagnosis.check_converged(self.solver)
         diagnosis.check_solution(self.solver, self.A, self._x, self._b, self._work, transpose)
-        if not self._nested:
-            self._options.warn_of_unused()
-        return self._x.array_r.copy()
 
     def solve_many(self, columns: Floats, transpose: bool = False) -> Floats:
         """The same for loads (owned dofs, n), with zero at the prescribed dofs. Collective."""
