@@ -9,7 +9,7 @@ import numpy as np
 from vemx.arrays import Array, Floats, Ints, unsigned
 from vemx.compilation import compiled
 from vemx.polynomials import lanes
-from vemx.polynomials.cells import Cells, unpacked
+from vemx.polynomials.cells import Cells
 
 if TYPE_CHECKING:
     from vemx.mesh.polyhedra.topology import Polyhedra
@@ -79,19 +79,6 @@ class PolyhedronCells(Cells):
         ends = self.mesh.edge_vertices[self.entities(1)].swapaxes(1, 2)
         points = np.column_stack([1 - s, s]) @ self._relative(self.mesh.points, ends)
         return points.reshape(3, -1, self.lanes)
-
-    @cached_property
-    def flatness(self) -> tuple[Floats, Floats]:
-        """Twice a cell's thickness over its width, but at most 1, and (3, lanes) its normal."""
-        frames = unpacked(self.frame).transpose(2, 0, 1)
-        shrinking, normal = np.ones(self.lanes), np.zeros((3, self.lanes))
-        # The squared singular values sum to at least 3.7 times their geometric mean if it is flat.
-        means = (self.frame[0] * self.frame[2] * self.frame[5]) ** (2 / 3)
-        if len(some := np.flatnonzero((self.frame**2).sum(axis=0) > 3.7 * means)):
-            _, values, directions = np.linalg.svd(frames[some])
-            shrinking[some] = np.minimum(2 * values[:, 1] / values[:, 0], 1)
-            normal[:, some] = directions[:, 0].T
-        return shrinking, normal
 
     @cached_property
     def sides(self) -> Ints:

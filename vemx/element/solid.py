@@ -11,6 +11,7 @@ from vemx.element.cones import SolidCompanion
 from vemx.element.enhanced import EnhancedElement, Enhancement
 from vemx.element.faces import Sides
 from vemx.element.family import Family
+from vemx.element.flat import Flatness, stiffness_across
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex
 from vemx.polynomials.quadrature import lobatto_rule
@@ -21,7 +22,7 @@ class SolidElement(EnhancedElement):
 
     def __init__(self, family: Family, sides: Sides, enhancement: Enhancement) -> None:
         super().__init__(family, sides.cells, sides.num_dofs, enhancement)
-        self.sides = sides
+        self.sides, self._flatness = sides, Flatness.of(sides.cells.frame)
         self._fluxes: dict[int, Floats] = {}
 
     def _in_basis(self, of_monomials: Floats) -> Floats:
@@ -30,13 +31,18 @@ class SolidElement(EnhancedElement):
             return of_monomials
         return lanes.product(self.basis.to_basis[:size, :size], of_monomials)
 
-    def boundary_dofs_of_basis(self) -> Floats:
+    def _nodes(self) -> Floats:
+        """(3, nodes, lanes): the points whose values are dofs."""
         if self.degree == 1:
-            return lanes.transposed(self.basis(self.cells.vertices))
+            return self.cells.vertices
         inside = self.cells.on_edges(lobatto_rule(self.degree)[0][1:-1])
-        values = self.basis(np.concatenate([self.cells.vertices, inside], axis=1))
-        moments = self._in_basis(self.sides.moments_of_monomials())
-        return lanes.transposed(np.concatenate([values, moments], axis=1))
+        return np.concatenate([self.cells.vertices, inside], axis=1)
+
+    def boundary_dofs_of_basis(self) -> Floats:
+        values = self.basis(self._nodes())
+        if self.degree > 1:
+            values = np.concatenate([values, self._in_basis(self.sides.moments_of_monomials())], 1)
+        return lanes.transposed(values)
 
     def boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:
         if degree not in self._fluxes:
@@ -47,17 +53,23 @@ class SolidElement(EnhancedElement):
     def dof_weights(self) -> Floats:
         """The energy of each dof's elliptic projection, but at least `least_weight`.
 
-        Across a flat cell that energy is huge, and would lock the functions that are constant
-        across it. So the slope in that direction counts only as if the cell were not flat.
+        In a flat cell the slope across counts only as if the cell were not flat.
         """
         slopes = np.array([self.operator((axis,), "elliptic") for axis in range(3)])
-        shrinking, normal = self.cells.flatness
-        if (shrinking < 1).any():
-            slopes -= (
-                (1 - shrinking) * normal[:, None, None] * np.einsum("apdl,al->pdl", slopes, normal)
-            )
+        least, flat = self.least_weight, self._flatness
+        if flat is not None:
+            across = np.einsum("apdl,al->pdl", slopes, flat.normal)
+            slopes -= (1 - flat.ratio) * flat.normal[:, None, None] * across
+            least = least * flat.ratio
         energies = np.einsum("apdl,apdl->dl", slopes, slopes) * self.cells.volume
-        return np.maximum(energies[: self.num_boundary], self.least_weight * shrinking)
+        return np.maximum(energies[: self.num_boundary], least)
+
+    @cached_property
+    def stabilization(self) -> Floats:
+        product, flat = super().stabilization, self._flatness
+        if flat is None:
+            return product
+        return product + stiffness_across(self, self.sides, self._nodes(), flat)
 
     @cached_property
     def companion(self) -> Any:
