@@ -47,3 +47,31 @@ def linear_patch_error(mesh):
     a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, 1e-300 * v * ufl.dx
     error = vemx.LinearProblem(a, L, bcs=bcs).solve().x.array - exact.x.array
     return mesh.comm.allreduce(np.abs(error).max(initial=0), max)
+
+
+def sines(mesh):
+    x = ufl.pi * ufl.SpatialCoordinate(mesh)
+    return ufl.sin(x[0]) * ufl.sin(x[1]) * ufl.sin(x[2])
+
+
+def distance(mesh, point):
+    offset = ufl.SpatialCoordinate(mesh) - ufl.as_vector(point)
+    return ufl.sqrt(ufl.dot(offset, offset))
+
+
+def point_potential(mesh, point):
+    return 1 / (4 * ufl.pi * distance(mesh, point))
+
+
+def line_potential(mesh, ends):
+    """Of a segment with the density 1."""
+    r, length = sum(distance(mesh, end) for end in ends), np.linalg.norm(ends[1] - ends[0])
+    return ufl.ln((r + length) / (r - length)) / (4 * ufl.pi)
+
+
+def polynomial(mesh, k, seed=0):
+    """A polynomial of full degree k that is of order one on the mesh."""
+    low, high = mesh.topology.bounds.reshape(2, 3)
+    x, slopes = ufl.SpatialCoordinate(mesh), np.random.default_rng(seed).uniform(-1, 1, (3, 3))
+    scaled = [(x[i] - low[i]) / (high[i] - low[i]) for i in range(3)]
+    return 0.5 + sum((0.2 + sum(map(lambda a, s: a * s, row, scaled))) ** k for row in slopes)

@@ -6,18 +6,23 @@ or leave the second without control. So the dofs get the low weight, and `stiffn
 terms that vanish on a prism's functions of the first kind.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from vemx.arrays import Floats
+from vemx.arrays import Floats, Ints, entries_of, sum_by
 from vemx.element.enhanced import EnhancedElement
 from vemx.element.faces import Sides, face_elements
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import unpacked
 
+if TYPE_CHECKING:
+    from vemx.mesh.polyhedra.topology import Polyhedra
+
 #: A face is a wall of a flat cell if the cosine between their normals is below this.
 WALL = 0.5
+#: The width over the thickness from which only prisms and tetrahedra are accurate.
+VERY_FLAT = 25
 
 
 class Flatness(NamedTuple):
@@ -35,7 +40,7 @@ class Flatness(NamedTuple):
 
     @staticmethod
     def of(frame: Floats) -> "Flatness | None":
-        """That of cells with frames (6, lanes), or None if none is less than half as thick as wide."""
+        """That of cells with frames (6, lanes), or None if no ratio is below 1."""
         # For a flat cell, the frame's squares sum to more than 3.7 times this mean of theirs.
         mean = (frame[0] * frame[2] * frame[5]) ** (2 / 3)
         if not ((frame**2).sum(axis=0) > 3.7 * mean).any():
@@ -85,3 +90,24 @@ def stiffness_across(
     if element.degree > 1:
         product += _missed_slope(element, flat.normal)
     return product * ((1 - flat.ratio) * element.cells.volume)
+
+
+def unlike_prisms(mesh: "Polyhedra") -> tuple[Ints, Floats]:
+    """The owned cells that are very flat but no prisms or tetrahedra, and width over thickness."""
+    frame = mesh.shapes.frame[: mesh.cells.num_owned]
+    widths = mesh.shapes.diameter[: len(frame)] * np.linalg.norm(frame, axis=1) / np.sqrt(12)
+    cells = np.flatnonzero((widths > VERY_FLAT) & (np.diff(mesh.side_offsets)[: len(frame)] > 4))
+    if (flat := Flatness.of(frame[cells].T)) is None:
+        return cells[:0], widths[:0]
+    sides, counts = entries_of(mesh.side_offsets, cells), np.diff(mesh.side_offsets)[cells]
+    of, faces = np.arange(len(cells)).repeat(counts), mesh.side_faces[sides]
+    cosines = (mesh.faces.axes[faces, 2] * flat.normal.T[of]).sum(axis=1)
+    up = np.where(
+        np.abs(cosines) < WALL, 0, np.sign(cosines) * np.where(mesh.outward[sides], 1, -1)
+    )
+    walls = sum_by(of, mesh.faces.shapes.area[faces] * (up == 0), len(cells))
+    # A prism's walls have at least 3.5 times this area, and its floor is split as its ceiling is.
+    is_prism = walls > 2 * np.sqrt(mesh.shapes.volume[cells] * flat.thickness)
+    is_prism &= sum_by(of, up, len(cells)) == 0
+    found = ~is_prism & (2 > VERY_FLAT * flat.ratio)
+    return cells[found], 2 / flat.ratio[found]

@@ -194,12 +194,19 @@ def check_invertible(solver: PETSc.KSP) -> None:
 
 
 def check_solution(
-    solver: PETSc.KSP, A: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec, work: PETSc.Vec, transpose: bool
+    solver: PETSc.KSP,
+    A: PETSc.Mat,
+    x: PETSc.Vec,
+    b: PETSc.Vec,
+    work: PETSc.Vec,
+    transpose: bool,
+    is_strict: bool = False,
 ) -> None:
     """Raise if what a solver calls a solution leaves a residual that its tolerance cannot excuse.
 
     A Krylov method measures the preconditioned residual, which multigrid inflates beyond all
-    meaning on a singular matrix. The solution is then huge.
+    meaning on a singular matrix. The solution is then huge. A solver that vemx has chosen itself is
+    held to a strict limit.
     """
     A.getDiagonal(work)
     root = np.sqrt(np.abs(work.array_r))
@@ -231,6 +238,12 @@ def check_solution(
             "the matrix is close to singular."
         )
     if load > 0 and solver.getType() != "preonly" and not A.getNullSpace().handle:
+        allowed = max(1e-8, 1e3 * solver.getTolerances()[0]) * load + 1e-12 * size
+        if is_strict and not residual <= allowed:
+            raise SolverError(
+                f"Multigrid leaves the relative residual {residual / load:.1e}. Choose another "
+                'solver in petsc_options, such as {"pc_type": "lu"}.'
+            )
         _check_reason(solver, residual / load, size / load)
 
 

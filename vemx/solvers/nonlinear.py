@@ -271,12 +271,19 @@ class NonlinearProblem:
 
     def _find(self, start: Floats) -> None:
         """Try full steps first, unless the user has chosen how to step."""
+        self._move_to(start)
         solver, guess = self.solver, self._guess(start, self._values)
         is_default = solver.getType() == "newtonls" and solver.getLineSearch().getType() == "bt"
         if is_default and not self._options.mention("snes_linesearch_"):
             with suppress(diagnosis.SolverError, NonFiniteError), self._full_steps.taken_by(solver):
                 return self._iterate(guess, start)
-        return self._iterate(guess, start)
+        try:
+            return self._iterate(guess, start)
+        except diagnosis.SolverError:
+            # Multigrid may have reported steps as solved that were not.
+            if not self._system.fall_back():
+                raise
+        return self._find(start)
 
     def solve(self) -> Function:
         """Solve from the present `u`, and return it. It is unchanged after a failure.

@@ -288,7 +288,9 @@ class System:
             else:
                 (self.solver.solveTranspose if transpose else self.solver.solve)(self._b, self._x)
         diagnosis.check_converged(self.solver)
-        diagnosis.check_solution(self.solver, self.A, self._x, self._b, self._work, transpose)
+        diagnosis.check_solution(
+            self.solver, self.A, self._x, self._b, self._work, transpose, self._options.is_automatic
+        )
 
     def solve_many(self, columns: Floats, transpose: bool = False) -> Floats:
         """The same for loads (owned dofs, n), with zero at the prescribed dofs. Collective."""

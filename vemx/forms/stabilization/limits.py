@@ -5,12 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from vemx.arrays import Bools, Floats, rows_of
+from vemx.element.flat import unlike_prisms
 from vemx.expression.evaluation import Fields, at_cells
 from vemx.expression.nodes import ZERO, Node
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.automatic import follows_form, written_pairs
 from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Displacement
 from vemx.forms.terms import Terms, penalises_jumps
+from vemx.mesh.polyhedra.topology import Polyhedra
 from vemx.parallel import anywhere, summed, warn
 
 #: The ratios of a material's mean stiffness to its shear modulus from which triangles of degree 1
@@ -40,7 +42,7 @@ class Limits:
     def __init__(self, terms: Terms) -> None:
         self._terms, self._space, self._topology = terms, terms.spaces[0], terms.topology
         self._fields = Fields(terms.topology, terms.roots, terms.form.gradient)
-        self._pending = [self._locking, self._hourglass, self._anisotropy]
+        self._pending = [self._locking, self._hourglass, self._anisotropy, self._flat_cells]
         choice = terms.form.stabilization
         self._choice = choice if follows_form(choice) and not written_pairs(terms) else None
 
@@ -162,6 +164,24 @@ class Limits:
                     f"vary far too little across that direction. Use degree {needed}, or cells "
                     "whose edges follow it."
                 )
+        return None
+
+    def _flat_cells(self) -> str | None:
+        topology, tensors = (
+            self._topology,
+            map(self._coefficients.diffusion, self._coefficients.components),
+        )
+        if not isinstance(topology, Polyhedra) or all(node is ZERO for node in tensors):
+            return None
+        cells, widths = unlike_prisms(topology)
+        ratios = np.zeros(topology.cells.num_owned)
+        ratios[cells] = widths
+        if ratio := self._largest(ratios, ratios > 0, 0.05):
+            return (
+                f"Many cells are flat, up to {ratio:.3g} times as wide as thick, but are no prisms "
+                "with a floor and a ceiling that are split alike. No stabilisation suits them, so "
+                "the solution may be far off. Make thin layers with vemx.extrude."
+            )
         return None
 
     def _lie_in_layers(self, direction: Floats, ratios: Floats) -> Bools:

@@ -154,6 +154,8 @@ def _groups(of_plane: Groups, new: Groups, notes: list[str]) -> Groups:
 def _extruded(plane: MeshData, levels: Any, notes: list[str]) -> PolyhedronData:
     heights = _heights(levels, plane)
     is_warped, layers = _is_warped(plane, heights), len(heights) - 1
+    # A thin prism with a whole floor and a split ceiling would lock, so whole columns are split.
+    is_warped[:] = is_warped.any(axis=0)
     if is_warped.any():
         notes.append(
             f"Split {counted(is_warped.sum(), 'face')} into triangles, since the levels are not "
@@ -193,7 +195,7 @@ def extrude(mesh: Mesh, levels: Iterable[float | Callable[[Floats], Any]]) -> Me
         mesh: The polygons, which are left as they are.
         levels: From the bottom up or from the top down, each a height or a callable of
             ``x[0], x[1]``. That is read at the vertices. Where it is not planar over a polygon,
-            the face is split into triangles, with a warning.
+            that polygon is split into triangles in all levels, with a warning.
 
     Raises:
         ValueError: If two levels touch or cross.
