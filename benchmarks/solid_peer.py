@@ -4,6 +4,7 @@ The solution is sin(pi x) sin(pi y) sin(pi z).
 """
 
 import time
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ TOLERANCES = 1e-12, 1e-16, 1e-20
 
 def _lists(values: Any, offsets: Any) -> list[list[int]]:
     flat, starts = values.tolist(), offsets.tolist()
-    return [flat[a:b] for a, b in zip(starts, starts[1:], strict=False)]
+    return [flat[a:b] for a, b in pairwise(starts)]
 
 
 def _distinct_by_cell(items: Any, cells: Any) -> list[list[int]]:

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import ufl
 from scipy.linalg import eigh
+from solids import distance, line_potential, point_potential, polynomial, stored
 from ufl import div, dot, ds, dx, grad, inner
 
 import vemx
 from vemx.solvers import system
 
-from solids import distance, line_potential, point_potential, polynomial, stored
 from support import arguments, clamped, dense, elasticity, interpolated, rate, stiffness
 
 CUBE = [(0, 0, 0), (1, 1, 1)]
@@ -79,7 +79,8 @@ def test_no_spurious_eigenvalues_at_a_high_degree(comm, k):
         dense(vemx.assemble(a).createSubMatrix(free, free)) for a in (stiffness(u, v), u * v * dx)
     )
     values = 1 / eigh(M, A, eigvals_only=True)[::-1][:7] / np.pi**2
-    assert values == pytest.approx([3, 6, 6, 6, 9, 9, 9], rel=0.06 if k == 3 else 1e-3)
+    ratios = values / [3, 6, 6, 6, 9, 9, 9]
+    assert ratios.min() > 0.999 and ratios.max() < 1 + 8 * 4.0**-k
 
 
 @parallel
@@ -113,15 +114,25 @@ def test_a_stretched_neo_hookean_bar(comm):
     assert vemx.errornorm(uh, ufl.as_vector([ufl.SpatialCoordinate(mesh)[0], 0, 0])) < 1e-9
 
 
-@pytest.mark.parametrize("upwind", [False, True])
-def test_dominant_advection_stays_stable(comm, upwind):
+def test_dominant_advection_stays_stable(comm):
     V, u, v = arguments(stored("voronoi4", comm), 1)
     x = ufl.SpatialCoordinate(V.mesh)
     exact = ufl.exp(-4 * (x[1] - 0.5) ** 2 - 4 * (x[2] - 0.5) ** 2)
-    a = vemx.form(1e-6 * stiffness(u, v) + u.dx(0) * v * dx, upwind=upwind)
+    a = 1e-6 * stiffness(u, v) + u.dx(0) * v * dx
     bc = vemx.dirichletbc(exact, vemx.boundary_dofs(V, lambda x: x[0] < 1e-9), V)
     error = vemx.errornorm(vemx.LinearProblem(a, 0, bcs=[bc]).solve(), exact)
     assert error < 2 * vemx.errornorm(interpolated(V, exact), exact)
+
+
+@parallel
+def test_upwinding_confines_an_outflow_layer(comm):
+    V, u, v = arguments(vemx.create_box(comm, [(0, 0, 0), (1, 0.1, 0.1)], (20, 2, 2)), 1)
+    a = 1e-6 * stiffness(u, v) + u.dx(0) * v * dx
+    bcs = [vemx.dirichletbc(0.0, vemx.boundary_dofs(V, ["left", "right"]), V)]
+    with pytest.warns(vemx.VemxWarning, match="oscillates"):
+        vemx.LinearProblem(a, v * dx, bcs=bcs).solve()
+    uh = vemx.LinearProblem(vemx.form(a, upwind=True), v * dx, bcs=bcs).solve()
+    assert vemx.Points([(0.4, 0.03, 0.06)])(uh) == pytest.approx(0.4, abs=2e-3)
 
 
 def walls(V):

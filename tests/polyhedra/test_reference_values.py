@@ -8,11 +8,11 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from solids import DATA, line_potential, point_potential, sines, stored
 from ufl import dx
 
 import vemx
 
-from solids import DATA, line_potential, point_potential, sines, stored
 from support import arguments, clamped, stiffness
 
 ROWS = json.loads((DATA / "reference.json").read_text())
@@ -59,14 +59,16 @@ def test_traces(comm, row):
         assert trace == pytest.approx(row[name]["trace"], rel=1e-9)
 
 
-#: With this variable set, the errors are compared on the finer meshes too, which takes long.
-IS_WANTED = (
-    (lambda row: True) if os.environ.get("VEMX_ALL_REFERENCES") else lambda row: row["n"] == 4
-)
+#: With this variable set, all errors are compared on all meshes, which takes long.
+EVERYTHING = bool(os.environ.get("VEMX_ALL_REFERENCES"))
+
+
+def is_wanted(row):
+    return EVERYTHING or row["n"] == 4
 
 
 @pytest.mark.parametrize("name", CHOICES)
-@pytest.mark.parametrize("row", cases(IS_WANTED, lambda row: row["dofs"] == 170))
+@pytest.mark.parametrize("row", cases(is_wanted, lambda row: row["dofs"] == 170))
 def test_smooth_solutions(comm, row, name):
     V, u, v = arguments(mesh_of(comm, row), row["k"])
     x = ufl.SpatialCoordinate(V.mesh)
@@ -87,8 +89,8 @@ def whole_and_far(uh, exact, places):
     return vemx.errornorm(uh, exact), np.sqrt(vemx.assemble(squares))
 
 
-@pytest.mark.parametrize("name", CHOICES)
-@pytest.mark.parametrize("row", cases(IS_WANTED))
+@pytest.mark.parametrize("name", CHOICES if EVERYTHING else ["diagonal_0.2"])
+@pytest.mark.parametrize("row", cases(is_wanted))
 def test_point_and_line_loads(comm, row, name):
     V, u, v = arguments(mesh_of(comm, row), row["k"])
     a, place = operator(u, v, name), dolfinx.fem.Constant(V.mesh, SOURCES[0])

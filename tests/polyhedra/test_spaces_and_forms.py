@@ -6,11 +6,11 @@ import pytest
 import ufl
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
+from solids import polynomial, prisms, stored
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import vemx
 
-from solids import polynomial, prisms, stored
 from support import U_SHAPE, arguments, clamped, interpolated, randomised, stiffness
 
 pytestmark = pytest.mark.parallel

@@ -11,7 +11,7 @@ from vemx.adaptivity.residual import Residual, check_problem
 from vemx.arrays import EPS, Floats, format_point, rows_of
 from vemx.expression.evaluation import NonFiniteError
 from vemx.mesh.topology import Topology
-from vemx.parallel import raising_on_all_ranks
+from vemx.parallel import anywhere, raising_on_all_ranks
 
 NORMS = ("L2", "energy", "H1", "H1-semi")
 
@@ -64,6 +64,10 @@ def indicators_and_floor(problem: Any, norm: str) -> tuple[Floats, float]:
         )
     topology, k = residual.fields.topology, residual.space.degree
     comm, owned = topology.comm, topology.cells.num_owned
+    if norm != "L2" and topology.dim == 3 and anywhere(comm, residual.loads.line_length.any()):
+        raise ValueError(
+            'In 3D a line load has no error in the energy norm, like a point load. Use norm="L2".'
+        )
     rough, lines = residual.loads.totals()
     with raising_on_all_ranks(comm), np.errstate(all="ignore"):
         cells = CellTerms(residual)

@@ -109,5 +109,5 @@ def unlike_prisms(mesh: "Polyhedra") -> tuple[Ints, Floats]:
     # A prism's walls have at least 3.5 times this area, and its floor is split as its ceiling is.
     is_prism = walls > 2 * np.sqrt(mesh.shapes.volume[cells] * flat.thickness)
     is_prism &= sum_by(of, up, len(cells)) == 0
-    found = ~is_prism & (2 > VERY_FLAT * flat.ratio)
+    found = ~is_prism & (VERY_FLAT * flat.ratio < 2)
     return cells[found], 2 / flat.ratio[found]

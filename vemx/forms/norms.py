@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import ufl
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Bools, Floats, Ints
 from vemx.expression.evaluation import Evaluator, Fields, NonFiniteError, quadrature_degree
 from vemx.expression.nodes import Node, derivative
 from vemx.expression.places import SimplexPoints
 from vemx.expression.scalarize import components, scalarize
 from vemx.mesh.overlay import check_cover
 from vemx.mesh.topology import Topology
-from vemx.parallel import raising_on_all_ranks, summed, warn
+from vemx.parallel import Comm, raising_on_all_ranks, summed, warn
 from vemx.polynomials.monomials import multiplicity, of_order
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.foreign import ForeignFunction
@@ -21,8 +21,9 @@ from vemx.space.function import Function
 
 ORDERS = {"L2": (0,), "H1": (0, 1), "H2": (0, 1, 2), "H1-semi": (1,), "H2-semi": (2,)}
 
-#: The relative accuracy aimed at in the squared norms, and the one below which users are warned.
-ACCURACY, DOUBTFUL = 1e-7, 2e-2
+#: The relative accuracy aimed at in the squared norms in each dimension, and the one below which
+#: users are warned.
+ACCURACY, DOUBTFUL = {2: 1e-7, 3: 1e-4}, 2e-2
 _LEVELS, _CHUNK = 14, 2048
 
 #: The children of a triangle and of a tetrahedron. Each corner is the middle of two of the parent.
@@ -58,6 +59,14 @@ def _means(
     return result
 
 
+def _worst(comm: Comm, excess: Floats, most: float) -> Bools:
+    """Where the excess is above 1, or above a higher bar if those are too many. Collective."""
+    for bar in 4.0 ** np.arange(30):
+        if comm.allreduce(int((excess > bar).sum())) <= most:
+            return excess > bar
+    return np.zeros(len(excess), dtype=bool)
+
+
 def integrate(topology: Topology, integrand: Integrand, degree: int, exact: bool) -> Floats:
     """The two integrals over the domain. Collective.
 
@@ -65,7 +74,7 @@ def integrate(topology: Topology, integrand: Integrand, degree: int, exact: bool
     """
     comm, dim, areas = topology.comm, topology.dim, topology.owned_simplex_volumes()
     finer = degree if exact else degree + (3 if dim == 2 else 2)
-    which, parts, totals, doubt = np.arange(len(areas)), None, np.zeros(2), 0.0
+    which, parts, totals, doubts = np.arange(len(areas)), None, np.zeros(2), np.zeros(2)
     count = comm.allreduce(len(areas))
     budget, lost = max(count, 50_000), 0.0
     for level in range(_LEVELS + 1):
@@ -77,17 +86,20 @@ def integrate(topology: Topology, integrand: Integrand, degree: int, exact: bool
             gaps = np.nan_to_num(np.abs(fine - coarse), nan=np.inf, posinf=np.inf)
         estimate = summed(comm, totals + fine[:, finite].sum(axis=1))
         round_off = 1e-12 * np.sqrt(estimate[0] * estimate[1]) + 1e-24 * estimate[1]
-        allowed = (ACCURACY * estimate + round_off) / np.sqrt(count)
-        split = (gaps > allowed[:, None]).any(axis=0)
+        allowed = (ACCURACY[dim] * estimate + round_off) / np.sqrt(count)
+        with np.errstate(all="ignore"):
+            excess = np.nan_to_num(gaps / allowed[:, None], posinf=np.inf).max(axis=0)
+        # Half of the budget is kept for the later levels, which a singularity needs.
+        split = _worst(comm, excess, budget / 2 ** (dim + 1) if level < _LEVELS else 0)
         pending = comm.allreduce(int(split.sum()))
         budget -= 2**dim * pending
-        if pending == 0 or budget < 0 or level == _LEVELS:
-            # Along a jump the rules err either way, so their gaps add up like noise.
-            doubtful = split & np.isfinite(gaps[0])
-            signed = fine[0, doubtful] - coarse[0, doubtful]
-            bias, variance = summed(comm, np.array([signed.sum(), signed @ signed]))
-            doubt = abs(bias) + np.sqrt(variance)
-            lost = comm.allreduce(weights[~finite].sum())
+        # Along a jump the rules err either way, so their gaps add up like noise.
+        doubtful = (excess > 1) & ~split & np.isfinite(gaps[0])
+        signed = fine[0, doubtful] - coarse[0, doubtful]
+        latest = summed(comm, np.array([signed.sum(), signed @ signed]))
+        doubts += latest
+        lost += comm.allreduce(weights[~finite & ~split].sum())
+        if pending == 0:
             totals = estimate
             break
         totals += fine[:, ~split].sum(axis=1)
@@ -100,8 +112,9 @@ def integrate(topology: Topology, integrand: Integrand, degree: int, exact: bool
             "The error is not finite (NaN or infinity) on a part of the domain. Look for NaN in "
             "the functions, or sqrt or ln of a negative number in the exact solution."
         )
+    doubt, last = (abs(bias) + np.sqrt(variance) for bias, variance in (doubts, latest))
     if doubt > DOUBTFUL * totals[0] + 1e-16 * totals[1] or (
-        level == _LEVELS and doubt > 1e-3 * totals[0] + 1e-16 * totals[1]
+        level == _LEVELS and last > 1e-3 * totals[0] + 1e-16 * totals[1]
     ):
         warn(
             comm,

@@ -41,7 +41,7 @@ def needs_symmetry(given: Mapping[str, Any] | None, prefix: str | None) -> bool:
 
 
 class SolverOptions:
-    """A user's options over defaults: MUMPS or multigrid unless a solver is named, and tight tolerances.
+    """A user's options over defaults: MUMPS or multigrid, and tight tolerances.
 
     Args:
         comm: The solver's communicator.
