@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from vemx.arrays import EPS, Array, Ints, format_point, rows_of, successors
+from vemx.arrays import EPS, Array, Floats, Ints, format_point, rows_of, successors
 from vemx.mesh import seams
 from vemx.mesh.data import MeshData, MeshError, number_edges
-from vemx.mesh.polyhedra import check as polyhedra
 from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.shapes import Shapes, measure
 
@@ -28,7 +27,11 @@ def checked[Data: (MeshData, PolyhedronData)](
     repairs: list[str] = []
     doubts: list[str] = []
     try:
+        if weld not in (None, True, False):
+            raise MeshError(f"weld must be True, False or None, not {weld!r}.")
         if isinstance(data, PolyhedronData):
+            from vemx.mesh.polyhedra import check as polyhedra  # It builds on this module.
+
             data = polyhedra.repaired(data, weld, repairs, doubts)
         else:
             data = _repaired(data, weld, repairs, doubts)
@@ -46,13 +49,14 @@ def counted(count: int | np.integer, one: str, many: str = "") -> str:
 
 
 def _repaired(data: MeshData, weld: bool | None, repairs: list[str], doubts: list[str]) -> MeshData:
-    if weld not in (None, True, False):
-        raise MeshError(f"weld must be True, False or None, not {weld!r}.")
     _check_connectivity(data)
     unused = len(data.points) - np.count_nonzero(np.bincount(data.corners))
     shapes = measure(data)
     if (shapes.shortest <= SHORT_EDGE * shapes.diameter).any():
-        data = _collapse_short_edges(data, shapes, repairs)
+        collapsed = without_short_edges(data, shapes.diameter, repairs)
+        if collapsed.sizes.min() < 3:
+            raise _zero_area_error(data, int(collapsed.sizes.argmin()))
+        data = collapsed
         shapes = measure(data)
     _check_cells(data, shapes)
     if (shapes.area < 0).any():
@@ -99,7 +103,7 @@ def reversed_cells(data: MeshData, which: Array) -> MeshData:
 def _check_connectivity(data: MeshData) -> None:
     if data.num_cells == 0:
         raise MeshError("The mesh has no cells.")
-    sizes, count = data.sizes, len(data.points)
+    sizes = data.sizes
     if sizes.min() < 3:
         cell = sizes.argmin()
         raise MeshError(f"Cell {cell} has {sizes[cell]} vertices, but a polygon needs at least 3.")
@@ -108,40 +112,43 @@ def _check_connectivity(data: MeshData) -> None:
             f"Cell {sizes.argmax()} has {sizes.max()} vertices, above the limit of {MAX_VERTICES}. "
             "Split it."
         )
-    low, high = data.corners.min(), data.corners.max()
+    check_indices(data.corners, data.offsets, len(data.points))
+
+
+def check_indices(corners: Ints, offsets: Ints, count: int) -> None:
+    """Refuse cells that list a vertex which is not among the first ``count``."""
+    low, high = corners.min(), corners.max()
     if low < 0 or high >= count:
-        corner = np.flatnonzero((data.corners < 0) | (data.corners >= count))[0]
+        corner = np.flatnonzero((corners < 0) | (corners >= count))[0]
         hint = ""
         if low >= 1 and high == count:
             hint = " The indices look 1-based: subtract 1 from each."
         elif low == -1 and high < count:
             hint = " If -1 pads short rows, pass numpy.ma.masked_less(cells, 0)."
         raise MeshError(
-            f"Cell {rows_of(data.offsets)[corner]} has the vertex index {data.corners[corner]}, "
+            f"Cell {rows_of(offsets)[corner]} has the vertex index {corners[corner]}, "
             f"out of range for {count} vertices.{hint}"
         )
 
 
-def _collapse_short_edges(data: MeshData, shapes: Shapes, repairs: list[str]) -> MeshData:
+def without_short_edges(data: MeshData, diameters: Floats, repairs: list[str]) -> MeshData:
+    """Collapse the edges that are short for the given diameters. Polygons may vanish by that."""
     cells, ends = rows_of(data.offsets), data.ends
     repeats = np.count_nonzero(ends == data.corners)
     if repeats:
         vertices = counted(repeats, "closing or repeated vertex", "closing or repeated vertices")
         repairs.append(f"removed {vertices}")
-    lengths = np.hypot(*(data.points[ends] - data.points[data.corners]).T)
+    lengths = np.hypot.reduce(data.points[ends] - data.points[data.corners], axis=1)
     edges, count = number_edges(data)
     # An edge stays if it is not short for the smaller of its cells.
-    needed = np.bincount(edges, lengths > SHORT_EDGE * shapes.diameter[cells], count) > 0
+    needed = np.bincount(edges, lengths > SHORT_EDGE * diameters[cells], count) > 0
     short = ~needed[edges] & (ends != data.corners)
     if short.any():
         collapsed = counted(len(np.unique(edges[short])), "edge")
         repairs.append(f"collapsed {collapsed} shorter than {SHORT_EDGE:g} of the cell")
         data = seams.merged(data, data.corners[short], ends[short])
     kept = np.flatnonzero(data.corners != data.ends)
-    sizes = np.bincount(cells[kept], minlength=data.num_cells)
-    if sizes.min() < 3:
-        raise _zero_area_error(data, int(sizes.argmin()))
-    return data.with_corners(kept, sizes)
+    return data.with_corners(kept, np.bincount(cells[kept], minlength=data.num_cells))
 
 
 def _describe_cell(data: MeshData, cell: int) -> str:

@@ -143,6 +143,17 @@ def _still_free_corners(data: MeshData, free: _FreeEdges) -> Ints:
     return free.corners[~np.isin(starts * count + ends, ends * count + starts)]
 
 
+def crack_doubt(points: Floats, first: Ints, second: Ints) -> str:
+    """The warning for pairs of vertices in one place that are not welded."""
+    return (
+        f"{len(np.union1d(first, second))} vertices share their place with another one, such "
+        f"as {first[0]} and {second[0]} at {format_point(points[first[0]])}. The cut "
+        "between them is kept as a crack, which is part of the boundary. Pass "
+        f"{option('weld', True)} to join the cells, or {option('weld', False)} if the "
+        "crack is meant."
+    )
+
+
 def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sewn:
     """Join the cells whose free edges, which leave ``corners``, lie against each other."""
     free, sewn = _FreeEdges(data, shapes, corners), Sewn(data)
@@ -157,13 +168,7 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
     elif len(first):
         on_crack[first] = on_crack[second] = True
         if weld is None:
-            sewn.doubts.append(
-                f"{np.count_nonzero(on_crack)} vertices share their place with another one, such "
-                f"as {first[0]} and {second[0]} at {format_point(data.points[first[0]])}. The cut "
-                "between them is kept as a crack, which is part of the boundary. Pass "
-                f"{option('weld', True)} to join the cells, or {option('weld', False)} if the "
-                "crack is meant."
-            )
+            sewn.doubts.append(crack_doubt(data.points, first, second))
 
     edges, vertices, along, gap = _facing_vertices(data, free)
     joinable = np.ones(len(edges), dtype=bool)
@@ -206,9 +211,10 @@ def overlap_error(shapes: Shapes, first: int, second: int, point: Floats) -> Mes
             f"Cell {second} is repeated: it overlaps cell {first} exactly, at "
             f"{format_point(point)}. Remove one of the two."
         )
+    shared = "edges" if len(point) == 2 else "faces, edges"
     return MeshError(
         f"Cells {first} and {second} overlap near {format_point(point)}. Cells may share only "
-        "edges and vertices: correct the vertices of one, or remove it."
+        f"{shared} and vertices: correct the vertices of one, or remove it."
     )
 
 
