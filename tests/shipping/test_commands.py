@@ -163,7 +163,7 @@ def test_misfit_equals_the_tables_noise_unless_overridden(run, files):
         ("x,y,lead,zinc\n.5,.5,7,1.25\n", "--value HEADING", "--value zinc"),
         (
             "1,.5,.5,1.25\n2,.4,.5,1.25\n",
-            "--columns name,x,y,_,value,sigma",
+            "--columns name,x,y,value",
             "--columns _,x,y,value",
         ),
         ("u,v,lead\n.5,.5,1.25\n", "--x HEADING and --y HEADING", "--x u --y v"),
