@@ -1,5 +1,6 @@
 """Array types and ragged arrays."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,6 @@ def cross(a: Floats, b: Floats) -> Floats:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def format_point(point: Array) -> str:
+def format_point(point: Iterable[float]) -> str:
     """A point as it is shown in messages."""
     return f"({', '.join(f'{coordinate:.12g}' for coordinate in point)})"

@@ -93,8 +93,10 @@ def test_a_polynomial_passes_between_meshes(layers, notched):
     V = vemx.functionspace(layers, ("VEM", 2))
     a = inner(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx
     bc = vemx.dirichletbc(u, vemx.boundary_dofs(V), V)
-    uh = vemx.LinearProblem(a, 4 * ufl.TestFunction(V) * dx, bcs=[bc]).solve()
-    assert vemx.errornorm(uh, quadratic) < 1e-11
+    problem = vemx.LinearProblem(a, 4 * ufl.TestFunction(V) * dx, bcs=[bc])
+    assert vemx.errornorm(problem.solve(), quadratic) < 1e-11
+    u.interpolate(lambda x: quadratic(x) + x[1])
+    assert vemx.errornorm(problem.solve(), lambda x: quadratic(x) + x[1]) < 1e-11
 
 
 @pytest.mark.parallel

@@ -94,6 +94,47 @@ def test_coordinates_suit_the_mesh():
         vemx.LineIntegrals([[(0, 0, 0), (0.5, 0.5, 1.001)]])(solid)
 
 
+@pytest.mark.parallel
+def test_many_points_in_few_cells_keep_their_own_values():
+    points = np.random.default_rng(0).random((300, 3)) ** 3
+    values = vemx.Points(points)(function(prisms(*SQUARES), quadratic))
+    assert values == pytest.approx(quadratic(points.T), abs=1e-12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("point", "words"),
+    [
+        ((0.5, 0.5, 0.6), r"in the hole of the mesh.*spans \[0.333333333333, .*distance of 0.0667"),
+        ((0.1, 0.2, 0.3), r"outside the mesh.*is \(0.1, 0.2, 0.333333333333\)"),
+    ],
+)
+def test_a_point_in_a_hole_or_a_notch_is_told_so(point, words):
+    corners, points, *_ = vemx.create_unit_cube(MPI.COMM_SELF, 3, 3, 3).arrays()
+    cells = corners.reshape(27, 6, 4)
+    middles = points[cells].mean(axis=(1, 2))
+    kept = np.linalg.norm(middles - point, axis=1) > 0.2
+    mesh = vemx.create_mesh(MPI.COMM_WORLD, cells[kept].tolist(), points)
+    with pytest.raises(ValueError, match=words):
+        vemx.Points([point])(function(mesh, 1.0, ("DG", 0)))
+
+
+@pytest.mark.parallel
+def test_a_cell_that_is_not_star_shaped_is_read_and_loaded():
+    outline = [(0, 0), (3, 0), (3, 3), (2, 3), (2, 1), (1, 1), (1, 3), (0, 3)]
+    u = function(prisms([list(range(8)), [6, 5, 4, 3]], outline), quadratic)
+    points = np.random.default_rng(0).random((30, 3)) * (3, 3, 1)
+    assert vemx.Points(points)(u) == pytest.approx(quadratic(points.T), abs=1e-10)
+    assert vemx.LineIntegrals([points])(u) == pytest.approx([simpson(points)])
+    assert vemx.Averages([[(0, 0, 0), (2, 2, 1)]])(u) == pytest.approx([3.5 - 2 / 3])
+    zero = 0.0 * ufl.TestFunction(u.function_space) * ufl.dx(domain=u.function_space.mesh)
+    with pytest.warns(vemx.VemxWarning, match="cell 0, which is not star-shaped"):
+        load = vemx.assemble(zero + vemx.Points([(0.5, 2.5, 0.4)]).as_source())
+    assert load.dot(u.x.petsc_vec) == pytest.approx(quadratic((0.5, 2.5, 0.4)))
+    on_its_boundary = vemx.Points([(1, 2, 0.5), (0, 1.3, 0), (3, 3, 1), (1, 1, 0.3), (0, 0.1, 0.2)])
+    vemx.assemble(zero + on_its_boundary.as_source())
+
+
 @settings(max_examples=10, derandomize=True, deadline=None)
 @given(st.integers(0, 2**32))
 def test_a_stray_point_moves_to_the_nearest_place(seed):

@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +33,13 @@ def _add_mesh(parser: Parser, name: str = "MESH") -> None:
 
 def _add_points(group: Any, option: str, text: str) -> None:
     group.add_argument(
-        option, action="append", default=[], nargs=2, type=number, metavar=("X", "Y"), help=text
+        option,
+        action="append",
+        default=[],
+        nargs=2,
+        type=syntax.coordinates,
+        metavar=("X", "Y [Z]"),
+        help=text,
     )
 
 
@@ -88,7 +95,10 @@ def _add_solve(commands: Any) -> None:
         help="a point load's strength, once for each --point in the same order (default: 1)",
     )
     group.add_argument(
-        "--source", type=number, metavar="VALUE", help="a uniform load per area (default: 0)"
+        "--source",
+        type=number,
+        metavar="VALUE",
+        help="a uniform load per area or volume (default: 0)",
     )
     _add_degree(group)
     group.add_argument(
@@ -112,7 +122,7 @@ def _add_invert(commands: Any) -> None:
         "readings",
         metavar="READINGS",
         type=path,
-        help="a text table or a workbook of x, y, value and optionally sigma and name",
+        help="a text table or a workbook of x, y, in 3D z, value and optionally sigma and name",
     )
     group = parser.add_argument_group("problem")
     group.add_argument(
@@ -153,7 +163,7 @@ def _add_invert(commands: Any) -> None:
         metavar="ROLES",
         help="each column's role, or _ for none, as in name,x,y,_,value,sigma",
     )
-    for axis in "xy":
+    for axis in "xyz":
         table.add_argument(f"--{axis}", metavar="HEADING", help=f"the column that holds {axis}")
     table.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
@@ -197,7 +207,7 @@ def create_parser() -> Parser:
     """The parser of all commands."""
     parser = Parser(
         prog="vemx",
-        description="The virtual element method on polygonal meshes.",
+        description="The virtual element method on meshes of polygons or polyhedra.",
         epilog="Each command has its own --help, and runs under mpirun too. For other equations "
         "and boundary conditions, use vemx from Python.",
     )
@@ -224,7 +234,13 @@ def _complete_source_options(args: argparse.Namespace) -> None:
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, checked as far as is possible without opening a file."""
-    args, unknown = create_parser().parse_known_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    args, unknown = create_parser().parse_known_args(words)
+    if unknown:  # Only then, since a mesh's folder may have a number for its name.
+        joined = syntax.with_z_joined(words, ("--point", "--probe"))
+        args, unknown = create_parser().parse_known_args(joined)
+    for name in {"point", "probe"} & vars(args).keys():
+        setattr(args, name, [x + rest for x, rest in getattr(args, name)])
     if unknown:
         args.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     if args.resolved and args.output is None:

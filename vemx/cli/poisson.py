@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 import vemx
+from vemx.arrays import format_point
 from vemx.cli import meshes, outputs
 from vemx.cli.console import Console
 from vemx.cli.report import Report
@@ -29,6 +30,23 @@ def _laplacian(V: FunctionSpace) -> tuple[ufl.Form, list[DirichletBC]]:
     return a, [vemx.dirichletbc(0.0, vemx.boundary_dofs(V), V)]
 
 
+def _coordinates(mesh: Mesh) -> str:
+    return " ".join("XYZ"[: mesh.dim])
+
+
+def _read_mesh(args: Namespace, comm: Comm, console: Console) -> Mesh:
+    """The mesh, once the options' points are found to have as many coordinates as it has."""
+    mesh = meshes.read(args, comm, console)
+    for name in ("point", "probe"):
+        for point in getattr(args, name, []):
+            if len(point) != mesh.dim:
+                raise ValueError(
+                    f"--{name} {format_point(point)} has {len(point)} coordinates, but the mesh is "
+                    f"{mesh.dim}D. Write --{name} {_coordinates(mesh)}."
+                )
+    return mesh
+
+
 def _points_in_mesh(points: Any, space: FunctionSpace, origin: str) -> Points:
     """Points that lie in the mesh. One that does not is refused now, and not after the solve."""
     located = Points(points)
@@ -40,7 +58,7 @@ def _points_in_mesh(points: Any, space: FunctionSpace, origin: str) -> Points:
 
 def solve(args: Namespace, comm: Comm, console: Console) -> Report:
     """Find u from point loads and a uniform source."""
-    mesh = meshes.read(args, comm, console)
+    mesh = _read_mesh(args, comm, console)
     console.stage(f"setting up {mesh.num_cells} cells")
     V = _state_space(args, mesh)
     loads, probes = (
@@ -48,7 +66,10 @@ def solve(args: Namespace, comm: Comm, console: Console) -> Report:
         _points_in_mesh(args.probe, V, "--probe"),
     )
     if args.source is None and not args.point:
-        warn(comm, "There is no load, so u is zero. Give --point X Y or --source VALUE.")
+        warn(
+            comm,
+            f"There is no load, so u is zero. Give --point {_coordinates(mesh)} or --source VALUE.",
+        )
 
     def build(on: Mesh) -> Any:
         space = _state_space(args, on)
@@ -77,6 +98,9 @@ def solve(args: Namespace, comm: Comm, console: Console) -> Report:
 
 def invert(args: Namespace, comm: Comm, console: Console) -> Report:
     """Find the source from readings of u."""
+    mesh = _read_mesh(args, comm, console)
+    if mesh.dim == 2 and (args.z is not None or "z" in (args.columns or ())):
+        raise ValueError("The mesh is 2D, so no column can be z. Leave z out of the options.")
     console.stage(f"reading {args.readings}")
     table = vemx.read_sensors(
         args.readings,
@@ -84,6 +108,8 @@ def invert(args: Namespace, comm: Comm, console: Console) -> Report:
         value=args.value,
         x=args.x,
         y=args.y,
+        z=args.z,
+        dim=mesh.dim,
         sheet=args.sheet,
         columns=args.columns,
         decimal=args.decimal,
@@ -97,7 +123,6 @@ def invert(args: Namespace, comm: Comm, console: Console) -> Report:
             f"--alpha discrepancy needs --noise, or a sigma column in {args.readings}."
         )
 
-    mesh = meshes.read(args, comm, console)
     console.stage(f"setting up {mesh.num_cells} cells")
     V = _state_space(args, mesh)
     with about("--source-degree and --smoothness"):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from vemx.arrays import Floats
+from vemx.arrays import Floats, format_point
 
 
 @dataclass
@@ -26,8 +26,8 @@ class Report:
     def add_probes(self, name: str, points: Sequence[Sequence[float]], values: Floats) -> None:
         """Add the values of a function at points."""
         self.members["probes"] = values.tolist()
-        for (x, y), value in zip(points, values, strict=True):
-            self.rows.append((f"{name}({x:.12g}, {y:.12g})", f"{value:.8g}"))
+        for point, value in zip(points, values, strict=True):
+            self.rows.append((name + format_point(point), f"{value:.8g}"))
 
     def json(self) -> str:
         """The members as one line of JSON, with all digits."""

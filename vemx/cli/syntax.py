@@ -4,7 +4,7 @@ import argparse
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 RULES = ("discrepancy", "gcv", "lcurve")
@@ -39,6 +39,28 @@ def number(text: str) -> float:
     if not math.isfinite(value):
         raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
     return value
+
+
+def coordinates(text: str) -> list[float]:
+    """One finite number, or the two that `with_z_joined` has joined."""
+    return [number(part) for part in text.split() or [text]]
+
+
+def with_z_joined(argv: Sequence[str], options: Sequence[str]) -> list[str]:
+    """Join a third number after some options to the second.
+
+    argparse knows no "two or three numbers": it would take a file name after them for one more.
+    """
+    words: list[str] = []
+    for word in argv:
+        is_third = len(words) > 2 and words[-3] in options and " " not in words[-1]
+        if is_third and re.fullmatch(
+            r"[-+]?(\.?\d[\d.,]*(e[-+]?\d+)?|inf|nan)", word, re.IGNORECASE
+        ):
+            words[-1] += f" {word}"
+        else:
+            words.append(word)
+    return words
 
 
 def numbers(text: str) -> list[float]:
@@ -79,10 +101,10 @@ def columns(text: str) -> list[str | None]:
     """The roles of a table's columns, such as ``name,x,y,_,value``."""
     roles = [role.strip().lower() for role in text.split(",")]
     used = sorted(role for role in roles if role not in ("", "_"))
-    if used != sorted({"x", "y", "value"} | {"sigma", "name"} & set(used)):
+    if used != sorted({"x", "y", "value"} | {"z", "sigma", "name"} & set(used)):
         raise argparse.ArgumentTypeError(
-            "must list x, y, value and optionally sigma and name once each, and _ for any other "
-            f"column, as in name,x,y,_,value; not {text!r}"
+            "must list x, y, value and optionally z, sigma and name once each, and _ for any "
+            f"other column, as in name,x,y,_,value; not {text!r}"
         )
     return [role if role in used else None for role in roles]
 

@@ -238,8 +238,3 @@ class SolidCompanion:
         coefficients, values = np.zeros(self._shape), bernstein(self._degree, points)
         np.add.at(coefficients.swapaxes(1, 2), (tetrahedra, lane), values * weights[:, None])
         return self.pull_back(coefficients)
-
-    def values(self, dofs: Floats, lane: Ints, tetrahedra: Ints, points: Floats) -> Floats:
-        """(p,): J v at points (p, 4) in any lanes, for dofs (dofs, lanes)."""
-        coefficients = self.coefficients(dofs)[tetrahedra, :, lane]
-        return np.einsum("pb,pb->p", coefficients, bernstein(self._degree, points))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats, Ints
+from vemx.arrays import Bools, Floats, Ints, groups_by, offsets_of, ranges
 from vemx.forms.tabulation import Triplets
 from vemx.functionals.base import Factors
 from vemx.mesh.locate import Located, places_of, touching
@@ -15,6 +15,8 @@ from vemx.space.elements import Batch, Elements
 
 #: In a cell with more dofs than this, a full row for each of many points is too costly.
 _MANY_DOFS = 32
+#: Setting up J on a polyhedron takes about as long as this many pull-backs.
+_SET_UP = 3
 #: The size of a matrix while its true size is not yet known.
 _UNBOUNDED = 2**31 - 1
 
@@ -102,24 +104,42 @@ def add_projections(
             product.add(rows[group] * parts + part, lane, basis, batch.dofs, projection)
 
 
+def _through_cones(
+    elements: Elements, located: Located, rows: Ints, weights: Floats, product: Product
+) -> None:
+    """Add the values of J v in polyhedra, where J is costly both to set up and to pull back.
+
+    All points of a row in one cell are pulled back as one sum. The sums in a cell take turns in a
+    lane, and more lanes are opened where there would be too many turns.
+    """
+    topology, count = elements.topology, rows.max(initial=0) + 1
+    cells = topology.simplex_cells[located.simplices]
+    within = located.simplices - topology.simplex_offsets[cells]
+    sums, which = np.unique(cells * count + rows, return_inverse=True)
+    distinct, sizes = np.unique(sums // count, return_counts=True)
+    most = min(range(1, 33), key=lambda turns: np.ceil(sizes / turns).sum() * (_SET_UP + turns))
+    widths = -(-sizes // most)
+    turns, steps = np.divmod(ranges(0 * sizes, sizes), widths.repeat(sizes))
+    places = offsets_of(widths)[:-1].repeat(sizes) + steps
+    for _, points, lane, batch in elements.batches_of(distinct.repeat(widths), places[which]):
+        for now in groups_by(turns[which[points]]):
+            some, (used, first) = points[now], np.unique(lane[now], return_index=True)
+            values = batch.element.companion.sums_at(
+                lane[now], within[some], located.coordinates[some], weights[some]
+            )
+            product.direct.add(rows[some[first]], batch.dofs[:, used], values[:, used])
+
+
 def through_companion(
     elements: Elements, located: Located, rows: Ints, weights: Floats, product: Product
 ) -> None:
     """Add the values of J v."""
     topology, coordinates = elements.topology, located.coordinates
-    cells = topology.simplex_cells[located.simplices]
-    within = located.simplices - topology.simplex_offsets[cells]
     if topology.dim == 3:
-        # J is costly on a polyhedron, so all points of a row in one cell share a lane.
-        sums, which = np.unique(rows * topology.cells.size + cells, return_inverse=True)
-        sum_rows, sum_cells = np.divmod(sums, max(topology.cells.size, 1))
-        for group, points, lane, batch in elements.batches_of(sum_cells, which):
-            values = batch.element.companion.sums_at(
-                lane, within[points], coordinates[points], weights[points]
-            )
-            product.direct.add(sum_rows[group], batch.dofs, values)
+        _through_cones(elements, located, rows, weights, product)
         return
-    crowded = _crowded(elements, cells)
+    cells = topology.simplex_cells[located.simplices]
+    within, crowded = located.simplices - topology.simplex_offsets[cells], _crowded(elements, cells)
     for group, batch in _others(elements, cells, crowded):
         values = batch.element.companion.value_at(within[group], coordinates[group])
         product.direct.add(rows[group], batch.dofs, values * weights[group])

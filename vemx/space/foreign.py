@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from vemx.arrays import Floats, Ints, format_point
+from vemx.arrays import Bools, Floats, Ints, format_point
+from vemx.element.cones import bernstein
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.nodes import Node
 from vemx.expression.places import SimplexPoints
@@ -39,6 +40,7 @@ class ForeignFunction:
 
     def __init__(self, function: Any, topology: Topology) -> None:
         self._function, self.topology = function, topology
+        self._known: tuple[Floats, Bools, Floats] | None = None
 
     @staticmethod
     def of(value: Any, host: Topology) -> "ForeignFunction | None":
@@ -115,25 +117,40 @@ class ForeignFunction:
         )
         plain = all(root.op == "leaf" and not root.value.alpha for root in roots)
         if plain and is_virtual(self._function) and space.family.companion_degree:
+            if topology.dim == 3:
+                polynomials = bernstein(space.family.companion_degree, coordinates)
+                return np.einsum("pb,pbc->pc", polynomials, self._coefficients(simplices))
             within = simplices - topology.simplex_offsets[places.cells]
-            dofs = self._function.values
-            if topology.dim == 2:
-                for group, batch in space.elements.batches_at(places.cells):
-                    rows = batch.element.companion.value_at(within[group], coordinates[group])
-                    values[group] = np.einsum("dl,dlc->lc", rows, dofs[batch.dofs])
-                return values
-            # J is costly on a polyhedron, so it is applied once in each cell.
-            cells, which = np.unique(places.cells, return_inverse=True)
-            for _, group, lane, batch in space.elements.batches_of(cells, which):
-                for c in range(len(roots)):
-                    values[group, c] = batch.element.companion.values(
-                        dofs[batch.dofs, c], lane, within[group], coordinates[group]
-                    )
+            for group, batch in space.elements.batches_at(places.cells):
+                rows = batch.element.companion.value_at(within[group], coordinates[group])
+                values[group] = np.einsum("dl,dlc->lc", rows, self._function.values[batch.dofs])
         elif len(coordinates):
             evaluate = Evaluator(fields, places)
             for i, root in enumerate(roots):
                 values[:, i] = evaluate.spread(evaluate(root, str(self._function)))[0]
         return values
+
+    def _coefficients(self, simplices: Ints) -> Floats:
+        """(tetrahedra, polynomials, components): the Bernstein coefficients of J of the function.
+
+        J is costly on a polyhedron, so a cell's are kept until the function changes.
+        """
+        topology, space, dofs = self.topology, self._function.function_space, self._function.values
+        if self._known is None or not np.array_equal(self._known[0], dofs):
+            shape = (
+                len(topology.simplices),
+                dimension(space.family.companion_degree, 3),
+                dofs.shape[1],
+            )
+            self._known = dofs.copy(), np.zeros(topology.cells.size, dtype=bool), np.empty(shape)
+        (_, is_done, table), cells = self._known, np.unique(topology.simplex_cells[simplices])
+        for _, batch in space.elements.batches_at(cells[~is_done[cells]]):
+            for c in range(dofs.shape[1]):
+                own = batch.element.companion.coefficients(dofs[batch.dofs, c])
+                rows = topology.simplex_offsets[batch.cells] + np.arange(len(own))[:, None]
+                table[rows, :, c] = own.swapaxes(1, 2)
+        is_done[cells] = True
+        return table[simplices]
 
 
 def check_compatible(first: Topology, second: Topology) -> None:
