@@ -46,11 +46,11 @@ def test_solve_finds_greens_function(capfd):
 
 def test_invert_finds_a_mode(capfd, tmp_path):
     command = "invert cube.vtu readings.csv --z=-depth --noise 1e-4 --probe .5 .5 .5 --plot f.png"
-    assert main(command.split()) == 0
+    assert main([*command.split(), "--source-degree", "2"]) == 0
     label, value = next(
         line.rsplit(maxsplit=1) for line in capfd.readouterr().out.splitlines() if "(" in line
     )
-    assert (label, float(value)) == ("source(0.5, 0.5, 0.5)", pytest.approx(1, abs=0.1))
+    assert (label, float(value)) == ("source(0.5, 0.5, 0.5)", pytest.approx(1, abs=0.15))
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
 
 

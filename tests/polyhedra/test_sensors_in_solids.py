@@ -1,6 +1,5 @@
 """Points and lines in polyhedra."""
 
-import dolfinx
 import numpy as np
 import pytest
 import shapely
@@ -68,8 +67,7 @@ def test_a_load_is_the_transpose_of_its_sensor():
     u, x = vemx.Function(V), ufl.SpatialCoordinate(mesh)
     u.interpolate(ufl.as_vector([x[0] * x[1], x[2], 1]))
     forces = vemx.Points([(0.5, 0.4, 0.3)]) + vemx.LineIntegrals([[(0, 0, 0), (0, 0, 1)]])
-    zero = ufl.inner(dolfinx.fem.Constant(mesh, (0.0, 0.0, 0.0)), ufl.TestFunction(V)) * ufl.dx
-    load = vemx.assemble(zero + forces.as_source([1.0, 2.0, 3.0]))
+    load = vemx.assemble(forces.as_source([1.0, 2.0, 3.0]), space=V)
     assert load.dot(u.x.petsc_vec) == pytest.approx((0.2 + 0.6 + 3) + (0 + 1 + 3))
 
 
@@ -106,7 +104,7 @@ def test_many_points_in_few_cells_keep_their_own_values():
     ("point", "words"),
     [
         ((0.5, 0.5, 0.6), r"in the hole of the mesh.*spans \[0.333333333333, .*distance of 0.0667"),
-        ((0.1, 0.2, 0.3), r"outside the mesh.*is \(0.1, 0.2, 0.333333333333\)"),
+        ((0.5, 0.2, 0.3), r"outside the mesh.*is \(0.5, 0.2, 0.333333333333\)"),
     ],
 )
 def test_a_point_in_a_hole_or_a_notch_is_told_so(point, words):
@@ -127,12 +125,11 @@ def test_a_cell_that_is_not_star_shaped_is_read_and_loaded():
     assert vemx.Points(points)(u) == pytest.approx(quadratic(points.T), abs=1e-10)
     assert vemx.LineIntegrals([points])(u) == pytest.approx([simpson(points)])
     assert vemx.Averages([[(0, 0, 0), (2, 2, 1)]])(u) == pytest.approx([3.5 - 2 / 3])
-    zero = 0.0 * ufl.TestFunction(u.function_space) * ufl.dx(domain=u.function_space.mesh)
     with pytest.warns(vemx.VemxWarning, match="cell 0, which is not star-shaped"):
-        load = vemx.assemble(zero + vemx.Points([(0.5, 2.5, 0.4)]).as_source())
+        load = vemx.assemble(vemx.Points([(0.5, 2.5, 0.4)]).as_source(), space=u.function_space)
     assert load.dot(u.x.petsc_vec) == pytest.approx(quadratic((0.5, 2.5, 0.4)))
     on_its_boundary = vemx.Points([(1, 2, 0.5), (0, 1.3, 0), (3, 3, 1), (1, 1, 0.3), (0, 0.1, 0.2)])
-    vemx.assemble(zero + on_its_boundary.as_source())
+    vemx.assemble(on_its_boundary.as_source(), space=u.function_space)
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)

@@ -18,6 +18,7 @@ from vemx.forms.terms import Integral, Terms
 from vemx.mesh.overlay import Overlay, check_cover, sums_by_key
 from vemx.mesh.parts import MeshParts
 from vemx.parallel import summed
+from vemx.polynomials import lanes
 from vemx.polynomials.cells import whiten
 from vemx.polynomials.monomials import dimension, monomials
 from vemx.polynomials.quadrature import simplex_rule
@@ -96,11 +97,12 @@ def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PE
     volumes = np.array([0.0, parts.volumes.sum()])
     for pieces in overlay.pieces():
         places = SimplexPoints(host, pieces.hosts, pieces.in_host(points))
-        theirs = (points @ (pieces.visitor_corners @ whitened[pieces.visitors])).T.copy()
+        corners = np.einsum("cim,mcd->dim", pieces.visitor_corners, whitened[pieces.visitors])
+        right = monomials(points @ np.ascontiguousarray(corners), F.family.polynomial_degree)
         left: Floats = (
             places.monomials(V.family.polynomial_degree) * weights[:, None] * pieces.volumes
         )
-        blocks = left.transpose(2, 0, 1) @ monomials(theirs, F.family.polynomial_degree).T
+        blocks = np.moveaxis(lanes.product(left, lanes.transposed(right)), 2, 0)
         keys = (host.cells.start + places.cells) * other_mesh.cells.total + numbers[pieces.visitors]
         pairs, blocks = sums_by_key(keys, blocks)
         mine, others = np.divmod(pairs[:, None, None], other_mesh.cells.total)

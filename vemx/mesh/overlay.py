@@ -20,14 +20,13 @@ from vemx.polynomials.simplices import Simplices, barycentric_gradients
 _PAIRS = 2**16
 
 
-def _barycentric(corners: Floats, which: Ints, points: Floats) -> Floats:
-    """(m, q, dim + 1): the coordinates of points (m, q, dim) in some simplices (n, dim + 1, dim).
+def _barycentric(corners: Floats, points: Floats) -> Floats:
+    """(dim + 1, q, m): the coordinates of points (dim, q, m) in simplices (m, dim + 1, dim).
 
     The points are seen from the first corners.
     """
-    gradients = np.moveaxis(barycentric_gradients(corners.T), 2, 0)
-    coordinates = points @ gradients.take(which, axis=0)
-    coordinates[:, :, 0] += 1
+    coordinates = np.einsum("dcm,dqm->cqm", barycentric_gradients(corners.T.copy()), points)
+    coordinates[0] += 1
     return coordinates
 
 
@@ -45,7 +44,7 @@ class Pieces(NamedTuple):
         hosts: The simplex of the former. If that stands for its whole cell, a piece may lie
             outside it, so only the cell's polynomials can be evaluated there.
         visitors: The number of the latter.
-        host_corners, visitor_corners: (pieces, dim + 1, dim + 1), their barycentric corners.
+        host_corners, visitor_corners: (coordinates, corners, pieces), barycentric in each.
         volumes: The pieces' volumes.
     """
 
@@ -57,11 +56,11 @@ class Pieces(NamedTuple):
 
     def in_host(self, points: Floats) -> Floats:
         """(q, pieces, dim + 1): the pieces' barycentric points in the hosts' coordinates."""
-        return (points @ self.host_corners).swapaxes(0, 1)
+        return np.moveaxis(points @ self.host_corners, 0, 2)
 
     def in_visitor(self, points: Floats) -> Floats:
         """The same in the visitors' coordinates."""
-        return (points @ self.visitor_corners).swapaxes(0, 1)
+        return np.moveaxis(points @ self.visitor_corners, 0, 2)
 
 
 @compiled
@@ -163,13 +162,10 @@ class Overlay:
         """The pieces that are more than round-off."""
         theirs, volumes = self.visitors, Simplices(cut.T).measure
         kept = volumes > 1e-15 * np.minimum(mine.volumes[hosts], theirs.volumes[visitors])
-        hosts, visitors, cut = hosts[kept], visitors[kept], cut[kept]
-        shifts = mine.corners[hosts, :1] - theirs.corners[visitors, :1]
-        inside = []
-        for parts, which, points in ((mine, hosts, cut), (theirs, visitors, cut + shifts)):
-            used, slots = np.unique(which, return_inverse=True)
-            inside.append(_barycentric(parts.corners[used], slots, points))
-        return Pieces(hosts, visitors, inside[0], inside[1], volumes[kept])
+        hosts, visitors, cut = hosts[kept], visitors[kept], cut[kept].T.copy()
+        here, there = mine.corners.take(hosts, axis=0), theirs.corners.take(visitors, axis=0)
+        inside = _barycentric(here, cut), _barycentric(there, cut + (here[:, :1] - there[:, :1]).T)
+        return Pieces(hosts, visitors, *inside, volumes[kept])
 
 
 def check_cover(topology: Topology, covered: float, volume: float, what: str, other: str) -> None:

@@ -134,7 +134,7 @@ class Interpolant:
             places = SimplexPoints(topology, pieces.hosts, pieces.in_host(points))
             values = np.stack([np.ones(places.shape), *(table(pieces, points) for table in tables)])
             values *= weights[:, None] * pieces.volumes
-            moments = places.monomials(degree).transpose(2, 0, 1) @ values.T
+            moments = np.einsum("nqm,cqm->mnc", places.monomials(degree), values)
             cells, sums = sums_by_key(places.cells, moments)
             integrals[cells] += sums
         covered = summed(topology.comm, integrals[:, 0, 0].sum(keepdims=True))[0]
