@@ -20,6 +20,8 @@ from polyhedra.blocks import (
     volume_and_surface,
     voronoi,
 )
+from scipy.optimize import linprog
+from scipy.spatial import ConvexHull
 from solids import prism
 
 import vemx
@@ -226,6 +228,23 @@ def test_faults_are_refused_with_their_cell(move):
     for message, cells, points in faults():
         with pytest.raises(vemx.MeshError, match=message):
             check(cells, move(points))
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from(sorted(MOVES)))
+def test_convex_cells_are_refused_just_if_they_share_a_ball(seed, name):
+    rng = np.random.default_rng(seed)
+    points = np.vstack([rng.normal(size=(6, 3)), rng.normal(size=(6, 3)) * rng.random() + 0.5])
+    hulls = ConvexHull(points[:6]), ConvexHull(points[6:])
+    cells = [hulls[0].simplices.tolist(), (hulls[1].simplices + 6).tolist()]
+    planes = np.vstack([hull.equations for hull in hulls])
+    rows = np.insert(planes[:, :3], 3, 1.0, axis=1)
+    radius = -linprog([0, 0, 0, -1], rows, -planes[:, 3], bounds=(None, None)).fun
+    if radius > 0.02:
+        with pytest.raises(vemx.MeshError, match="Cells 0 and 1 overlap"):
+            check(cells, MOVES[name](points))
+    elif radius < -0.02:
+        assert check(cells, MOVES[name](points), weld=False)[0].num_cells == 2
 
 
 @pytest.mark.parametrize(

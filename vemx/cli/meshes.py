@@ -23,12 +23,12 @@ def read(args: Namespace, comm: Comm, console: Console) -> Mesh:
 
 
 def _tag_counts(mesh: Mesh, dim: int) -> list[dict[str, Any]]:
-    """Each tag of the cells (dim 2) or edges (dim 1), its names, and how many carry it."""
-    polygons = mesh.polygons
-    values = polygons.cell_tags if dim == 2 else polygons.edge_tags
+    """Each tag of the cells or of the facets, its names, and how many carry it."""
+    topology = mesh.topology
+    values = topology.cell_tags if dim == mesh.dim else topology.facet_tags
     if values is None:
         return []
-    owned = values[: (polygons.cells if dim == 2 else polygons.edges).num_owned]
+    owned = values[: topology.entities[dim].num_owned]
     tags, counts = mesh.comm.bcast(
         np.unique(gather(mesh.comm, owned[owned != UNTAGGED]), return_counts=True)
     )
@@ -42,14 +42,18 @@ def _tag_counts(mesh: Mesh, dim: int) -> list[dict[str, Any]]:
 def _describe_and_save(args: Namespace, mesh: Mesh, console: Console) -> Report:
     console.stage(f"measuring {mesh.num_cells} cells")
     quality = vemx.mesh_quality(mesh)
-    x0, y0, x1, y1 = bounds = [float(bound) for bound in mesh.polygons.bounds]
-    members = {key.removeprefix("num_"): value for key, value in asdict(quality).items()}
-    report = Report(members | {"bounds": bounds})
+    bounds = [float(bound) for bound in mesh.topology.bounds]
+    found = {key: value for key, value in asdict(quality).items() if value is not None}
+    if mesh.dim == 3:
+        found["volume"] = found.pop("area")
+    report = Report({key.removeprefix("num_"): found[key] for key in found} | {"bounds": bounds})
     for line in str(quality).splitlines():
         label, _, value = line.partition("  ")
         report.rows.append((label, value.strip()))
-    report.rows.append(("bounds", f"[{x0:.12g}, {x1:.12g}] x [{y0:.12g}, {y1:.12g}]"))
-    for dim, kind, item in ((2, "cell", "cell"), (1, "facet", "edge")):
+    spans = zip(bounds[: mesh.dim], bounds[mesh.dim :], strict=True)
+    report.rows.append(("bounds", " x ".join(f"[{low:.12g}, {high:.12g}]" for low, high in spans)))
+    facet = "edge" if mesh.dim == 2 else "face"
+    for dim, kind, item in ((mesh.dim, "cell", "cell"), (mesh.dim - 1, "facet", facet)):
         report.members[f"{kind}_tags"] = tags = _tag_counts(mesh, dim)
         for tag in tags:
             count = counted(tag["count"], item)

@@ -19,9 +19,9 @@ from vemx.mesh.polyhedra.vectors import Vector, between, cross, dot
 type Triangle = tuple[int, int, int]
 type Tetrahedron = tuple[int, int, int, int]
 
-#: For each attempt: the least height of a tetrahedron over the cell's thickness, and the number of
-#: points that a step tries.
-_ATTEMPTS = [(3e-2, 24), (1e-2, 32), (3e-3, 48), (1e-3, 64), (1e-3, 64), (1e-4, 96), (1e-5, 128)]
+#: For each attempt: the least height of a tetrahedron over the cell's thickness, which falls at
+#: each retreat, and the number of points that a step tries.
+_ATTEMPTS = [(3e-2, 24), (1e-2, 32), (1e-2, 48), (3e-3, 64), (1e-3, 96), (1e-4, 128)]
 
 
 @compiled
@@ -254,14 +254,15 @@ class _Peeling:
         return best is not None
 
     def retreat(self) -> None:
-        """Remove the tetrahedra next to the hollow, which has become too narrow."""
+        """Remove the tetrahedra next to the hollow, which is too narrow, and ask for less."""
+        self._least /= 3
         outside = (_reverse(triangle) for triangle in self.front)
         self._remove(dict.fromkeys(self.behind[t] for t in outside if t in self.behind))
 
     def run(self, count: int) -> bool:
         """Whether the cell could be filled."""
         smallest, stalled, retreats = len(self.front), 0, 0
-        while self.front and retreats < 8:
+        while self.front and retreats < 6:
             is_stuck = not self.peel(count)
             if self.front:
                 self.close_pockets(count)

@@ -59,7 +59,8 @@ def repeated_vertices(points: Floats, starts: Ints, ends: Ints, caps: Floats) ->
 def is_listed(rings: MeshData, which: Ints, vertices: Ints) -> Bools:
     """Whether each of some polygons has a given vertex."""
     count = len(rings.points)
-    return np.isin(which * count + vertices, rows_of(rings.offsets) * count + rings.corners)
+    keys, wanted = np.sort(rows_of(rings.offsets) * count + rings.corners), which * count + vertices
+    return keys.take(np.searchsorted(keys, wanted), mode="clip") == wanted
 
 
 class Planes(NamedTuple):
