@@ -95,7 +95,7 @@ def _elements(dataset: Any) -> Arrays:
 
 
 def _keys(cells: Arrays, count: int) -> Ints:
-    """A hash of each cell's nodes, by which a zone's cells are found in the whole mesh."""
+    """A hash of each element's nodes, by which the same element is found in another part."""
     weights = np.random.default_rng(0).integers(2**62, size=count)
     return np.add.reduceat(weights[cells["nodes"]], offsets_of(cells["sizes"])[:-1])
 
@@ -147,6 +147,17 @@ def load(path: Path) -> Arrays:
     values = {"zone": tags} if zones else {}
     blocks.add(cells["types"], cells["nodes"], values, cells["sizes"], cells.get("face_sizes"))
     surfaces = [p for p in parts if p[0][0] == "boundary"]
+    keys = np.concatenate([keys[:0], *(_keys(patch, len(points)) for _, patch in surfaces)])
+    if baffles := len(keys) - len(np.unique(keys)):
+        blocks.notes.append(
+            f"Both sides of a baffle have the same points, so its faces, {baffles} in all, are "
+            "read as inner faces. To keep it as a wall, run mergeOrSplitBaffles -split."
+        )
+    if later := sorted(p.parent.name for p in case.glob("[0-9]*/polyMesh")):
+        blocks.notes.append(
+            f"The mesh in 'constant' was read, but the time {later[-1]} has one too. To read "
+            "that, name its polyMesh folder."
+        )
     surfaces += [p for p in parts if "faceZones" in p[0][:-1]]
     for tag, (trail, patch) in enumerate(surfaces, 1):
         blocks.add(POLYGON, patch["nodes"], {"patch": tag}, patch["sizes"])

@@ -143,6 +143,8 @@ def read(path: Path, notes: list[str]) -> CellData:
             if len(table.rows):
                 rings = MeshData(points, offsets, corners, tags)
                 return _polyhedra(table, rings, face_table.integers("id"), notes)
+    if len(points) and np.ptp(points[:, 2:], axis=0).sum() > 1e-3 * np.ptp(points, axis=0).max():
+        raise MeshError(f"The mesh is 3D, but {_FILES[3]} is missing or has no active rows.")
     data = from_arrays(corners, points, offsets, tags)
     if edges is None or data.num_cells == 0:
         return data

@@ -88,11 +88,10 @@ def read(path: Path, notes: list[str], tags: str | None = None) -> CellData:
     corners = file.among(vertices, words, "vertex")
     if dim == 3:
         rows = file.entries("**polyhedron")[:, 0]
-    values = {"id": file.numbers(rows)} | {
-        name: lines.integers(file.words(f"**cell *{name}"))
-        for name in ("id", "group")
-        if file.has(f"**cell *{name}")
-    }
+    values = {"id": file.numbers(rows)}
+    for name in ("id",) if tags is None else ("id", "group"):
+        if file.has(f"**cell *{name}"):
+            values[name] = lines.integers(file.words(f"**cell *{name}"))
     if dim == 3:
         starts, words = lines.lists(rows, 1, "faces")
         faces = file.among(facets, words, "face")
