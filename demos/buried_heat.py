@@ -36,8 +36,8 @@ output.mkdir(exist_ok=True)
 # ## The block
 #
 # `extrude` stacks prisms on a mesh of polygons. The two contacts between the rocks slope, so their
-# levels are functions of $x$ and $y$. Each rock is divided into a few layers of cells, and the cells
-# are numbered layer by layer.
+# levels are functions of $x$ and $y$. Each rock is divided into a few layers of cells, and the
+# cells are numbered layer by layer.
 
 # %%
 CONDUCTIVITIES = {"granite": 3.0, "shale": 1.5, "sandstone": 2.3}  # W / (m K), from the bottom up
