@@ -118,8 +118,28 @@ def _overlay_mass(V: FunctionSpace, F: FunctionSpace, cells: Bools | None) -> PE
     return distributed(host.comm, entries, (_layout(V), _layout(F)))
 
 
+class _Factors:
+    """The context of the matrix left^T middle right, which would be far larger than its factors."""
+
+    def __init__(self, left: PETSc.Mat, middle: PETSc.Mat, right: PETSc.Mat) -> None:
+        self._left, self._middle, self._right = left, middle, right
+        self._on_right, self._on_left = middle.createVecs()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._right.mult(x, self._on_right)
+        self._middle.mult(self._on_right, self._on_left)
+        self._left.multTranspose(self._on_left, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._left.mult(x, self._on_left)
+        self._middle.multTranspose(self._on_left, self._on_right)
+        self._right.multTranspose(self._on_right, y)
+
+
 def mass_between(V: FunctionSpace, F: FunctionSpace, cells: Bools | None = None) -> PETSc.Mat:
     """The load in V of each of F's dofs, without stabilisation. Collective.
+
+    Between two meshes it is an operator with ``mult`` and ``multTranspose`` only.
 
     Args:
         V: The test space.
@@ -130,9 +150,6 @@ def mass_between(V: FunctionSpace, F: FunctionSpace, cells: Bools | None = None)
         mass = ufl.inner(ufl.TrialFunction(F), ufl.TestFunction(V)) * ufl.dx
         return MatrixAssembler(confined(read(form(mass, stabilization=None)), cells)).assemble()
     check_compatible(V.mesh.topology, F.mesh.topology)
-    middle, left, right = _overlay_mass(V, F, cells), _projection(V), _projection(F)
-    half = middle.matMult(right)
-    result = left.transposeMatMult(half)
-    for done in (middle, left, right, half):
-        done.destroy()
-    return result
+    factors = _Factors(_projection(V), _overlay_mass(V, F, cells), _projection(F))
+    sizes = ((V.num_owned, V.dim), (F.num_owned, F.dim))
+    return PETSc.Mat().createPython(sizes, factors, comm=V.mesh.comm).setUp()
