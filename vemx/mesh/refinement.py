@@ -25,13 +25,16 @@ from vemx.arrays import (
     successors,
 )
 from vemx.mesh import seams, tags
-from vemx.mesh.check import MAX_VERTICES
+from vemx.mesh.check import MAX_VERTICES, counted
 from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.merging import edge_lengths, twins
-from vemx.mesh.shapes import measure
+from vemx.mesh.polyhedra import refinement as polyhedra
+from vemx.mesh.polyhedra.data import PolyhedronData
+from vemx.mesh.polyhedra.shapes import measure as measure_polyhedra
+from vemx.mesh.shapes import Shapes, measure
 from vemx.mesh.subtriangulation import constrained_triangles
-from vemx.parallel import from_root
+from vemx.parallel import from_root, warn
 
 #: In radians: a side that turns less at a vertex is straight there.
 STRAIGHT = 1e-4
@@ -269,10 +272,10 @@ def _split(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> MeshData
     return replace(result, points=np.concatenate([data.points, centres[centred]]))
 
 
-def _check_large_enough(data: MeshData, chosen: Bools) -> None:
-    shapes = measure(data)
+def _check_large_enough(shapes: Shapes, chosen: Bools) -> None:
+    thickness = shapes.volume / shapes.diameter ** (shapes.centroid.shape[1] - 1)
     rounding = EPS * np.abs(shapes.box).max(axis=1)
-    tiny = np.flatnonzero(chosen & (shapes.area < 1e3 * rounding * shapes.diameter))
+    tiny = np.flatnonzero(chosen & (thickness < 1e3 * rounding))
     if len(tiny):
         raise TooSmallError(
             f"Cell {tiny[0]}, at {format_point(shapes.centroid[tiny[0]])}, is too small to be "
@@ -288,7 +291,7 @@ def _refined(data: MeshData, chosen: Bools, red_triangles: bool, balance: bool) 
     plan = _plan_splits(data, red_triangles)
     if balance:
         chosen = _balanced(data, plan, chosen)
-    _check_large_enough(data, chosen)
+    _check_large_enough(measure(data), chosen)
     tips, red = plan.tips, plan.red
     if (plan.needs_triangles & chosen).any():
         data, tips, parents = _triangulated(data, plan, plan.needs_triangles & chosen)
@@ -298,6 +301,24 @@ def _refined(data: MeshData, chosen: Bools, red_triangles: bool, balance: bool) 
         raise ValueError(
             f"Cell {result.cell_numbers()[result.sizes.argmax()]} would have {result.sizes.max()} "
             f"vertices, above the limit of {MAX_VERTICES}. Refine it too, or pass balance=True."
+        )
+    return result
+
+
+def _refined_polyhedra(
+    data: PolyhedronData, chosen: Bools, balance: bool, notes: list[str]
+) -> PolyhedronData:
+    """The same in 3D. Cells that stay whole are named in ``notes``."""
+    shapes = measure_polyhedra(data)
+    if balance:
+        chosen = polyhedra.balanced(data, shapes, chosen)
+    _check_large_enough(shapes, chosen)
+    result = polyhedra.split(data, shapes, chosen)
+    if len(whole := np.flatnonzero(chosen & (np.bincount(result.cell_numbers()) == 1))):
+        notes.append(
+            f"Left {counted(len(whole), 'marked cell')} whole, such as cell {whole[0]} at "
+            f"{format_point(shapes.centroid[whole[0]])}: no plane was found that cuts it into two "
+            "cells. Mesh that part with cells that are more nearly convex."
         )
     return result
 
@@ -326,11 +347,15 @@ def _as_mask(cells: Any, count: int) -> Bools:
 
 
 def refine(mesh: Mesh, cells: Any = None, *, triangles: str = "red", balance: bool = False) -> Mesh:
-    """Split cells by joining the midpoints of their sides to their centroids.
+    """Split cells. Their neighbours gain hanging nodes.
 
-    A side runs past hanging nodes and is split at the one in its middle, if there is one. A
-    non-convex quadrilateral, or a cell whose centroid does not see all its edges well, is first
-    cut into triangles. The work is done on rank 0, and the result is distributed evenly.
+    In 2D the midpoints of a cell's sides are joined to its centroid. A side runs past hanging nodes
+    and is split at the one in its middle, if there is one. A non-convex quadrilateral, or a cell
+    whose centroid does not see all its edges well, is first cut into triangles.
+
+    In 3D a cell is halved by planes three times over, which gives eight children.
+
+    The work is done on rank 0, and the result is distributed evenly.
 
     Args:
         mesh: The mesh, which is left as it is.
@@ -338,27 +363,34 @@ def refine(mesh: Mesh, cells: Any = None, *, triangles: str = "red", balance: bo
             ``x[0], x[1]``. By default all cells.
         triangles: "red" cuts a triangle into four similar ones, and "centre" into three
             quadrilaterals.
-        balance: Also split each cell that would get a second hanging node on one side.
+        balance: Also split each cell that would get a second hanging node on one side. In 3D,
+            each cell that touches a split one of about half its diameter, or less.
 
     Returns:
         A mesh with the same tags and groups. Its ``parent_cells`` never decrease, since children
         take the place of their parent.
     """
     check_mesh(mesh)
-    comm, polygons = mesh.comm, mesh.polygons
+    comm, topology = mesh.comm, mesh.topology
     if comm.bcast(callable(cells)):
-        cells = polygons.gather_cell_data(tags.marked(comm, cells, polygons.shapes.centroid))
-    coarse = polygons.gathered()
-    fine = MeshData.empty()
+        cells = topology.gather_cell_data(tags.marked(comm, cells, topology.shapes.centroid))
+    coarse = fine = topology.gathered()
+    notes: list[str] = []
 
     def work() -> Ints:
         nonlocal fine
         if triangles not in ("red", "centre", "center"):
             raise ValueError(f"triangles must be 'red' or 'centre', not {triangles!r}.")
-        fine = _refined(coarse, _as_mask(cells, mesh.num_cells), triangles == "red", balance)
+        chosen = _as_mask(cells, mesh.num_cells)
+        if isinstance(coarse, PolyhedronData):
+            fine = _refined_polyhedra(coarse, chosen, balance, notes)
+        else:
+            fine = _refined(coarse, chosen, triangles == "red", balance)
         return fine.cell_numbers()
 
     parents = from_root(comm, work)
     result = mesh_from_root(comm, lambda: replace(fine, cell_ids=None))
     result.parent_cells = parents
+    for note in comm.bcast(notes):
+        warn(comm, note)
     return result

@@ -28,7 +28,7 @@ def _gather(
 
 
 @compiled
-def _integrate(x: Floats, slots: Ints, corners: Ints, offsets: Ints, means: Floats) -> float:
+def integrate(x: Floats, slots: Ints, corners: Ints, offsets: Ints, means: Floats) -> float:
     """Return the volume, and write the centroid and the lower triangle of the covariance."""
     six = mx = my = mz = xx = yx = yy = zx = zy = zz = 0.0
     for side in range(len(offsets) - 1):
@@ -136,7 +136,7 @@ def _measure(
         count = _gather(points, corners, own[0], own[-1], slots, vertices, x)
         out.diameter[cell] = _diameter(x, count)
         out.shortest[cell] = _shortest_edge(x, slots, corners, own)
-        out.area[cell], far = _integrate(x, slots, corners, own, means), 0.0
+        out.area[cell], far = integrate(x, slots, corners, own, means), 0.0
         for axis in range(3):
             low = high = points[vertices[0], axis]
             out.centroid[cell, axis], far = low + means[axis], max(far, abs(low))
@@ -148,7 +148,7 @@ def _measure(
             out.box[cell, axis], out.box[cell, 3 + axis] = low, high
         frame[0] = frame[2] = frame[5] = 1.0
         if _whiten(means, x, count, frame) < 1e-3:  # A thin slanted cell's thickness has cancelled.
-            _integrate(x, slots, corners, own, means)
+            integrate(x, slots, corners, own, means)
             _whiten(means, x, count, frame)
         noise = 1e-8 + 16 * EPS * far * max(frame[0], frame[2], frame[5])
         clearance, out.convex[cell] = _planes(x, count, slots, corners, own, noise)
