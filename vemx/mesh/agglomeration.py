@@ -1,4 +1,4 @@
-"""Coarse polygonal meshes from fine ones."""
+"""Coarse meshes from fine ones."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,8 +7,13 @@ from vemx.arrays import Bools, Floats, Ints, best_of_each, rows_of, sum_by
 from vemx.mesh.check import MAX_VERTICES, counted
 from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData
+from vemx.mesh.distribution import CellData
 from vemx.mesh.merging import edge_lengths, merge_cells, twins
-from vemx.mesh.shapes import measure
+from vemx.mesh.polyhedra import merging as polyhedra
+from vemx.mesh.polyhedra.check import MAX_CORNERS, MAX_FACES
+from vemx.mesh.polyhedra.shapes import measure as measure_polyhedra
+from vemx.mesh.polyhedra.stars import star_shaped
+from vemx.mesh.shapes import Shapes, measure
 from vemx.mesh.structured import as_count
 from vemx.parallel import warn
 
@@ -16,34 +21,56 @@ _LLOYD_STEPS = 15
 _SMOOTHING_STEPS = 6
 
 
-def _on_label_border(data: MeshData, labels: Ints) -> Bools:
-    """The corners whose edge parts cells with different labels."""
-    own = labels[rows_of(data.offsets)]
-    return own != own[twins(data)]
+class _Contacts:
+    """The facets as each cell has them: the edges of polygons, or the sides of polyhedra.
+
+    Attributes:
+        cells: The cell of each.
+        twin: The same facet in the neighbouring cell, or -1.
+        fixed: Whether it has a tag, or parts cells with different tags.
+    """
+
+    def __init__(self, data: CellData) -> None:
+        if isinstance(data, MeshData):
+            self.cells, self.twin, tags = rows_of(data.offsets), twins(data), data.edge_tags
+        else:
+            self.cells, self.twin = rows_of(data.side_offsets), polyhedra.twins(data)
+            tags = data.sides.cell_tags
+        self.fixed = self.on_border_of(data.cell_tags)
+        if tags is not None:
+            self.fixed |= tags != UNTAGGED
+
+    def on_border_of(self, labels: Ints | None) -> Bools:
+        """Those that part cells with different labels."""
+        if labels is None:
+            return np.zeros(len(self.cells), dtype=bool)
+        return labels[self.cells] != labels[self.cells[self.twin]]
 
 
-def _merge_within_borders(data: MeshData, num_cells: int, clusters: Ints | None = None) -> MeshData:
-    """Merge cells, but not across a tagged edge or the border of a tag or of a cluster."""
-    fixed = np.zeros(len(data.corners), dtype=bool)
-    if data.edge_tags is not None:
-        fixed |= data.edge_tags != UNTAGGED
-    for labels in (data.cell_tags, clusters):
-        if labels is not None:
-            fixed |= _on_label_border(data, labels)
-    return merge_cells(data, num_cells, fixed)
+def _shapes(data: CellData) -> Shapes:
+    return measure(data) if isinstance(data, MeshData) else measure_polyhedra(data)
 
 
-def _clusters(fine: MeshData, coarse: MeshData) -> Ints:
+def _merge_within_borders(data: CellData, num_cells: int, clusters: Ints | None = None) -> CellData:
+    """Merge cells, but not across a tagged facet or the border of a tag or of a cluster."""
+    contacts = _Contacts(data)
+    fixed = contacts.fixed | contacts.on_border_of(clusters)
+    if isinstance(data, MeshData):
+        return merge_cells(data, num_cells, fixed)
+    return polyhedra.merge_cells(data, num_cells, fixed)
+
+
+def _clusters(fine: CellData, coarse: CellData) -> Ints:
     """Group the fine cells by k-means, weighted by area, starting from the coarse cells."""
     origin, width = fine.points.min(axis=0), np.ptp(fine.points, axis=0).max()
 
-    def positions(data: MeshData) -> Floats:
+    def positions(data: CellData) -> Floats:
         # Each tag gets a plane of its own, too far from the others for a cluster to span two.
         tags = np.zeros(data.num_cells) if data.cell_tags is None else data.cell_tags
         planes = np.unique_inverse(tags).inverse_indices
-        return np.column_stack([(measure(data).centroid - origin) / width, 2.0 * planes])
+        return np.column_stack([(_shapes(data).centroid - origin) / width, 2.0 * planes])
 
-    points, centres, area = positions(fine), positions(coarse), measure(fine).area
+    points, centres, area = positions(fine), positions(coarse), _shapes(fine).area
     for _ in range(_LLOYD_STEPS):
         labels = KDTree(centres).query(points)[1]
         weights = sum_by(labels, area, len(centres))
@@ -54,10 +81,9 @@ def _clusters(fine: MeshData, coarse: MeshData) -> Ints:
 
 def _smooth_borders(fine: MeshData, labels: Ints) -> Ints:
     """Move cells to a neighbouring cluster wherever that shortens the clusters' borders."""
-    cells, twin, area = rows_of(fine.offsets), twins(fine), measure(fine).area
-    inner = twin >= 0
-    if fine.cell_tags is not None:
-        inner &= ~_on_label_border(fine, fine.cell_tags)
+    contacts, area = _Contacts(fine), measure(fine).area
+    cells, twin = contacts.cells, contacts.twin
+    inner = (twin >= 0) & ~contacts.on_border_of(fine.cell_tags)
     own, other, lengths = cells[inner], cells[twin[inner]], edge_lengths(fine)[inner]
     count, labels = fine.num_cells, labels.copy()
     for _ in range(_SMOOTHING_STEPS):
@@ -76,7 +102,7 @@ def _smooth_borders(fine: MeshData, labels: Ints) -> Ints:
     return labels
 
 
-def _agglomerated(fine: MeshData, num_cells: int) -> MeshData:
+def _agglomerated(fine: CellData, num_cells: int) -> CellData:
     if as_count(num_cells, "num_cells") > fine.num_cells:
         raise ValueError(
             f"num_cells is {num_cells}, but the mesh has only {counted(fine.num_cells, 'cell')}. "
@@ -84,31 +110,39 @@ def _agglomerated(fine: MeshData, num_cells: int) -> MeshData:
         )
     # Greedy merging finds how many cells each region needs, and k-means then evens them out.
     greedy = _merge_within_borders(fine, num_cells)
-    clusters = _smooth_borders(fine, _clusters(fine, greedy))
+    clusters = _clusters(fine, greedy)
+    if isinstance(fine, MeshData):
+        clusters = _smooth_borders(fine, clusters)
+    else:
+        contacts = _Contacts(fine)
+        clusters = star_shaped(fine, contacts.twin, contacts.fixed, clusters)
     even = _merge_within_borders(_merge_within_borders(fine, num_cells, clusters), num_cells)
     return even if even.num_cells <= greedy.num_cells else greedy
 
 
 def agglomerate(mesh: Mesh, num_cells: int) -> Mesh:
-    """Merge cells into compact simple polygons of about equal area.
+    """Merge cells into compact simple polygons or polyhedra of about equal size.
 
-    No polygon crosses the border of a cell tag or a tagged edge. All vertices on the polygons'
-    edges are kept, and so are tags and groups. The work is done on rank 0.
+    No cell crosses the border of a cell tag or a tagged facet. All fine facets between the new
+    cells are kept, and so are tags and groups. The work is done on rank 0.
 
     Args:
         mesh: The fine mesh, which is left as it is.
-        num_cells: How many polygons are wanted. If tags, holes or the limit on a cell's vertices
+        num_cells: How many cells are wanted. If tags, holes or the limit on a cell's size
             call for more, the result has more, with a warning.
     """
     check_mesh(mesh)
-    comm, fine = mesh.comm, mesh.polygons.gathered()
+    comm, fine = mesh.comm, mesh.topology.gathered()
     result = mesh_from_root(comm, lambda: _agglomerated(fine, num_cells))
     wanted = comm.bcast(num_cells)
     if result.num_cells > wanted:
+        limit = f"{MAX_VERTICES} vertices"
+        if mesh.dim == 3:
+            limit = f"{MAX_FACES} faces or {MAX_CORNERS} corners"
         warn(
             comm,
             f"Agglomeration stopped at {result.num_cells} cells, not {wanted}: any further merge "
             "would cross a tag or a gap, enclose a hole, or give a cell more than "
-            f"{MAX_VERTICES} vertices. Ask for more cells, or remove tags.",
+            f"{limit}. Ask for more cells, or remove tags.",
         )
     return result

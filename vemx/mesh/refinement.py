@@ -30,6 +30,7 @@ from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.merging import edge_lengths, twins
 from vemx.mesh.polyhedra import refinement as polyhedra
+from vemx.mesh.polyhedra.check import MAX_CORNERS, MAX_FACES
 from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.polyhedra.shapes import measure as measure_polyhedra
 from vemx.mesh.shapes import Shapes, measure
@@ -314,6 +315,13 @@ def _refined_polyhedra(
         chosen = polyhedra.balanced(data, shapes, chosen)
     _check_large_enough(shapes, chosen)
     result = polyhedra.split(data, shapes, chosen)
+    faces = np.diff(result.side_offsets)
+    for cell in np.flatnonzero((faces > MAX_FACES) | (result.sizes > MAX_CORNERS))[:1]:
+        raise ValueError(
+            f"Cell {result.cell_numbers()[cell]} would have {faces[cell]} faces with "
+            f"{result.sizes[cell]} corners, above the limit of {MAX_FACES} or {MAX_CORNERS}. "
+            "Refine it too, or pass balance=True."
+        )
     if len(whole := np.flatnonzero(chosen & (np.bincount(result.cell_numbers()) == 1))):
         notes.append(
             f"Left {counted(len(whole), 'marked cell')} whole, such as cell {whole[0]} at "

@@ -105,7 +105,7 @@ def _directions(normals: list[Vector], means: Floats) -> list[Vector]:
             found.append(normal)
     for i in range(min(len(found), _PAIRED)):
         for j in range(i):
-            found.append(_unit(_cross(found[i], found[j])))  # noqa: PERF401
+            found.append(_unit(_cross(found[i], found[j])))
     for i in range(_SPIRAL):
         z, angle = (i + 0.5) / _SPIRAL, i * np.pi * (3 - np.sqrt(5))
         radius = np.sqrt(1 - z * z)
@@ -129,7 +129,7 @@ def _find_heights(solid: Solid, normal: Vector, point: Vector, heights: Floats) 
 def _inspect(
     solid: Solid, normals: list[Vector], normal: Vector, heights: Floats
 ) -> tuple[float, float, int]:
-    """A cut's least gap to a vertex or new edge, its least sine with a face, and its new vertices."""
+    """A cut's least gap (to a vertex, or along a new edge), least sine, and new vertices."""
     x, offsets, corners = solid.x, solid.offsets, solid.corners
     gap, cosine, crossed = np.inf, 0.0, 0
     for side in range(len(offsets) - 1):

@@ -61,7 +61,9 @@ def _add_face(record: _Record, ring: list[int], tag: int) -> int:
 
 
 @compiled
-def _read(record: _Record, given: list[int], sides: list[int], ends: list[int], corners: list[int]) -> None:
+def _read(
+    record: _Record, given: list[int], sides: list[int], ends: list[int], corners: list[int]
+) -> None:
     """Append the present pieces of some sides, where their corners end, and those corners."""
     waiting, ahead = given[::-1], [0][:0]
     while len(waiting):
