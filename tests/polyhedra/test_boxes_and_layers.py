@@ -95,3 +95,9 @@ def test_thin_warped_layers_in_map_coordinates():
 def test_bad_levels_are_refused(levels, message):
     with pytest.raises(ValueError, match=message):
         vemx.extrude(vemx.create_unit_square(comm, 2, 2), levels)
+
+
+def test_a_flat_floor_is_split_like_its_warped_ceiling():
+    with pytest.warns(vemx.VemxWarning, match="over 1 polygon"):
+        mesh = vemx.extrude(vemx.create_unit_square(comm, 1, 1), [0, lambda x: 1 + x[0] * x[1]])
+    assert mesh.num_facets == 8

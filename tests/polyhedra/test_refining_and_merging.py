@@ -8,6 +8,7 @@ from mpi4py import MPI
 from solids import linear_patch_error, measure_of, prisms
 
 import vemx
+from vemx.element.flat import unlike_prisms
 from vemx.mesh.check import checked
 from vemx.mesh.polyhedra.merging import side_vectors, twins
 from vemx.mesh.polyhedra.shapes import measure
@@ -107,15 +108,22 @@ def test_an_l_shaped_cell_is_split():
     assert linear_patch_error(fine) < 1e-12
 
 
-def test_thin_warped_layers_are_split():
+@pytest.mark.filterwarnings("ignore:Split the faces")
+@pytest.mark.parametrize("warp", [0, 0.3])
+def test_thin_layers_stay_prisms_whose_floor_and_ceiling_are_alike(warp):
     low = np.array([5e5, 6e6])
     plane = vemx.create_rectangle(alone, [low, low + 3000], (3, 3), "hexagon")
-    levels = [lambda x, z=z: z + 0.3 * np.sin(x[0] / 900) * np.cos(x[1] / 700) for z in range(3)]
-    with pytest.warns(vemx.VemxWarning, match="into triangles"):
-        fine = vemx.refine(vemx.extrude(plane, levels))
-    assert (fine.num_cells, fine.volume) == (144, pytest.approx(2 * 3000**2, rel=1e-10))
-    assert_conforms(fine)
-    assert linear_patch_error(fine) < 1e-8
+    levels = [lambda x, z=z: z + warp * np.sin(x[0] / 900) * np.cos(x[1] / 700) for z in range(3)]
+    coarse = vemx.extrude(plane, levels)
+    uniform, local = vemx.refine(coarse), vemx.refine(coarse, [4], balance=True)
+    if warp == 0:
+        assert uniform.num_cells == 144
+        assert np.bincount(local.parent_cells)[[4, 13]].tolist() == [8, 4]
+    for fine in (uniform, vemx.refine(local, [5], balance=True)):
+        assert fine.volume == pytest.approx(2 * 3000**2, rel=1e-10)
+        assert len(unlike_prisms(fine.topology)[0]) == 0
+        assert_conforms(fine)
+        assert linear_patch_error(fine) < 1e-8
 
 
 @pytest.mark.parallel

@@ -307,14 +307,13 @@ def _refined(data: MeshData, chosen: Bools, red_triangles: bool, balance: bool) 
 
 
 def _refined_polyhedra(
-    data: PolyhedronData, chosen: Bools, balance: bool, notes: list[str]
+    data: PolyhedronData, marked: Bools, balance: bool, notes: list[str]
 ) -> PolyhedronData:
     """The same in 3D. Cells that stay whole are named in ``notes``."""
     shapes = measure_polyhedra(data)
-    if balance:
-        chosen = polyhedra.balanced(data, shapes, chosen)
+    chosen = polyhedra.balanced(data, shapes, marked) if balance else marked
     _check_large_enough(shapes, chosen)
-    result = polyhedra.split(data, shapes, chosen)
+    result = polyhedra.split(data, shapes, chosen, marked)
     faces = np.diff(result.side_offsets)
     for cell in np.flatnonzero((faces > MAX_FACES) | (result.sizes > MAX_CORNERS))[:1]:
         raise ValueError(
@@ -361,7 +360,8 @@ def refine(mesh: Mesh, cells: Any = None, *, triangles: str = "red", balance: bo
     and is split at the one in its middle, if there is one. A non-convex quadrilateral, or a cell
     whose centroid does not see all its edges well, is first cut into triangles.
 
-    In 3D a cell is halved by planes three times over, which gives eight children.
+    In 3D a cell is halved by planes three times over, which gives eight children. A flat prism
+    is cut into prisms, of which there may be only four.
 
     The work is done on rank 0, and the result is distributed evenly.
 

@@ -65,7 +65,7 @@ def _heights(levels: Any, plane: MeshData) -> Floats:
 
 
 def _is_warped(plane: MeshData, heights: Floats) -> Bools:
-    """(levels, polygons): where a level's heights lie in no plane, beyond their rounding."""
+    """The polygons over which some level's heights lie in no plane, beyond their rounding."""
     shapes, cells, starts = measure(plane), rows_of(plane.offsets), plane.offsets[:-1]
     first = plane.corners[starts][cells]
     x, ends = (plane.points[v] - plane.points[first] for v in (plane.corners, plane.ends))
@@ -80,17 +80,17 @@ def _is_warped(plane: MeshData, heights: Floats) -> Bools:
         warp = np.maximum.reduceat(np.abs(z - (slope[cells] * x).sum(axis=1)), starts)
         rounding = 16 * EPS * (np.abs(level).max() + np.abs(slope).sum(axis=1) * far)
         result.append(warp > rounding + 1e-13 * shapes.diameter)
-    return np.array(result)
+    return np.array(result).any(axis=0)
 
 
-def _level_faces(plane: MeshData, is_warped: Bools) -> tuple[MeshData, Ints, Ints]:
+def _level_faces(plane: MeshData, is_warped: Bools, count: int) -> tuple[MeshData, Ints, Ints]:
     """The faces in all levels, counterclockwise from above, and the level and polygon of each.
 
     A polygon has the same triangles in every level, since otherwise the top of a thin layer could
-    cut through its bottom.
+    cut through its bottom, and the layer would be too stiff.
     """
     polygons, sizes, corners = np.arange(plane.num_cells), plane.sizes, plane.corners
-    if len(split := np.flatnonzero(is_warped.any(axis=0))):
+    if len(split := np.flatnonzero(is_warped)):
         part = plane.take(split)
         shapes = measure(part)
         cut = constrained_triangles(part, shapes.diameter, shapes.shortest < 1e-4 * shapes.diameter)
@@ -98,7 +98,7 @@ def _level_faces(plane: MeshData, is_warped: Bools) -> tuple[MeshData, Ints, Int
         sizes = np.append(sizes, np.full(len(cut), 3))
         corners = np.append(corners, part.vertex_numbers()[part.corners[cut]])
     is_triangle = np.arange(len(polygons)) >= plane.num_cells
-    levels, rings = np.nonzero(is_warped[:, polygons] == is_triangle)
+    levels, rings = np.nonzero(np.tile(is_warped[polygons] == is_triangle, (count, 1)))
     corners = corners[entries_of(offsets_of(sizes), rings)]
     corners += len(plane.points) * levels.repeat(sizes[rings])
     return MeshData(plane.points, offsets_of(sizes[rings]), corners), levels, polygons[rings]
@@ -107,7 +107,7 @@ def _level_faces(plane: MeshData, is_warped: Bools) -> tuple[MeshData, Ints, Int
 def _prisms(plane: MeshData, heights: Floats, is_warped: Bools, bottom: int) -> PolyhedronData:
     """The prisms between rising levels. The lowest has the tag ``bottom``, the highest the next."""
     count, layers = len(plane.points), len(heights) - 1
-    faces, levels, polygons = _level_faces(plane, is_warped)
+    faces, levels, polygons = _level_faces(plane, is_warped, layers + 1)
     floors, ceilings = np.flatnonzero(levels < layers), np.flatnonzero(levels > 0)
     level_tags = np.select([levels == 0, levels == layers], [bottom, bottom + 1], UNTAGGED)
     wall = np.column_stack([plane.corners, plane.ends, plane.ends + count, plane.corners + count])
@@ -154,12 +154,10 @@ def _groups(of_plane: Groups, new: Groups, notes: list[str]) -> Groups:
 def _extruded(plane: MeshData, levels: Any, notes: list[str]) -> PolyhedronData:
     heights = _heights(levels, plane)
     is_warped, layers = _is_warped(plane, heights), len(heights) - 1
-    # A thin prism with a whole floor and a split ceiling would lock, so whole columns are split.
-    is_warped[:] = is_warped.any(axis=0)
     if is_warped.any():
         notes.append(
-            f"Split {counted(is_warped.sum(), 'face')} into triangles, since the levels are not "
-            "planar there."
+            f"Split the faces over {counted(is_warped.sum(), 'polygon')} into triangles, since "
+            "some level is not planar there."
         )
     used = [tag for dim, tag in plane.groups.values() if dim == 1]
     used += [] if plane.edge_tags is None else [int(plane.edge_tags.max())]
@@ -168,7 +166,7 @@ def _extruded(plane: MeshData, levels: Any, notes: list[str]) -> PolyhedronData:
     new = {"bottom": (2, bottom), "top": (2, bottom + 1)}
 
     upwards = 1 if heights[1, 0] > heights[0, 0] else -1
-    data = _prisms(plane, heights[::upwards], is_warped[::upwards], bottom)
+    data = _prisms(plane, heights[::upwards], is_warped, bottom)
     if upwards < 0:
         data = data.take(np.arange(data.num_cells).reshape(layers, -1)[::-1].ravel())
     if plane.cell_tags is None:

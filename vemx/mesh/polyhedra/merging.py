@@ -16,6 +16,7 @@ from vemx.mesh.data import number_edges
 from vemx.mesh.polyhedra.check import MAX_CORNERS, MAX_FACES
 from vemx.mesh.polyhedra.data import PolyhedronData, as_faces, number_faces
 from vemx.mesh.polyhedra.shapes import measure
+from vemx.mesh.polyhedra.sides import measure_sides
 
 
 class _Shells(NamedTuple):
@@ -51,10 +52,8 @@ def twins(data: PolyhedronData) -> Ints:
 
 def side_vectors(data: PolyhedronData) -> Floats:
     """(sides, 3): each side's outward normal times its area."""
-    sides = data.sides
-    first = data.points[sides.corners[sides.offsets[:-1]]].repeat(sides.sizes, axis=0)
-    twice = np.cross(data.points[sides.corners] - first, data.points[sides.ends] - first)
-    return np.add.reduceat(twice, sides.offsets[:-1]) / 2
+    shapes = measure_sides(data)
+    return shapes.normal * shapes.area[:, None]
 
 
 @compiled

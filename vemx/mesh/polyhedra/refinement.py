@@ -8,12 +8,17 @@ it has halved, and the other cells around them find their pieces when they are n
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from vemx.arrays import EPS, Bools, Floats, Ints, entries_of, offsets_of
+from vemx.arrays import EPS, Bools, Floats, Ints, entries_of, offsets_of, rows_of
 from vemx.compilation import compiled
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.polyhedra.data import PolyhedronData, as_faces, number_faces
-from vemx.mesh.polyhedra.planes import Solid, Vector, best_heights, outline
+from vemx.mesh.polyhedra.merging import side_vectors, twins
+from vemx.mesh.polyhedra.planes import ACROSS, ANY, UPRIGHT, best_heights, prism_axis
+from vemx.mesh.polyhedra.sections import Solid, outline
+from vemx.mesh.polyhedra.vectors import Vector, dot, plus
 from vemx.mesh.shapes import Shapes
 from vemx.polynomials.cells import unpacked
 
@@ -22,6 +27,26 @@ from vemx.polynomials.cells import unpacked
 _ASPECT = 1.7
 #: With ``balance``, a cell is split with a neighbour if its diameter is so many times as large.
 _GRADING = 1.9
+#: A cell is flat if it is so many times as wide as it is thick.
+_FLAT = 5.0
+
+
+class _Plan(NamedTuple):
+    """The chosen cells, in the order in which they are cut.
+
+    Attributes:
+        cells: Their numbers.
+        scalings: (cells, 3, 3), the maps to the coordinates of `Solid`.
+        noises: The rounding errors in those coordinates.
+        thin: (cells, 3), the direction across a flat cell, or zero.
+        is_marked: Whether the user chose it. Only then is a flat prism made thinner.
+    """
+
+    cells: Ints
+    scalings: Floats
+    noises: Floats
+    thin: Floats
+    is_marked: Bools
 
 
 class _Record(NamedTuple):
@@ -121,9 +146,7 @@ def _cut_face(record: _Record, solid: Solid, heights: Floats) -> int:
             p, q = record.points[upper], record.points[lower]
             t = heights[a] / (heights[a] - heights[b])
             record.middles[_edge_key(upper, lower)] = len(record.points)
-            record.points.append(
-                (p[0] + t * (q[0] - p[0]), p[1] + t * (q[1] - p[1]), p[2] + t * (q[2] - p[2]))
-            )
+            record.points.append(plus(p, t, plus(q, -1.0, p)))
     return _add_face(record, ring, UNTAGGED)
 
 
@@ -155,13 +178,18 @@ def _halve(record: _Record, solid: Solid, heights: Floats) -> tuple[list[int], l
 
 
 @compiled
-def _children(record: _Record, sides: list[int], scaling: Floats, noise: float) -> list[list[int]]:
-    parts = [sides]
-    for _ in range(3):
+def _children(record: _Record, sides: list[int], plan: _Plan, turn: int) -> list[list[int]]:
+    scaling, noise, parts = plan.scalings[turn], plan.noises[turn], [sides]
+    solid, points = _solid(record, sides, scaling, noise)
+    axis = prism_axis(solid, points, (plan.thin[turn, 0], plan.thin[turn, 1], plan.thin[turn, 2]))
+    rules = (UPRIGHT, UPRIGHT, ACROSS) if dot(axis, axis) > 0 else (ANY, ANY, ANY)
+    for rule in rules:
+        if rule == ACROSS and not plan.is_marked[turn]:
+            break
         wholes, parts = parts, parts[:0]
         for whole in wholes:
             solid, points = _solid(record, whole, scaling, noise)
-            heights = best_heights(solid, points)
+            heights = best_heights(solid, points, axis, rule)
             if heights.any():
                 below, above = _halve(record, solid, heights)
                 parts.append(below)
@@ -176,33 +204,52 @@ def _split(
     faces: tuple[Floats, Ints, Ints, Ints],
     side_offsets: Ints,
     sides: Ints,
-    chosen: Bools,
-    scalings: Floats,
-    noises: Floats,
+    plan: _Plan,
 ) -> tuple[Floats, Ints, Ints, Ints, Ints, Ints]:
     """Return the points, offsets, corners and tags of the sides, their offsets, and the parents."""
     x, tags = faces[0], list(faces[3])
     points = [(x[v, 0], x[v, 1], x[v, 2]) for v in range(len(x))]
     record = _Record(points, list(faces[1]), list(faces[2]), tags, [-1] * len(tags), {-1: -1})
-    cells, parents, done = [[0]][:0], [0][:0], 0
-    for cell in range(len(chosen)):
-        parts = [list(sides[side_offsets[cell] : side_offsets[cell + 1]])]
-        if chosen[cell]:
-            parts, done = _children(record, parts[0], scalings[done], noises[done]), done + 1
-        for part in parts:
-            cells.append(part)
+    cells = range(len(side_offsets) - 1)
+    children = [[list(sides[side_offsets[cell] : side_offsets[cell + 1]])] for cell in cells]
+    for turn, cell in enumerate(plan.cells):
+        children[cell] = _children(record, children[cell][0], plan, turn)
+    pieces, starts, offsets, corners, parents = [0][:0], [0], [0], [0][:0], [0][:0]
+    for cell in cells:
+        for child in children[cell]:
+            _read(record, child, pieces, offsets, corners)
+            starts.append(len(pieces))
             parents.append(cell)
-    pieces, starts, offsets, corners = [0][:0], [0], [0], [0][:0]
-    for part in cells:
-        _read(record, part, pieces, offsets, corners)
-        starts.append(len(pieces))
     rings, side_tags = (np.array(offsets), np.array(corners)), [tags[side // 2] for side in pieces]
     return np.array(points), *rings, np.array(side_tags), np.array(starts), np.array(parents)
 
 
+def _principal_axes(frames: Floats) -> tuple[Floats, Floats, Floats]:
+    """Cells' inverse widths and their directions, the thinnest first, and `_Plan.thin`."""
+    _, inverse_widths, axes = np.linalg.svd(unpacked(frames.T).transpose(2, 0, 1))
+    is_flat = inverse_widths[:, 0] > _FLAT * inverse_widths[:, 1]
+    return inverse_widths, axes, axes[:, 0] * is_flat[:, None]
+
+
+def _stacking(data: PolyhedronData, shapes: Shapes) -> csr_array:
+    """The graph that joins flat cells which lie on top of each other."""
+    thin, shape = _principal_axes(shapes.frame)[2], (data.num_cells, data.num_cells)
+    if not thin.any():
+        return csr_array(shape)
+    cells, twin, normals = rows_of(data.side_offsets), twins(data), side_vectors(data)
+    is_level = np.abs((normals * thin[cells]).sum(axis=1)) > np.linalg.norm(normals, axis=1) / 2
+    between = np.flatnonzero(is_level & is_level[twin] & (twin >= 0))
+    return csr_array((np.ones(len(between)), (cells[between], cells[twin[between]])), shape)
+
+
 def balanced(data: PolyhedronData, shapes: Shapes, chosen: Bools) -> Bools:
-    """Also choose each cell that touches a chosen one of about half its diameter, or less."""
+    """Also choose each cell that touches a chosen one of about half its diameter, or less.
+
+    Flat cells are chosen by whole stacks, so that their floors and ceilings stay alike.
+    """
+    stacks = connected_components(_stacking(data, shapes))[1]
     while True:
+        chosen = np.isin(stacks, stacks[chosen])
         least, cells = np.full(len(data.points), np.inf), np.flatnonzero(chosen)
         vertices = data.corners[entries_of(data.offsets, cells)]
         np.minimum.at(least, vertices, shapes.diameter[cells].repeat(data.sizes[cells]))
@@ -213,16 +260,20 @@ def balanced(data: PolyhedronData, shapes: Shapes, chosen: Bools) -> Bools:
         chosen = chosen | forced
 
 
-def _scalings(shapes: Shapes, chosen: Bools) -> tuple[Floats, Floats]:
-    """The maps (cells, 3, 3) to the coordinates of `Solid`, and the rounding errors in those."""
-    _, inverse_widths, axes = np.linalg.svd(unpacked(shapes.frame[chosen].T).transpose(2, 0, 1))
+def _plan(data: PolyhedronData, shapes: Shapes, chosen: Bools, is_marked: Bools) -> _Plan:
+    cells = np.flatnonzero(chosen)
+    # In this order a flat cell follows one that it lies on, and can continue that one's cuts.
+    if (graph := _stacking(data, shapes)[cells][:, cells]).nnz:
+        cells = cells[reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]]
+    inverse_widths, axes, thin = _principal_axes(shapes.frame[cells])
     factors = np.maximum(inverse_widths / _ASPECT, inverse_widths[:, 2:])
     scalings = axes.transpose(0, 2, 1) @ (factors[:, :, None] * axes)
-    far = np.abs(shapes.box[chosen]).reshape(-1, 2, 3).max(axis=1)
-    return scalings, 1e-9 + 8 * EPS * (np.abs(scalings) * far[:, None]).sum(axis=(1, 2))
+    far = np.abs(shapes.box[cells]).reshape(-1, 2, 3).max(axis=1)
+    noises = 1e-9 + 8 * EPS * (np.abs(scalings) * far[:, None]).sum(axis=(1, 2))
+    return _Plan(cells, scalings, noises, thin, is_marked[cells])
 
 
-def split(data: PolyhedronData, shapes: Shapes, chosen: Bools) -> PolyhedronData:
+def split(data: PolyhedronData, shapes: Shapes, chosen: Bools, is_marked: Bools) -> PolyhedronData:
     """The mesh with up to eight children for each chosen cell, and the parents in ``cell_ids``."""
     rings, is_kept = as_faces(data.sides)
     faces, count = number_faces(rings)
@@ -235,7 +286,7 @@ def split(data: PolyhedronData, shapes: Shapes, chosen: Bools) -> PolyhedronData
         np.full(count, UNTAGGED) if given is None else given[sides],
     )
     points, offsets, corners, tags, side_offsets, parents = _split(
-        once, data.side_offsets, 2 * faces + ~is_kept, chosen, *_scalings(shapes, chosen)
+        once, data.side_offsets, 2 * faces + ~is_kept, _plan(data, shapes, chosen, is_marked)
     )
     return PolyhedronData(
         MeshData(points, offsets, corners, None if given is None else tags, groups=data.groups),
