@@ -376,6 +376,30 @@ def test_mvems_cells_of_faces_are_read(comm, folder):
     assert np.allclose(vemx.read_mesh(folder / "a.mat", comm).centroids(), [ROOM[1:], ROOF[1:]])
 
 
+@pytest.mark.long
+def test_nested_cell_arrays_of_version_7_3_are_read(comm, folder):
+    import h5py
+
+    with h5py.File(folder / "a.mat", "w", userblock_size=512) as file:
+
+        def stored(values):
+            kind = h5py.ref_dtype if isinstance(values[0], h5py.Reference) else float
+            return file.create_dataset(f"#{len(file)}", data=np.array([values], dtype=kind)).ref
+
+        cells = [stored([stored(np.add(FACES[f], 1)) for f in cell]) for cell in CELLS]
+        file["elem3"], file["node3"] = np.array([cells], h5py.ref_dtype), np.transpose(POINTS)
+    assert np.allclose(vemx.read_mesh(folder / "a.mat", comm).centroids(), [ROOM[1:], ROOF[1:]])
+
+
+@pytest.mark.long
+def test_a_ghost_polyhedron_is_left_out(comm, folder):
+    ghosts = VTK + "SCALARS vtkGhostType unsigned_char\nLOOKUP_TABLE default\n"
+    pieces = '<VTKFile><Piece Source="a.vtk"/><Piece Source="b.vtk"/></VTKFile>'
+    files = {"a.pvtu": pieces, "a.vtk": ghosts + "0 1 0\n", "b.vtk": ghosts + "1 0 1\n"}
+    mesh = read(comm, folder, files)
+    assert (mesh.num_facets, tagged(mesh)) == (10, HOUSE_TAGS)
+
+
 def foam_case(points=POINTS, binary=False):
     def file(name, kind, body, form="ascii"):
         head = f"/* banner */\nFoamFile\n{{\n version 2.0;\n format {form};\n class {kind};\n"

@@ -1,5 +1,8 @@
 """Written polyhedra, as VTK and vemx read them back."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import solids
@@ -51,7 +54,7 @@ def layered(comm):
     mesh = solids.stored("prisms4", comm)
     mesh.cell_tags = vemx.mark_cells(mesh, {1: lambda x: x[2] < 0.5, 2: lambda x: x[2] > 0.5})
     mesh.facet_tags = vemx.mark_facets(mesh, {5: lambda x: x[0] < 1e-9, 6: lambda x: x[2] < 1e-9})
-    mesh.physical_groups.update({"soft clay": (3, 2), "west": (2, 5), "base": (2, 6)})
+    mesh.physical_groups.update({"west": (2, 5), "base": (2, 6), "soft clay": (3, 2)})
     return mesh
 
 
@@ -115,6 +118,17 @@ def test_a_resolved_series_has_tetrahedra_with_exact_polynomials(comm, folder):
     assert arrays["Volume"].min() > 0
     assert np.allclose(np.bincount(arrays["polyhedron"], arrays["Volume"]), [3, 1])
     assert np.allclose(arrays["u"], x * z + y**2)
+
+
+@pytest.mark.long
+def test_the_command_line_converts_and_draws_polyhedra(comm, folder, layered):
+    vemx.write(folder / "a.vtu", layered)
+    command = [sys.executable, "-m", "vemx", "mesh", "convert", folder / "a.vtu"]
+    subprocess.run([*command, folder / "b.vtu", "--plot", folder / "b.png"], check=True)
+    assert (folder / "b.vtu").read_bytes() == (folder / "a.vtu").read_bytes()
+    assert (folder / "b.png").read_bytes().startswith(b"\x89PNG")
+    refused = subprocess.run([*command, folder / "b.off"], capture_output=True, text=True)
+    assert refused.returncode and "OFF holds no polyhedra" in refused.stderr
 
 
 @pytest.mark.parametrize("dim", [2, 3])

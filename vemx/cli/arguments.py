@@ -59,7 +59,7 @@ def _add_output(parser: Parser, field: str | None = None, written: str = "") -> 
         group.add_argument(
             "--resolved",
             action="store_true",
-            help="write small triangles instead of the polygons, so that a high degree shows",
+            help="write small triangles or tetrahedra, so that a high degree shows",
         )
     group.add_argument(
         "--plot",
