@@ -124,7 +124,7 @@ class InverseSourceProblem:
         self._load = VectorAssembler(known)
         self._oscillations = Oscillations(terms)
         self._cells = support_cells(F, support)
-        self._system = System.of(terms, prescribed(V, self._bcs), petsc_options)
+        self._system = System.of(terms, prescribed(V, self._bcs), petsc_options, solves=100)
         self._observe = Observation(self._system, sensors, mass_between(V, F, self._cells))
         self._prior = Prior(F, regularizer, source_bcs, self._cells)
         self._gram: Floats | None = None
