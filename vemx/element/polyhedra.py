@@ -10,6 +10,7 @@ from vemx.arrays import Array, Floats, Ints, unsigned
 from vemx.compilation import compiled
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import Cells
+from vemx.polynomials.simplices import determinant
 
 if TYPE_CHECKING:
     from vemx.mesh.polyhedra.topology import Polyhedra
@@ -27,15 +28,44 @@ def _gather_relative(points: Floats, numbers: Array, origins: Floats, out: Float
 
 
 @compiled
-def _shares(x: Floats, volumes: Floats, out: Floats) -> None:
-    for t in range(len(out)):
-        for n in range(len(volumes)):
-            ox, oy, oz = x[0, t, 0, n], x[1, t, 0, n], x[2, t, 0, n]
-            ax, ay, az = x[0, t, 1, n] - ox, x[1, t, 1, n] - oy, x[2, t, 1, n] - oz
-            bx, by, bz = x[0, t, 2, n] - ox, x[1, t, 2, n] - oy, x[2, t, 2, n] - oz
-            cx, cy, cz = x[0, t, 3, n] - ox, x[1, t, 3, n] - oy, x[2, t, 3, n] - oz
-            six = ax * (by * cz - bz * cy) + ay * (bz * cx - bx * cz) + az * (bx * cy - by * cx)
-            out[t, n] = six / (6 * volumes[n])
+def _fan_corners(
+    vertices: Floats, sides: Ints, offsets: Ints, slots: Array, outward: Array, out: Floats
+) -> None:
+    """Write the triangles that fan out from each side's first vertex, as seen from outside."""
+    count = len(sides) // out.shape[3]
+    for lane in range(out.shape[3]):
+        triangle = 0
+        for side in sides[lane * count : (lane + 1) * count]:
+            first, swap = slots[offsets[side]], int(not outward[side])
+            for i in range(offsets[side] + 1, offsets[side + 1] - 1):
+                second, third = slots[i + swap], slots[i + 1 - swap]
+                for axis in range(3):
+                    out[axis, triangle, 0, lane] = vertices[axis, first, lane]
+                    out[axis, triangle, 1, lane] = vertices[axis, second, lane]
+                    out[axis, triangle, 2, lane] = vertices[axis, third, lane]
+                triangle += 1
+
+
+@dataclass
+class _Cones(Cells):
+    """Convex cells as cones from their centroids over given triangles (3, t, 3, lanes)."""
+
+    triangles: Floats
+
+    @property
+    def boundary(self) -> Floats:
+        return self.triangles
+
+    @property
+    def simplices(self) -> Floats:
+        return np.insert(self.triangles, 0, 0.0, axis=2)
+
+    @cached_property
+    def shares(self) -> Floats:
+        return determinant(self.triangles.swapaxes(1, 2)) / (6 * self.volume)
+
+    def on_simplices(self, barycentric: Floats) -> Floats:
+        return (barycentric[:, 1:] @ self.triangles).reshape(3, -1, self.lanes)
 
 
 @dataclass
@@ -113,13 +143,19 @@ class PolyhedronCells(Cells):
         return self._corners
 
     @cached_property
-    def shares(self) -> Floats:
-        """(t, lanes): each tetrahedron's share of its cell's volume."""
-        shares = np.empty((self._corners.shape[1], self.lanes))
-        _shares(self._corners, self.volume, shares)
-        return shares / shares.sum(axis=0)
+    def _cones(self) -> _Cones:
+        mesh, offsets = self.mesh, self.mesh.corner_offsets
+        corners = offsets[self.sides[self.num_faces - 1] + 1] - offsets[self.sides[0]]
+        triangles = lanes.empty(3, corners - 2 * self.num_faces, 3, self.lanes)
+        _fan_corners(self.vertices, self.sides, offsets, mesh.slots[0], mesh.outward, triangles)
+        return _Cones(self.volume, self.diameter, self.frame, triangles)
 
     @property
     def boundary(self) -> Floats:
-        """(3, triangles, 3, lanes): the corners of the triangles, counterclockwise from outside."""
-        return self._corners[:, : self.num_triangles, 2::-1]
+        """(3, triangles, 3, lanes). On a face that is not convex, some count negatively."""
+        return self._cones.triangles
+
+    @property
+    def coarsest(self) -> Cells:
+        """A convex cell needs no nodes inside its faces, which spares two fifths of the work."""
+        return self._cones if self.mesh.shapes.convex[self.numbers[0]] else self

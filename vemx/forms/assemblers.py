@@ -90,6 +90,9 @@ type CellWork = tuple[Ints, list[int], Callable[[Ints, list[int]], None]]
 
 def _run(comm: Comm, steps: list[CellWork]) -> None:
     """Work through batches in mesh order, so that forms on the same batch share its element."""
+    # Once the C library has freed a block this large, it keeps each batch's memory for the next.
+    # Otherwise it may return that to the system every time, which costs a third of the time in 3D.
+    np.empty(30 << 20, dtype=np.uint8)
     with raising_on_all_ranks(comm):
         for cells, active, add in sorted(steps, key=lambda step: step[0][0]):
             add(cells, active)

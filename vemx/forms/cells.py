@@ -8,6 +8,7 @@ import numpy as np
 from vemx.arrays import Floats, Ints
 from vemx.element.element import Derivatives, Element
 from vemx.expression.evaluation import Evaluator, Fields
+from vemx.expression.leaves import InRegion, NativeFunction
 from vemx.expression.nodes import Node
 from vemx.expression.places import CellPoints
 from vemx.forms.terms import Integral, Key
@@ -45,15 +46,23 @@ def plan(
     return sorted(batches, key=lambda batch: batch[0][0])
 
 
+def _sees_simplices(integral: Integral) -> bool:
+    """Whether a term may jump between the simplices of the triangulation within a cell."""
+    leaves = (leaf.value for node in integral.terms.values() for leaf in node.leaves)
+    return integral.region is not None or any(
+        isinstance(leaf, NativeFunction | InRegion) for leaf in leaves
+    )
+
+
 class Quadrature:
     """The rule of one integral on one batch. All results are means over the cells."""
 
     def __init__(self, fields: Fields, integral: Integral, cells: Ints, basis: Basis) -> None:
         self._basis, self._integral = basis, integral
-        self._geometry: Cells = basis.cells
+        self._geometry: Cells = basis.cells if _sees_simplices(integral) else basis.cells.coarsest
         topology = fields.topology
         self._places = CellPoints(
-            topology, cells, basis.cells, simplex_rule(topology.dim, integral.degree)[0]
+            topology, cells, self._geometry, simplex_rule(topology.dim, integral.degree)[0]
         )
         self._evaluate = Evaluator(fields, self._places)
         self._inside = None if integral.region is None else integral.region[self._places.simplices]
@@ -108,14 +117,14 @@ class Rules:
 
     def __init__(self, fields: Fields, cells: Ints, basis: Basis) -> None:
         self.fields, self.cells, self._basis = fields, cells, basis
-        self._known: dict[tuple[int, int], Quadrature] = {}
+        self._known: dict[tuple[int, int, bool], Quadrature] = {}
 
     def parts(self, integrals: Iterable[Integral]) -> Parts:
         """The terms of some integrals, each with its rule."""
         return [(self._rule(integral), integral.terms) for integral in integrals]
 
     def _rule(self, integral: Integral) -> Quadrature:
-        key = id(integral.region), integral.degree
+        key = id(integral.region), integral.degree, _sees_simplices(integral)
         if key not in self._known:
             self._known[key] = Quadrature(self.fields, integral, self.cells, self._basis)
         return self._known[key]

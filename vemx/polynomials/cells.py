@@ -61,6 +61,11 @@ class Cells(ABC):
         """(dim, f, dim, lanes): the corners of those that bound it, with outward normals."""
 
     @property
+    def coarsest(self) -> "Cells":
+        """The same cells in as few simplices as will do for a smooth integrand."""
+        return self
+
+    @property
     def dim(self) -> int:
         """The dimension of the cells."""
         return isqrt(2 * len(self.frame))

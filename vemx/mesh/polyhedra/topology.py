@@ -215,27 +215,28 @@ class Polyhedra(Topology):
         cells, offsets = self.side_cells[sides], self.triangle_offsets
         return self.simplex_offsets[cells] + offsets[sides] - offsets[self.side_offsets[cells]]
 
-    @cached_property
-    def _low_hosts(self) -> list[Ints]:
-        """For each vertex and each edge, a tetrahedron of the cell of least id that has it."""
-        faces, result = self.faces, []
-        starts, ends = faces.triangles[:, 0], faces.triangles[:, 1]
-        along = np.flatnonzero(faces.ends[starts] == faces.corners[ends])
-        of, sides = rows_of(faces.triangle_offsets)[along], self.face_sides[:, 0]
-        hosts = self._hosts(sides)[of] + along - faces.triangle_offsets[of]
-        ranks = np.argsort(np.argsort(self.cell_ids))[self.side_cells[sides]][of]
-        count = max(len(self.simplices), 1)
-        for dim, items in enumerate((faces.corners, faces.edges)):
-            least = np.full(self.entities[dim].size, np.iinfo(np.int64).max)
-            np.minimum.at(least, items[starts[along]], ranks * count + hosts)
-            result.append(least % count)
-        return result
+    def _hosts_of(self, dim: int, entities: Ints) -> Ints:
+        """For some vertices or edges, a tetrahedron that has each, in its cell of least id."""
+        faces, is_asked = self.faces, np.zeros(self.entities[dim].size, dtype=bool)
+        is_asked[entities] = True
+        items = faces.edges if dim else faces.corners
+        triangles = np.flatnonzero(is_asked[items][faces.triangles[:, 0]])
+        starts, ends, inner = faces.triangles[triangles].T
+        of = np.searchsorted(faces.inner_offsets, inner, side="right") - 1
+        # A triangle inside a face that is no fan need not lie along the face's edge.
+        is_along = (ends - starts - 1) % faces.sizes[of] == 0
+        triangles, starts, of = triangles[is_along], starts[is_along], of[is_along]
+        sides, count = self.face_sides[of, 0], max(len(self.simplices), 1)
+        hosts = self._hosts(sides) + triangles - faces.triangle_offsets[of]
+        least = np.full(len(is_asked), np.iinfo(np.int64).max)
+        np.minimum.at(least, items[starts], self.cell_ids[self.side_cells[sides]] * count + hosts)
+        return least[entities] % count
 
     def pieces(self, dim: int, entities: Ints, side: int = 0) -> Pieces:
         """A vertex and an edge are one piece each, and a face's pieces are its triangles."""
         if dim < 2:
             nodes = self.vertex_nodes[self.closure(dim, entities)[0].T]
-            return Pieces(entities, nodes, self._low_hosts[dim][entities])
+            return Pieces(entities, nodes, self._hosts_of(dim, entities))
         faces, offsets = self.faces, self.faces.triangle_offsets
         counts = offsets[entities + 1] - offsets[entities]
         triangles = faces.triangles[entries_of(offsets, entities)]
@@ -249,7 +250,7 @@ class Polyhedra(Topology):
     def _kinds(self) -> Ints:
         lists = [incidence.offsets for incidence in self._incidences]
         lists += [self.simplex_offsets, self.triangle_offsets[self.side_offsets]]
-        kinds = np.zeros(self.cells.size, dtype=np.int64)
+        kinds = self.shapes.convex.astype(np.int64)
         for sizes in map(np.diff, [*lists, self.corner_offsets[self.side_offsets]]):
             kinds = np.unique(kinds * (sizes.max(initial=0) + 1) + sizes, return_inverse=True)[1]
         return kinds
