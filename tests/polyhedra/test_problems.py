@@ -145,7 +145,9 @@ def test_thin_layers_neither_lock_nor_give_way(comm, k):
     x = ufl.pi * ufl.SpatialCoordinate(V.mesh)
     for across in (1, ufl.cos(1e3 * x[2])):
         exact = ufl.sin(x[0]) * ufl.sin(x[1]) * across
-        uh = vemx.LinearProblem(stiffness(u, v), -div(grad(exact)) * v * dx, bcs=walls(V)).solve()
+        # The load across is huge and in balance, which only an accurate rule keeps.
+        L = -div(grad(exact)) * v * dx(degree=12)
+        uh = vemx.LinearProblem(stiffness(u, v), L, bcs=walls(V)).solve()
         assert vemx.errornorm(uh, exact) < 2 * vemx.errornorm(interpolated(V, exact), exact)
 
 
