@@ -26,6 +26,7 @@ html_show_copyright = False
 PLUMBING = {
     "add_transpose",
     "apply",
+    "flows",
     "lagrange_space",
     "polynomials",
     "synchronise",

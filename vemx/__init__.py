@@ -44,6 +44,8 @@ _MODULES = {
     "forms.norms": ["errornorm"],
     "solvers.linear": ["LinearProblem"],
     "solvers.nonlinear": ["NonlinearProblem"],
+    "solvers.evolution": ["Evolution"],
+    "solvers.budget": ["Budget"],
     "solvers.modes": ["rigid_motions"],
     "solvers.diagnosis": ["SolverError"],
     "inverse.problem": ["InverseSourceProblem", "a_priori_alpha"],

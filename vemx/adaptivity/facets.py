@@ -14,7 +14,7 @@ from vemx.forms.facets import sides_of
 from vemx.forms.terms import Integral, Key
 from vemx.polynomials.monomials import positions
 from vemx.polynomials.quadrature import simplex_rule
-from vemx.space.bcs import DirichletBC, as_bcs
+from vemx.space.bcs import as_bcs, prescribed_facets
 
 
 def _numbers(places: BoundaryPoints) -> Ints:
@@ -46,28 +46,13 @@ def _facet_terms(residual: Residual, points: Floats) -> Floats:
     return parts
 
 
-def _held_by(bc: DirichletBC) -> Bools:
-    """(owned facets, components): where a condition prescribes the whole trace."""
-    space = bc.function_space
-    dofmap, topology, dim = space.dofmap, space.topology, space.topology.dim - 1
-    fixed = np.zeros((dofmap.numbering.size, space.block_size), dtype=bool)
-    fixed.ravel()[bc.dofs] = True
-    facets = np.arange(topology.facets.num_owned)
-    held = dofmap.at_all_dofs(dim, facets, dofmap.numbering.update(fixed))
-    # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
-    # part of the Dirichlet boundary.
-    if not dofmap.counts[dim]:
-        held[topology.chords(topology.boundary_facets)] = False
-    return held
-
-
 def _dirichlet_gaps(residual: Residual, points: Floats) -> tuple[Bools, Floats]:
     """Which owned facets are prescribed, and (pieces, q, components): the data minus the trace."""
     space, topology = residual.space, residual.fields.topology
     prescribed = np.zeros((topology.facets.num_owned, space.block_size), dtype=bool)
     gaps = np.zeros((topology.piece_offsets[len(prescribed)], len(points), space.block_size))
     for bc in as_bcs(residual.bcs, space):
-        held = _held_by(bc)
+        held = prescribed_facets(space, [bc])
         prescribed |= held
         facets = np.flatnonzero(held.any(axis=1))
         places = BoundaryPoints(topology, topology.dim - 1, facets, points)

@@ -1,13 +1,10 @@
 """The residual L(v) - a(uh, v) of a solved problem, term by term."""
 
-from dataclasses import replace
 from typing import Any
 
-from vemx.expression import nodes
 from vemx.expression.evaluation import Fields, constant_value
-from vemx.expression.nodes import Node
 from vemx.expression.scalarize import components, scalarize
-from vemx.forms.terms import Integral, Key, Terms
+from vemx.forms.terms import Integral, Terms
 from vemx.functionals.base import FunctionalSet, current_weights
 from vemx.functionals.shares import LoadShares
 from vemx.parallel import from_root
@@ -64,22 +61,13 @@ class Residual:
             self._add(problem.residual, -1.0)
         else:
             self._add(problem.linear, 1.0)
-            self.integrals += map(self._minus_action, bilinear.integrals)
+            self.integrals += (integral.scaled(-1.0, self.u) for integral in bilinear.integrals)
         roots = [node for i in self.integrals + bilinear.integrals for node in i.terms.values()]
         self.fields = Fields(bilinear.topology, roots + scalarize(self.u), bilinear.form.gradient)
         self.fields.refresh()
 
-    def _minus_action(self, integral: Integral) -> Integral:
-        terms: dict[Key, Node] = {}
-        for (v, u), coefficient in integral.terms.items():
-            w = u.known(self.u).node
-            terms[v,] = terms.get((v,), nodes.ZERO) - coefficient * w
-        return replace(integral, terms=terms)
-
     def _add(self, terms: Terms, factor: float) -> None:
-        for integral in terms.integrals + terms.rough:
-            scaled = {key: nodes.number(factor) * node for key, node in integral.terms.items()}
-            self.integrals.append(replace(integral, terms=scaled))
+        self.integrals += (integral.scaled(factor) for integral in terms.integrals + terms.rough)
         for outer, load in terms.loads:
             for inner, source, weights in load.terms:
                 assert isinstance(source, FunctionalSet)

@@ -46,6 +46,14 @@ class Integral:
     integrands: tuple[Any, ...] = ()
     from_scalar: bool = False
 
+    def scaled(self, factor: float, trial: Any = None) -> "Integral":
+        """A multiple of it, as a linear term. A Function takes the place of any trial function."""
+        terms: dict[Key, Node] = {}
+        for (v, *others), coefficient in self.terms.items():
+            known = others[0].known(trial).node if others else nodes.ONE
+            terms[v,] = terms.get((v,), nodes.ZERO) + nodes.number(factor) * coefficient * known
+        return replace(self, terms=terms)
+
 
 @dataclass
 class Original:

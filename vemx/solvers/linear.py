@@ -9,14 +9,16 @@ from vemx.forms.assemblers import VectorAssembler, create_vector
 from vemx.forms.assembly import fill
 from vemx.forms.discretisation import read_system
 from vemx.forms.stabilization.oscillation import Oscillations
+from vemx.solvers.budget import Balanced
 from vemx.solvers.diagnosis import warn_of_frozen_copies
+from vemx.solvers.flows import Signed
 from vemx.solvers.options import needs_symmetry
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
 from vemx.space.function import Function
 
 
-class LinearProblem:
+class LinearProblem(Balanced):
     """Find u with a(u, v) = L(v) for all v.
 
     Each `solve` reads the Constants and Functions anew. The matrix and its factorisation are
@@ -68,6 +70,9 @@ class LinearProblem:
             self.bilinear, fixed, petsc_options, petsc_options_prefix, zero_mean
         )
         self.A, self.solver, self.b = self._system.A, self._system.solver, create_vector(space)
+
+    def _signed_forms(self) -> list[Signed]:
+        return [(self.linear, 1.0), (self.bilinear, -1.0)]
 
     def solve(self) -> Function:
         """Solve, and return `u`, which is unchanged after a failure.

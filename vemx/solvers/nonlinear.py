@@ -16,6 +16,8 @@ from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.bounds import stop_at_round_off, warn_of_far_bounds
+from vemx.solvers.budget import Balanced
+from vemx.solvers.flows import Signed
 from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.steps import FullSteps
 from vemx.solvers.system import System, default_multigrid
@@ -32,7 +34,7 @@ _ADVICE = (
 )
 
 
-class NonlinearProblem:
+class NonlinearProblem(Balanced):
     """Find u with F(u; v) = 0 for all v, by Newton's method.
 
     It takes full steps, and if these fail it starts again with a line search.
@@ -100,6 +102,9 @@ class NonlinearProblem:
         self._imbalance = np.zeros(1)
         self.solver = self._create_solver()
         self._full_steps = FullSteps(self.solver)
+
+    def _signed_forms(self) -> list[Signed]:
+        return [(self.residual, -1.0)]
 
     def _create_solver(self) -> PETSc.SNES:
         solver, problem = PETSc.SNES().create(self._comm), proxy(self)

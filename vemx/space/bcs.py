@@ -237,6 +237,20 @@ def prescribed(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Bools:
     return mask
 
 
+def prescribed_facets(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Bools:
+    """(owned facets, components): where the whole trace is prescribed. Collective."""
+    dofmap, topology, dim = space.dofmap, space.topology, space.topology.dim - 1
+    fixed = np.zeros((dofmap.numbering.size, space.block_size), dtype=bool)
+    fixed.ravel()[: space.num_owned] = prescribed(space, bcs)
+    facets = np.arange(topology.facets.num_owned)
+    held = dofmap.at_all_dofs(dim, facets, dofmap.numbering.update(fixed))
+    # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
+    # part of the Dirichlet boundary.
+    if not dofmap.counts[dim]:
+        held[topology.chords(topology.boundary_facets)] = False
+    return held & any(dofmap.counts[:-1])
+
+
 def prescribed_values(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Floats:
     """The owned dofs with their values, zero if free. Where conditions meet, the later wins."""
     values = np.zeros(space.num_owned)
