@@ -4,6 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from scipy.special import exp1
 from ufl import dx
 
 import vemx
@@ -65,3 +66,22 @@ def test_bad_input_is_named(comm, options, message):
     _, u, v = arguments(vemx.create_unit_square(comm, 1, 1), 1)
     with pytest.raises(ValueError, match=message):
         vemx.Evolution(u * v * dx, stiffness(u, v), **({"times": [1], "dt": 0.1} | options))
+
+
+@pytest.mark.long
+def test_a_pumping_test_follows_theis(comm):
+    T, S, Q, times = 500.0, 2e-4, 1000.0, np.array([0.005, 0.01, 0.02, 0.04])
+    mesh = vemx.create_rectangle(comm, [(-3000, -3000), (3000, 3000)], (12, 12))
+    for radius in (1200, 600, 300, 150, 75):
+        mesh = vemx.refine(mesh, np.linalg.norm(mesh.centroids(), axis=1) < radius)
+    V, u, v = arguments(mesh, 2)
+    distances, well = np.array([50.0, 100.0, 300.0]), vemx.Points([(0, 0)]).as_source(Q)
+    observed = vemx.Points(np.outer(distances, (0.6, 0.8)))
+    drawdowns = []
+    for dt in (1e-3, 5e-4, 2.5e-4):
+        evolution = vemx.Evolution(S * u * v * dx, T * stiffness(u, v), times=times, dt=dt)
+        drawdowns.append([observed(s) for _, s in evolution.run(well, clamped(V))])
+    theis = Q / (4 * np.pi * T) * exp1(np.outer(1 / times, distances**2) * S / (4 * T))
+    assert np.abs(drawdowns[0] - theis).max() < 0.005 * theis.max()
+    coarse, fine = np.abs(np.diff(drawdowns, axis=0)).max(axis=(1, 2))
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2)
