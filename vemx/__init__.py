@@ -56,6 +56,7 @@ _MODULES = {
     "convergence": ["ConvergenceTable", "convergence_table"],
     "io.sensors": ["Readings", "read_sensors"],
     "io.reading": ["read_mesh"],
+    "io.features": ["Features", "read_features"],
     "io.gmsh_models": ["from_gmsh"],
     "io.dolfinx_meshes": ["from_dolfinx"],
     "io.writing": ["write"],

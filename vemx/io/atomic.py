@@ -4,8 +4,8 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,12 +18,16 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise PermissionError(errno.EACCES, reason, os.fspath(path))
 
 
+def _hidden_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.part")
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` once it is complete. Missing folders are made."""
     check_writable(path)
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    temporary = _hidden_beside(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with open(temporary, "xb") as file:
@@ -38,3 +42,32 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()
+
+
+def replace_together(path: Path, new: Path, beside: Mapping[Path, Path | None]) -> None:
+    """Copy a file to ``path``, and others to their places ``beside`` it: all of them or none.
+
+    A place whose new file is None is cleared.
+    """
+    for place in (path, *beside):
+        check_writable(place)
+        if place.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "Cannot write: This is a folder", str(place))
+    older = []
+    with ExitStack() as undo:
+        with replacing(path) as main, new.open("rb") as content:
+            shutil.copyfileobj(content, main)
+            for place in filter(Path.exists, beside):
+                target = place.resolve()
+                older.append(_hidden_beside(target))
+                os.replace(target, older[-1])
+                undo.callback(os.replace, older[-1], target)
+            for place, source in beside.items():
+                if source is not None:
+                    with replacing(place) as file, source.open("rb") as part:
+                        shutil.copyfileobj(part, file)
+                    undo.callback(place.resolve().unlink)
+                    shutil.copymode(path if path.exists() else place, place)
+        undo.pop_all()
+    for backup in older:
+        backup.unlink()

@@ -31,7 +31,10 @@ _ADVICE_FOR_SUFFIX = {
 }
 
 
-def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> CellData:
+def _read(
+    path: Path, notes: list[str], tags: str | None, layer: str | None
+) -> tuple[CellData, str | None]:
+    """The cells of a file, and their coordinate reference system."""
     status, suffix = path.stat(), path.suffix.lower()
     if stat.S_ISDIR(status.st_mode):
         suffix = ".foam" if path.name == "polyMesh" or (path / "constant").is_dir() else ".csv"
@@ -62,13 +65,9 @@ def _read(path: Path, notes: list[str], tags: str | None, layer: str | None) -> 
         if value is not None and name not in known:
             raise MeshError(f"The format '{suffix}' {lack}. Leave out {option(name)}.")
     if not isolated:
-        return reader.read(path, notes) if tags is None else reader.read(path, notes, tags)
-    try:
-        arrays = isolation.load_isolated(FORMATS[suffix], path, *([] if layer is None else [layer]))
-    except ValueError as error:
-        # The child process does not know how the user spells an option.
-        raise MeshError(str(error).replace("<layer>", option("layer"))) from None
-    return elements.mesh_data(arrays, notes, tags)
+        return (reader.read(path, notes) if tags is None else reader.read(path, notes, tags)), None
+    arrays = isolation.load_isolated(FORMATS[suffix], path, *([] if layer is None else [layer]))
+    return elements.mesh_data(arrays, notes, tags), str(arrays.get("crs", "")) or None
 
 
 def imported_mesh(
@@ -110,10 +109,15 @@ def read_mesh(
         ValueError: If the file is damaged, or its cells do not tile a domain.
         ModuleNotFoundError: If the format needs a package that is not installed.
     """
+    crs = None
 
     def read(notes: list[str]) -> CellData:
+        nonlocal crs
         if not isinstance(path, str | os.PathLike):
             raise MeshError("The first argument must be a path: read_mesh(path, comm).")
-        return _read(Path(os.path.expanduser(path)), notes, tags, layer)
+        data, crs = _read(Path(os.path.expanduser(path)), notes, tags, layer)
+        return data
 
-    return imported_mesh(comm, read, weld, str(path))
+    mesh = imported_mesh(comm, read, weld, str(path))
+    mesh.topology.crs = comm.bcast(crs)
+    return mesh

@@ -8,9 +8,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from vemx.arrays import EPS, Array, Floats, Ints, cross, entries_of, rows_of
+from vemx.errors import about
 from vemx.io import vtu
 from vemx.io.atomic import replacing
 from vemx.mesh.core import Mesh
+from vemx.mesh.crs import as_crs
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.distribution import CellData
 from vemx.mesh.polyhedra.data import as_faces, number_faces
@@ -19,6 +21,7 @@ from vemx.mesh.topology import Topology
 from vemx.parallel import from_root, gather, on_root, warn
 from vemx.space import output
 
+MAP_SUFFIXES = (".gpkg", ".geojson", ".shp")
 _RESERVED = ("cell_tags", "facet_tags", vtu.VERTEX_LABELS, vtu.SHIFTS)
 #: The array that says which cell a small simplex belongs to, by dimension.
 _PARENTS = {2: "polygon", 3: "polyhedron"}
@@ -157,28 +160,59 @@ def _write_off(file: BinaryIO, data: MeshData) -> None:
     file.write(formats.tobytes() % tuple(numbers.tolist()))
 
 
-def write(path: str | os.PathLike[str], *mesh_or_functions: Any, resolved: bool = False) -> None:
+def _write_map(path: Any, topology: Topology, functions: Sequence[Any], crs: Any) -> None:
+    data, fields = topology.gathered(), {}
+    for name, function in zip(_names(functions, 2), functions, strict=True):
+        means = topology.gather_cell_data(output.cell_means(function, topology))
+        fields[name] = means.reshape(len(means), *function.ufl_shape)
+
+    def save() -> list[str]:
+        from vemx.io.maps import write_map  # It imports Shapely, which other formats do not need.
+
+        assert isinstance(data, MeshData)
+        with about(f"Cannot write {path}"):
+            notes = write_map(Path(path), data, fields, as_crs(crs) or topology.crs)
+        return [f"{path}: {note}" for note in notes]
+
+    for note in from_root(topology.comm, save):
+        warn(topology.comm, note)
+
+
+def write(
+    path: str | os.PathLike[str], *mesh_or_functions: Any, resolved: bool = False, crs: Any = None
+) -> None:
     """Write a mesh, or Functions with their mesh, to one file. A failure leaves an old one intact.
 
     Args:
         path: A ``.vtu`` file for ParaView, with the true polygons or polyhedra in input order,
-            tags and fields; or an ``.off`` file with the polygons of a 2D mesh alone.
+            tags and fields; a ``.gpkg``, ``.geojson`` or ``.shp`` file for a map, with the
+            polygons of a 2D mesh, tags and cell means; or an ``.off`` file with polygons alone.
         mesh_or_functions: vemx Functions, DOLFINx Functions on the triangulation, or the mesh.
-            Continuous functions are written as vertex values, and others as cell means.
+            In ``.vtu``, continuous functions are vertex values, and others cell means.
         resolved: Write small triangles or tetrahedra instead of the cells, with the values of
             J uh, so that a high degree shows. A space without J shows its projection.
+        crs: A map's coordinate reference system, such as ``"EPSG:25832"``; by default
+            ``mesh.crs``. It says what the coordinates mean, and does not change them.
     """
     topology = output.topology_in(mesh_or_functions)
     functions = [thing for thing in mesh_or_functions if not isinstance(thing, Mesh)]
     comm = topology.comm
     suffix = from_root(comm, lambda: Path(path).suffix.lower())
-    if suffix not in (".vtu", ".off"):
+    if suffix not in (".vtu", ".off", *MAP_SUFFIXES):
         raise ValueError(
-            f"Cannot write {path}: the format is unknown. Use the suffix .vtu or .off. A .pvd file "
-            "is written by vemx.TimeSeries."
+            f"Cannot write {path}: the format is unknown. Use the suffix .vtu or .off, or for a "
+            f"map {', '.join(MAP_SUFFIXES)}. A .pvd file is written by vemx.TimeSeries."
         )
-    if suffix == ".off" and topology.dim == 3:
-        raise ValueError(f"Cannot write {path}: OFF holds no polyhedra. Use the suffix .vtu.")
+    if suffix != ".vtu" and topology.dim == 3:
+        kind = "OFF" if suffix == ".off" else "the mesh is 3D, and a map"
+        raise ValueError(f"Cannot write {path}: {kind} holds no polyhedra. Use the suffix .vtu.")
+    if suffix in MAP_SUFFIXES:
+        if resolved:
+            raise ValueError(f"Cannot write {path}: a map holds cell means. Leave out resolved.")
+        _write_map(path, topology, functions, crs)
+        return
+    if comm.bcast(crs is not None):
+        raise ValueError(f"Cannot write {path}: it holds no crs. Leave that out, or use .gpkg.")
     if suffix == ".off" and (functions or resolved):
         raise ValueError(f"Cannot write {path}: OFF holds no fields. Use .vtu, or pass the mesh.")
     if suffix == ".off":

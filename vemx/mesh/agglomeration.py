@@ -134,6 +134,7 @@ def agglomerate(mesh: Mesh, num_cells: int) -> Mesh:
     check_mesh(mesh)
     comm, fine = mesh.comm, mesh.topology.gathered()
     result = mesh_from_root(comm, lambda: _agglomerated(fine, num_cells))
+    result.topology.crs = mesh.crs
     wanted = comm.bcast(num_cells)
     if result.num_cells > wanted:
         limit = f"{MAX_VERTICES} vertices"

@@ -15,6 +15,7 @@ from vemx.arrays import Bools, Floats, Ints
 from vemx.communicators import Vectors, make_room
 from vemx.mesh import tags
 from vemx.mesh.check import checked
+from vemx.mesh.crs import as_crs
 from vemx.mesh.data import Groups, MeshData, from_arrays
 from vemx.mesh.distribution import CellData, scatter
 from vemx.mesh.native import Domain, Lagrange, broken_space, triangulation_of
@@ -124,6 +125,18 @@ class Mesh:
         Assigning tags drops a name if its tag then covers other cells or facets.
         """
         return self.topology.groups
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system, such as ``"EPSG:25832"``, for maps that are written.
+
+        Assigning one says what the coordinates mean, and does not change them.
+        """
+        return self.topology.crs
+
+    @crs.setter
+    def crs(self, new: Any) -> None:
+        self.topology.crs = as_crs(new)
 
     def _tags(self, dim: int, values: Ints | None) -> dolfinx.mesh.MeshTags | None:
         if values is not None and dim not in self._meshtags:

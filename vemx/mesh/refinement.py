@@ -398,7 +398,7 @@ def refine(mesh: Mesh, cells: Any = None, *, triangles: str = "red", balance: bo
 
     parents = from_root(comm, work)
     result = mesh_from_root(comm, lambda: replace(fine, cell_ids=None))
-    result.parent_cells = parents
+    result.parent_cells, result.topology.crs = parents, mesh.crs
     for note in comm.bcast(notes):
         warn(comm, note)
     return result

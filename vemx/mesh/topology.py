@@ -61,6 +61,7 @@ class Topology(ABC):
         cell_ids, vertex_ids: The numbers that users know.
         cell_tags, facet_tags: One for each, or None on all ranks.
         groups: The dimension and the tag of each name.
+        crs: The coordinate reference system, if it is known.
         shapes: The measures of the cells.
         node_numbering, nodes: The simplices' corners: vertices, and points inside faces and cells.
         simplices: (simplices, dim + 1), their nodes, cell by cell.
@@ -82,6 +83,7 @@ class Topology(ABC):
     cell_tags: Ints | None
     facet_tags: Ints | None
     groups: Groups
+    crs: str | None = None
     shapes: Shapes
     node_numbering: Numbering
     nodes: Floats

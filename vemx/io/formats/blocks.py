@@ -11,6 +11,7 @@
 ``field/group:A``  The dimension and the tag that have the name A.
 ``meaning/NAME/A`` The value of the cell array NAME that has the name A.
 ``unoriented``     Present if clockwise cells are normal in this format.
+``crs``            The coordinate reference system of a map, or an empty text.
 ``notes``          Warnings.
 ================== ===========================================================================
 """
@@ -56,7 +57,7 @@ _SHAPES = {
 }
 DEGREES = (
     "The coordinates are degrees of longitude and latitude, but are used as plane lengths, which "
-    "distorts distances and areas. Project the mesh first, such as to UTM."
+    "distorts distances and areas. Project the file first, such as to UTM."
 )
 
 
@@ -183,11 +184,15 @@ def first_coincident(points: Floats) -> Ints:
     return np.unique(clusters, return_index=True)[1][clusters]
 
 
-def chosen_layer(names: list[str], layer: str | None) -> int:
+def chosen_layer(
+    names: list[str], layer: str | None, one: str = "mesh", many: str = "meshes"
+) -> int:
     """The position of the mesh to read among those of a file."""
     if layer is None and len(names) == 1:
         return 0
     if layer not in names:
-        cause = "The file holds several meshes" if layer is None else f"There is no mesh '{layer}'"
+        cause = (
+            f"The file holds several {many}" if layer is None else f"There is no {one} '{layer}'"
+        )
         raise RefusalError(f"{cause}. Choose with <layer> from: {', '.join(names)}.")
     return names.index(layer)

@@ -202,6 +202,7 @@ def extrude(mesh: Mesh, levels: Iterable[float | Callable[[Floats], Any]]) -> Me
     comm, plane = mesh.comm, mesh.polygons.gathered()
     notes: list[str] = []
     result = mesh_from_root(comm, lambda: _extruded(plane, levels, notes))
+    result.topology.crs = mesh.crs
     for note in comm.bcast(notes):
         warn(comm, note)
     return result
