@@ -11,7 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from vemx.errors import about, option
-from vemx.io.formats import FORMATS, isolation
+from vemx.io.formats import FORMATS
+from vemx.io.reading import load_layer
 from vemx.mesh.check import counted
 from vemx.mesh.geometries import as_geometry, single_parts
 from vemx.parallel import Comm, check_comm, from_root, warn
@@ -137,7 +138,7 @@ def _layer(path: Path, layer: str | None) -> dict[str, Any]:
     with path.open("rb") as file:
         if not file.read(1):
             raise ValueError("The file is empty.")
-    arrays = isolation.load_isolated("feature_arrays", path, *([] if layer is None else [layer]))
+    arrays = load_layer("feature_arrays", path, layer)
     return dict(json.loads(arrays["json"].tobytes()))
 
 

@@ -31,6 +31,15 @@ _ADVICE_FOR_SUFFIX = {
 }
 
 
+def load_layer(module: str, path: Path, layer: str | None) -> isolation.Arrays:
+    """What a module's ``load`` finds in a layer of a file, in a child process."""
+    try:
+        return isolation.load_isolated(module, path, *([] if layer is None else [layer]))
+    except ValueError as error:
+        # The child process does not know how the user spells an option.
+        raise MeshError(str(error).replace("<layer>", option("layer"))) from None
+
+
 def _read(
     path: Path, notes: list[str], tags: str | None, layer: str | None
 ) -> tuple[CellData, str | None]:
@@ -66,7 +75,7 @@ def _read(
             raise MeshError(f"The format '{suffix}' {lack}. Leave out {option(name)}.")
     if not isolated:
         return (reader.read(path, notes) if tags is None else reader.read(path, notes, tags)), None
-    arrays = isolation.load_isolated(FORMATS[suffix], path, *([] if layer is None else [layer]))
+    arrays = load_layer(FORMATS[suffix], path, layer)
     return elements.mesh_data(arrays, notes, tags), str(arrays.get("crs", "")) or None
 
 

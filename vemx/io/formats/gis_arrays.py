@@ -71,7 +71,7 @@ def _plain_geojson(path: Path) -> dict[str, Any]:
     plain: dict[str, Any] = {"type": "FeatureCollection"}
     if code := _CRS_CODE.search(json.dumps(root.get("crs"))):
         plain["crs"] = {"type": "name", "properties": {"name": f"{code[1]}:{code[2]}"}}
-    elif "crs" in root:
+    elif MEMBER in root:  # Other programs leave out the system to mean degrees.
         plain["crs"] = None
     plain[MEMBER] = root.get(MEMBER)
     plain["features"] = [
@@ -88,7 +88,7 @@ def _plain_geojson(path: Path) -> dict[str, Any]:
 def _source(path: Path, folder: Path, notes: list[str]) -> tuple[Path, dict[str, Any]]:
     """The file under a plain name, since pyogrio gives a meaning to characters such as '!'.
 
-    With it come the members that GDAL does not report: vemx's own, and a ``crs`` that is null.
+    With it come the members that GDAL does not report: vemx's own, and whether it wrote no ``crs``.
     """
     suffix, members = path.suffix.lower(), {}
     if suffix not in _SIGNATURES:

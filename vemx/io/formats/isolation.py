@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vemx.errors import option
 from vemx.io.optional import missing_package
 
 type Arrays = dict[str, NDArray[Any]]
@@ -58,8 +57,7 @@ def load_isolated(module: str, path: Path, *words: str) -> Arrays:
         with np.load(result) as stored:
             arrays = {str(name): stored[f"arr_{i}"] for i, name in enumerate(stored["names"])}
     if "error" in arrays:
-        # The child process does not know how the user spells an option.
-        raise ValueError(str(arrays["error"]).replace("<layer>", option("layer")))
+        raise ValueError(str(arrays["error"]))
     if "missing" in arrays:
         raise missing_package(str(arrays["missing"]), f"Reading {path}")
     return arrays
