@@ -12,6 +12,14 @@ from vemx.solvers.linear import LinearProblem
 from vemx.solvers.nonlinear import NonlinearProblem
 
 
+def _refuse_measures(terms: Terms) -> None:
+    for integral in terms.over("dH"):
+        raise ValueError(
+            f"The estimator cannot weigh the term {integral.label}. Write a plain load with "
+            "as_source, or choose the cells yourself and call vemx.refine."
+        )
+
+
 def check_problem(problem: Any, what: str) -> None:
     """Refuse what the estimator does not cover."""
     if not isinstance(problem, LinearProblem | NonlinearProblem):
@@ -24,6 +32,7 @@ def check_problem(problem: Any, what: str) -> None:
             f'The estimator is for second-order problems in H1, that is "VEM" with sobolev=1, but '
             f"this space is {family.name}. Choose the cells yourself, and call vemx.refine."
         )
+    _refuse_measures(problem.bilinear)
     for integral in problem.bilinear.integrals:
         if any(v.order > 1 for v, _ in integral.terms):
             raise ValueError(
@@ -67,6 +76,7 @@ class Residual:
         self.fields.refresh()
 
     def _add(self, terms: Terms, factor: float) -> None:
+        _refuse_measures(terms)
         self.integrals += (integral.scaled(factor) for integral in terms.integrals + terms.rough)
         for outer, load in terms.loads:
             for inner, source, weights in load.terms:

@@ -147,12 +147,15 @@ class Evaluator:
             self._returned[callback] = callback(self.places)
         return self._returned[callback]
 
+    def _of_leaf(self, leaf: Leaf) -> Any:
+        return leaf.values(self._sides[leaf.side], self)
+
     def _visit(self, node: Node) -> Any:
         if node.op == "number":
             return node.value
         if node not in self._values:
             if node.op == "leaf":
-                values = node.value.values(self._sides[node.value.side], self)
+                values = self._of_leaf(node.value)
             elif node.op == "Conditional" and np.ndim(holds := self._visit(node.args[0])) == 0:
                 values = self._visit(node.args[1 if holds else 2])
             else:

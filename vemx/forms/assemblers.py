@@ -13,8 +13,9 @@ from vemx.element.element import Projection
 from vemx.expression.evaluation import Fields, constant_value
 from vemx.expression.scalarize import components
 from vemx.forms.cells import Rules, consistency, local_vectors, plan
-from vemx.forms.facets import FacetIntegral
+from vemx.forms.facets import FacetIntegral, TabulatedIntegral
 from vemx.forms.form import is_callback
+from vemx.forms.measures import MeasureIntegral
 from vemx.forms.reading import check_regions
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
@@ -29,6 +30,24 @@ from vemx.space.functionspace import FunctionSpace
 
 def _fields(terms: Terms) -> Fields:
     return Fields(terms.topology, terms.roots, terms.form.gradient)
+
+
+class _TabulatedIntegrals:
+    """The integrals of a form over facets, along lines and at points."""
+
+    def __init__(self, terms: Terms, fields: Fields) -> None:
+        self._facets = [FacetIntegral(terms, i, fields) for i in terms.over("ds", "dS")]
+        self._measures = [MeasureIntegral(terms, i, fields) for i in terms.over("dH")]
+
+    def have_moved(self) -> bool:
+        """Whether a point or a line has moved since `current` was called. Collective."""
+        return any(integral.has_moved() for integral in self._measures)
+
+    def current(self) -> list[TabulatedIntegral]:
+        """All of them, at their present places. Collective."""
+        for integral in self._measures:
+            integral.refresh()
+        return [*self._facets, *self._measures]
 
 
 class _CellIntegrals:
@@ -102,9 +121,10 @@ def assemble_scalar(terms: Terms) -> float:
     """The value of a form without arguments."""
     topology, fields = terms.topology, _fields(terms).refresh()
     integrals = _CellIntegrals(terms, fields, topology.cells.num_owned)
+    tabulated = _TabulatedIntegrals(terms, fields).current()
     with raising_on_all_ranks(topology.comm):
         total = float(sum(integrals.local(*step)[()].sum() for step in integrals.plan))
-        total += sum(FacetIntegral(terms, i, fields).scalar() for i in terms.over("ds", "dS"))
+        total += sum(integral.scalar() for integral in tabulated)
     return float(topology.comm.allreduce(total))
 
 
@@ -121,7 +141,7 @@ class VectorAssembler:
     def __init__(self, terms: Terms) -> None:
         self.terms, self.space, self.fields = terms, terms.spaces[0], _fields(terms)
         self._integrals = _CellIntegrals(terms, self.fields, terms.topology.cells.num_owned)
-        self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
+        self._tabulated = _TabulatedIntegrals(terms, self.fields)
         self._rough = RoughTerms(terms, self.fields) if terms.rough else None
         self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
 
@@ -140,10 +160,10 @@ class VectorAssembler:
 
     def finish(self) -> Floats:
         """After that work, add all other terms and return the owned entries. Collective."""
-        space, local = self.space, self._local
+        space, local, tabulated = self.space, self._local, self._tabulated.current()
         with raising_on_all_ranks(space.mesh.comm):
-            for facets in self._facets:
-                facets.add_to_vector(local)
+            for integral in tabulated:
+                integral.add_to_vector(local)
         if self._rough is not None:
             with Timer("vemx: loads in J(v)"):
                 self._rough.add_to_vector(local)
@@ -173,7 +193,7 @@ class MatrixAssembler:
         self.terms, self.symmetric, self.fields = terms, terms.is_symmetric(), _fields(terms)
         self._test, self._trial = test, trial = terms.spaces
         self._integrals = _CellIntegrals(terms, self.fields, terms.topology.cells.size)
-        self._facets = [FacetIntegral(terms, i, self.fields) for i in terms.over("ds", "dS")]
+        self._tabulated = _TabulatedIntegrals(terms, self.fields)
         with Timer("vemx: sparsity pattern"):
             self.cells = CellMatrix(test, trial)
         # dS couples neighbouring cells, which the cells' pattern has no room for.
@@ -187,12 +207,14 @@ class MatrixAssembler:
         """Whether the matrix would differ from that at a snapshot of its fields. Collective."""
         check_unmoved(self.terms.domain)
         check_regions(self.terms)
-        return self.fields.differ_from(snapshot) or is_callback(self.terms.form.stabilization)
+        has_changed = self.fields.differ_from(snapshot) or self._tabulated.have_moved()
+        return has_changed or is_callback(self.terms.form.stabilization)
 
     def assemble(self, alongside: Sequence[CellWork] = ()) -> PETSc.Mat:
         """Fill the matrix, and do the work of a `VectorAssembler.start` on the way. Collective."""
         with Timer("vemx: assemble matrix"):
             self.fields.refresh()
+            tabulated = self._tabulated.current()
             if not self._is_empty:
                 self.cells.values[:] = 0.0
                 # A matrix that is assembled twice will be again, so its elements are worth keeping.
@@ -203,11 +225,11 @@ class MatrixAssembler:
             steps = [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
             _run(self.terms.topology.comm, [*steps, *alongside])
             with raising_on_all_ranks(self.terms.topology.comm):
-                for facets in self._facets:
-                    facets.add_to_matrix(triplets)
+                for integral in tabulated:
+                    integral.add_to_matrix(triplets)
             self.cells.finish()
-            if self._facets:
-                self._add_facets(triplets)
+            if tabulated:
+                self._add_tabulated(triplets)
             self._test.elements.warn_of_round_off()
         return self.mat
 
@@ -216,7 +238,7 @@ class MatrixAssembler:
         for (row, column), matrices in self._integrals.local(cells, active).items():
             self.cells.add(test, trial, (row, column), matrices)
 
-    def _add_facets(self, triplets: Triplets) -> None:
+    def _add_tabulated(self, triplets: Triplets) -> None:
         local, cells = triplets.matrix(), self.cells.mat
         local.sum_duplicates()
         rows, columns = (

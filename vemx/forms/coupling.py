@@ -33,6 +33,7 @@ def confined(terms: Terms, cells: Bools | None) -> Terms:
     topology = terms.topology
     sides = cells[topology.facet_cells] | (topology.facet_cells < 0)
     masks = {"dx": cells[topology.simplex_cells], "ds": sides.all(axis=1), "dS": sides.all(axis=1)}
+    masks["dH"] = masks["dx"]
 
     def confine(integrals: list[Integral]) -> list[Integral]:
         return [

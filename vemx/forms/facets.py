@@ -1,4 +1,6 @@
-"""Integrals over the cells' facets. Each facet is integrated by its owner."""
+"""Integrals that are assembled from sparse tables, such as those over the cells' facets."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import sparse
@@ -24,27 +26,27 @@ def sides_of(topology: Topology, integral: Integral, points: Floats) -> list[Bou
     ]
 
 
-class FacetIntegral:
-    """One ds or dS integral."""
+class TabulatedIntegral(ABC):
+    """An integral by weighted places, at which the basis functions are tabulated."""
+
+    #: (q, m), for this rank's places.
+    _weights: Floats
 
     def __init__(self, terms: Terms, integral: Integral, fields: Fields) -> None:
         self._spaces, self._integral, self._fields = terms.spaces, integral, fields
-        points, weights = simplex_rule(terms.topology.dim - 1, integral.degree)
-        self._sides = sides_of(terms.topology, integral, points)
-        self._weights = weights[:, None] * self._sides[0].geometry.measure
-        self._tables: dict[Argument, Table] = {}
 
+    @abstractmethod
     def _table(self, leaf: Argument) -> Table:
-        """One table serves both arguments and all blocks."""
-        key = leaf.but(number=0, component=leaf.component - leaf.block)
-        if key not in self._tables:
-            self._tables[key] = tabulate(key, self._sides[leaf.side == "-"], self._fields.kind)
-        return self._tables[key]
+        """The values of an argument at the places."""
+
+    @abstractmethod
+    def _evaluator(self) -> Evaluator:
+        """What gives the coefficients' current values there."""
 
     def _weighted(self) -> list[tuple[Key, Floats]]:
         if not self._weights.size:
             return []
-        evaluate = Evaluator(self._fields, *self._sides)
+        evaluate = self._evaluator()
         what = f"A coefficient of {self._integral.label}"
         terms = self._integral.terms.items()
         return [(key, (self._weights * evaluate(node, what)).ravel()) for key, node in terms]
@@ -67,3 +69,24 @@ class FacetIntegral:
             block = (left.coefficients.T @ (inner @ right.coefficients)).tocoo()
             rows = block.row.astype(np.int64) * test.block_size + v.block
             triplets.add(rows, block.col.astype(np.int64) * trial.block_size + u.block, block.data)
+
+
+class FacetIntegral(TabulatedIntegral):
+    """One ds or dS integral. Each facet is integrated by its owner."""
+
+    def __init__(self, terms: Terms, integral: Integral, fields: Fields) -> None:
+        super().__init__(terms, integral, fields)
+        points, weights = simplex_rule(terms.topology.dim - 1, integral.degree)
+        self._sides = sides_of(terms.topology, integral, points)
+        self._weights = weights[:, None] * self._sides[0].geometry.measure
+        self._tables: dict[Argument, Table] = {}
+
+    def _table(self, leaf: Argument) -> Table:
+        """One table serves both arguments and all blocks."""
+        key = leaf.but(number=0, component=leaf.component - leaf.block)
+        if key not in self._tables:
+            self._tables[key] = tabulate(key, self._sides[leaf.side == "-"], self._fields.kind)
+        return self._tables[key]
+
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._fields, *self._sides)

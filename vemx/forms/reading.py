@@ -19,10 +19,12 @@ from vemx.expression.views import ThroughCompanion
 from vemx.forms.derivatives import Shift, Step, differentiate_loads, is_from_scalar, unwrap
 from vemx.forms.form import MIXED, Form
 from vemx.forms.loads import Load
+from vemx.forms.measures import check_fixed, through_companions
 from vemx.forms.terms import (
     Integral,
     Key,
     Original,
+    Support,
     Terms,
     by_leaves,
     expand,
@@ -57,6 +59,8 @@ def _label(integral: Any) -> str:
     text = text.replace("v_0", "v").replace("v_1", "u").replace("(conj((", "((")
     text = text if len(text) <= 200 else text[:200] + " ..."
     measure = _MEASURES.get(integral.integral_type(), integral.integral_type())
+    if isinstance(integral.subdomain_data(), Support):
+        measure = f"{type(integral.subdomain_data()).__name__}.measure"
     return f"{text} * {measure}" + ("" if subdomain == "everywhere" else f"({subdomain})")
 
 
@@ -86,6 +90,8 @@ def _check_leaves(
     for leaf in nodes.leaves_of([root]):
         if measure == "dx" and isinstance(leaf, FacetMeasure):
             raise ValueError(f"{leaf} has no meaning inside a cell. Use it with ds or dS.")
+        if measure == "dH" and isinstance(leaf, FacetMeasure):
+            raise ValueError(f"{leaf} has a meaning only with ds or dS. Write out the vector.")
         if measure != "dx" and is_remainder(leaf):
             raise ValueError("A term from vemx.stabilization has a meaning only with dx.")
         if measure != "dS" and leaf.side:
@@ -194,15 +200,20 @@ class _Reader:
         terms.loads += found.loads
 
     def _template(self, integral: Any) -> Integral:
-        if integral.integral_type() not in _MEASURES:
+        support = integral.subdomain_data()
+        if integral.integral_type() not in _MEASURES and not isinstance(support, Support):
             raise ValueError(
-                "Only dx, ds and dS are supported. For values at points, use vemx.Points, and for "
-                "lines, vemx.LineIntegrals."
+                "Only dx, ds and dS are supported. For values at points, use vemx.Points(...)"
+                ".measure, and for lines, vemx.LineIntegrals(...).measure."
             )
         if integral.ufl_domain() is not self._terms.domain:
             raise ValueError("It is integrated over another mesh than the rest of the form.")
         if integral.metadata().get("quadrature_rule", "default") != "default":
             raise ValueError("quadrature_rule is not supported. Set quadrature_degree instead.")
+        if isinstance(support, Support):
+            check_fixed(support, integral.integrand())
+            entry = None if isinstance(tag := integral.subdomain_id(), str) else int(tag)
+            return Integral("dH", None, 0, True, {}, _label(integral), support=support, entry=entry)
         key = (
             _MEASURES[integral.integral_type()],
             integral.subdomain_id(),
@@ -236,11 +247,21 @@ class _Reader:
                 continue
             part = stabilizing if is_stabilizing(leaves) else plain
             if leaves and isinstance(leaves[0].view, ThroughCompanion):
-                part = rough if len(spaces) == 1 else plain
-                key = key if len(spaces) == 1 else (leaves[0].but(view=None).node, *key[1:])
+                is_rough = len(spaces) == 1 and template.support is None
+                part = rough if is_rough else plain
+                key = key if is_rough else (leaves[0].but(view=None).node, *key[1:])
             part[key] = part.get(key, nodes.ZERO) + coefficient
 
         k = max((V.family.polynomial_degree for V in spaces), default=0)
+        if template.support is not None and plain:
+            read = {
+                tuple(map(through_companions, key)): through_companions(coefficient)
+                for key, coefficient in plain.items()
+            }
+            k = max([k, *(V.family.companion_degree or 0 for V in spaces)])
+            rule = _with_rule(template, topology, read, given, k)
+            found.integrals.append(replace(rule, terms=by_leaves(plain)))
+            return found
         for part, integrals in ((plain, found.integrals), (stabilizing, found.stabilizing)):
             if part:
                 integrals.append(_with_rule(template, topology, part, given, k))

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
-from vemx.arrays import Bools, Ints
+from vemx.arrays import Bools, Floats, Ints
 from vemx.errors import about
 from vemx.expression import nodes
 from vemx.expression.leaves import Argument, Field, Leaf, LoadMark, VirtualFunction
@@ -13,8 +13,10 @@ from vemx.expression.nodes import Node
 from vemx.forms.derivatives import Step
 from vemx.forms.form import Form, is_callback
 from vemx.forms.loads import Load
+from vemx.forms.scattered import ScatteredPoints
 from vemx.mesh.native import Domain
 from vemx.mesh.topology import Topology
+from vemx.parallel import Comm
 from vemx.space.functionspace import FunctionSpace
 
 #: The test function's leaf and the trial function's, as far as the form has them. The key of a
@@ -22,12 +24,40 @@ from vemx.space.functionspace import FunctionSpace
 type Key = tuple[Any, ...]
 
 
+@runtime_checkable
+class Support(Protocol):
+    """The points or lines over which ``H.measure`` runs. Their methods are collective.
+
+    Attributes:
+        dimension: 0 for points and 1 for lines.
+        radius: That of the circles or spheres over which they are spread, or None.
+    """
+
+    dimension: int
+    radius: Any
+
+    def expressions(self) -> list[Any]:
+        """The UFL expressions on which their places depend."""
+
+    def state(self, comm: Comm) -> Floats | None:
+        """Numbers that change when they move, or None if those are not valid."""
+
+    def scattered(self, topology: Topology, degree: int, entry: int | None) -> ScatteredPoints:
+        """The quadrature of some degree, on one of them or on all."""
+
+    def check_as_term(self, space: FunctionSpace) -> None:
+        """Warn if a load there is not to be trusted."""
+
+    def check_resolution(self, space: FunctionSpace) -> None:
+        """Warn if the cells are too large for the radius."""
+
+
 @dataclass(eq=False)
 class Integral:
     """Terms that share a region and a quadrature rule.
 
     Attributes:
-        measure: "dx", "ds" or "dS".
+        measure: "dx", "ds", "dS", or "dH" for the measure of some functionals H.
         region: A mask of the local simplices or facets, or None for all.
         degree: The degree of the rule.
         exact: Whether that rule, and so any higher one, is exact.
@@ -35,6 +65,8 @@ class Integral:
         label: How messages name it.
         integrands: For terms in J(v), the user's expressions that hold them.
         from_scalar: Whether it is the derivative of an integral without a test function.
+        support: For "dH", those functionals.
+        entry: The number of the one over which it runs, or None for all.
     """
 
     measure: str
@@ -45,6 +77,8 @@ class Integral:
     label: str
     integrands: tuple[Any, ...] = ()
     from_scalar: bool = False
+    support: Support | None = None
+    entry: int | None = None
 
     def scaled(self, factor: float, trial: Any = None) -> "Integral":
         """A multiple of it, as a linear term. A Function takes the place of any trial function."""
@@ -201,7 +235,8 @@ def merged(integrals: Iterable[Integral]) -> list[Integral]:
     for new in integrals:
         for old in result:
             same_rule = (old.exact and new.exact) or old.degree == new.degree
-            if old.measure == new.measure and old.region is new.region and same_rule:
+            same_places = old.region is new.region and old.support is new.support
+            if (old.measure, old.entry) == (new.measure, new.entry) and same_places and same_rule:
                 for key, coefficient in new.terms.items():
                     old.terms[key] = old.terms.get(key, nodes.ZERO) + coefficient
                 old.degree, old.exact = max(old.degree, new.degree), old.exact and new.exact

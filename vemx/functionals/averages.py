@@ -6,10 +6,10 @@ import numpy as np
 
 from vemx.arrays import Floats, Ints, cross, format_point, sum_by
 from vemx.expression.places import SimplexPoints
+from vemx.forms.values import Product, add_projections
 from vemx.functionals.base import Factors
 from vemx.functionals.placed import ComponentwiseSet, as_points
 from vemx.functionals.shares import LoadShares
-from vemx.functionals.values import Product, add_projections
 from vemx.mesh import tags
 from vemx.mesh.geometries import area_in, entries_in, has_geometries
 from vemx.mesh.locate import reach

@@ -11,13 +11,11 @@ from vemx.arrays import Floats, sum_by
 from vemx.expression.evaluation import NonFiniteError
 from vemx.expression.nodes import Node
 from vemx.forms.loads import Load, current_values
+from vemx.forms.values import Factors
 from vemx.functionals.shares import LoadShares
 from vemx.parallel import from_root, raising_on_all_ranks, summed
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
-
-#: Sparse matrices that stand for their product.
-type Factors = list[sparse.coo_array]
 
 
 def current_weights(weights: Any, shape: tuple[int, ...]) -> Floats:

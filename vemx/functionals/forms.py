@@ -34,14 +34,17 @@ class Functionals(FunctionalSet):
         return next((v.ufl_function_space() for L in given for v in L.arguments()), None)
 
     def expressions(self) -> list[Any]:
-        """The integrands of their forms."""
+        """The integrands of their forms, and the places of their measures."""
         forms = (L.ufl_form for L in self.forms if isinstance(L.ufl_form, ufl.Form))
-        return [integral.integrand() for L in forms for integral in L.integrals()]
+        integrals = [integral for L in forms for integral in L.integrals()]
+        supports = (i.subdomain_data() for i in integrals)
+        places = [e for s in supports if isinstance(s, FunctionalSet) for e in s.expressions()]
+        return [integral.integrand() for integral in integrals] + places
 
     def roots(self, space: FunctionSpace) -> list[Node] | None:
         """The coefficients on which the values depend, or None if they depend on more."""
         read = [read_linear(L, space) for L in self.forms]
-        if any(terms.loads or is_callback(terms.form.stabilization) for terms in read):
+        if any(t.loads or t.over("dH") or is_callback(t.form.stabilization) for t in read):
             return None
         return [node for terms in read for node in terms.roots]
 

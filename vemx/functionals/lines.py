@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Floats, Ints, format_point, offsets_of
+from vemx.forms.scattered import Rule
 from vemx.functionals.placed import as_points
-from vemx.functionals.sampling import OutsideError, Sampled, Samples, facets_under, sample
+from vemx.functionals.sampling import Sampled, facets_under
 from vemx.functionals.shares import LoadShares
 from vemx.mesh.geometries import entries_in, is_geometry, parts_of
 from vemx.mesh.locate import cut_segments, locate
 from vemx.mesh.outside import whereabouts
+from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, on_root
 from vemx.polynomials.quadrature import interval_rule
-from vemx.space.functionspace import FunctionSpace
 
 #: A piece of a line whose middle has a smaller barycentric coordinate runs along a facet.
 _ALONG = 1e-6
@@ -55,14 +56,16 @@ class LineIntegrals(Sampled):
     Args:
         polylines: A list whose entries are lists of points or geometries of lines. All parts of
             one geometry add up to one integral.
+        radius: In 3D, that of a well screen or a wire, for all lines or for each. The value on a
+            line is then the mean over the circle around it.
     """
 
-    _LOAD = "along polyline"
+    _LOAD, dimension = "along polyline", 1
 
-    def __init__(self, polylines: Any) -> None:
+    def __init__(self, polylines: Any, *, radius: Any = None) -> None:
         several = isinstance(polylines, Iterable) or is_geometry(polylines)
         self.polylines: Any = entries_in(polylines) if several else polylines
-        super().__init__(self.polylines if several else ())
+        super().__init__(self.polylines if several else (), radius)
 
     def __len__(self) -> int:
         return len(self.polylines)
@@ -71,11 +74,11 @@ class LineIntegrals(Sampled):
         """On rank 0 the segments (n, 2, dim), the line of each, and their count. Collective."""
         return on_root(comm, lambda: _segments(self.polylines, dim)) or _segments([], dim)
 
-    def _sample(self, space: FunctionSpace) -> Samples:
-        comm, dim = space.mesh.comm, space.mesh.dim
+    def _centres(self, topology: Topology, degree: int) -> tuple[Rule, Floats]:
+        comm, dim = topology.comm, topology.dim
         segments, lines, count = self.segments(comm, dim)
-        which, pieces = cut_segments(space.mesh.topology, segments)
-        s, weights = interval_rule(space.family.companion_degree or space.degree + 3)
+        which, pieces = cut_segments(topology, segments)
+        s, weights = interval_rule(degree)
         tangents = pieces[:, 1] - pieces[:, 0]
         points = pieces[:, :1] + s[:, None] * tangents[:, None]
         # The ends have no weight, but they too must lie in the domain.
@@ -84,19 +87,19 @@ class LineIntegrals(Sampled):
         weights = np.append(
             np.zeros(2 * len(lines)), np.outer(np.hypot.reduce(tangents, axis=1), weights)
         )
-        try:
-            samples = sample(space.elements, points, rows, weights, comm.bcast(count))
-        except OutsideError as error:
-            place, hint = whereabouts(space.topology, error.point)
-            raise ValueError(
-                f"Polyline {error.row} runs {place} at {format_point(error.point)}. Cut it to the "
-                f"domain. {hint}"
-            ) from None
-        return samples._replace(factors=[factor.tocsr().tocoo() for factor in samples.factors])
+        axes = np.concatenate([np.zeros((2 * len(lines), dim)), tangents.repeat(len(s), axis=0)])
+        return Rule(points, rows, weights, comm.bcast(count)), axes
+
+    def _outside(self, topology: Topology, row: int, point: Floats, count: int) -> str:
+        place, hint = whereabouts(topology, point)
+        return f"Polyline {row} runs {place} at {format_point(point)}. Cut it to the domain. {hint}"
 
     def add_to_estimate(self, shares: LoadShares, weights: Floats) -> None:
         """Give each piece to the facet along which it runs, or else to its cell. Collective."""
         topology = shares.space.topology
+        if self._has_radius(topology.comm):
+            super().add_to_estimate(shares, weights)
+            return
         segments, lines, _ = self.segments(topology.comm, topology.dim)
         which, pieces = cut_segments(topology, segments)
         located = locate(topology, pieces.mean(axis=1))

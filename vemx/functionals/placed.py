@@ -15,9 +15,10 @@ from scipy import sparse
 from vemx.arrays import Floats, format_point
 from vemx.expression.scalarize import as_expression
 from vemx.forms.loads import current_values, has_constants
-from vemx.functionals.base import Factors, FunctionalSet
+from vemx.forms.values import Factors
+from vemx.functionals.base import FunctionalSet
 from vemx.mesh.geometries import coordinates_in, has_geometries
-from vemx.parallel import anywhere
+from vemx.parallel import Comm, anywhere
 from vemx.space.elements import Elements
 from vemx.space.functionspace import FunctionSpace
 
@@ -47,6 +48,13 @@ class ComponentwiseSet(FunctionalSet):
         """The coordinates that can change, or None if the matrix cannot be kept."""
         return np.concatenate([np.zeros(0), *(as_points(e, "").ravel() for e in self._moving)])
 
+    def state(self, comm: Comm) -> Floats | None:
+        """Numbers that change when they move, or None if nothing can be kept."""
+        # Bad places are reported when they are used, where the error reaches all ranks.
+        with suppress(ValueError):
+            return self._current_places() if comm.rank == 0 else np.zeros(0)
+        return None
+
     def matrix(self, space: FunctionSpace) -> tuple[sparse.coo_array, tuple[int, ...]]:
         """This rank's share, (values, local dofs), and the shape of the values. Collective."""
         factors, shape = self._current_factors(space)
@@ -59,10 +67,8 @@ class ComponentwiseSet(FunctionalSet):
         return self._current_factors(space)
 
     def _current_factors(self, space: FunctionSpace) -> tuple[Factors, tuple[int, ...]]:
-        comm, now, known = space.mesh.comm, None, self._known.get(space.elements)
-        # Bad places are reported below, where the error reaches all ranks.
-        with suppress(ValueError):
-            now = self._current_places() if comm.rank == 0 else np.zeros(0)
+        comm, known = space.mesh.comm, self._known.get(space.elements)
+        now = self.state(comm)
         is_current = known is not None and now is not None and np.array_equal(now, known[1])  # type: ignore[arg-type]
         if anywhere(comm, not is_current):
             self._known.pop(space.elements, None)

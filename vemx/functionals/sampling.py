@@ -2,35 +2,35 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
+import ufl
 
 from vemx.arrays import Floats, Ints
-from vemx.functionals.base import Factors
+from vemx.expression.scalarize import as_expression
+from vemx.forms.loads import has_constants
+from vemx.forms.scattered import Rule, ScatteredPoints
+from vemx.forms.values import Factors, Product, through_companion, through_projection
 from vemx.functionals.placed import ComponentwiseSet
-from vemx.functionals.values import Product, through_companion, through_projection
+from vemx.functionals.rings import cell_sizes, current_radii, spread
 from vemx.mesh.locate import Located, locate
 from vemx.mesh.topology import Topology
-from vemx.parallel import warn
+from vemx.parallel import Comm, anywhere, on_root, warn
 from vemx.space.elements import Elements
+from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
 
 #: A point with a smaller barycentric coordinate lies on a facet of its simplex.
 _ON_EDGE = 1e-9
+#: A cell resolves a radius if it is at most this many radii wide, times the degree.
+_RESOLVED = 3
 _HOLLOW = (
     ", which is not star-shaped. Values of the solution inside that cell may be far too large. "
 )
 _MENDS = {2: "Split it with vemx.refine.", 3: "Use a mesh with convex cells there."}
-
-
-class OutsideError(ValueError):
-    """Points lie outside the mesh: the row and the place of the first, and their number."""
-
-    def __init__(self, row: int, point: Floats, count: int) -> None:
-        super().__init__(row, point, count)
-        self.row, self.point, self.count = row, point, count
 
 
 #: The number of a sum of values, and the id of a cell that holds one of its points.
@@ -84,20 +84,15 @@ def _witnesses(topology: Topology, located: Located, rows: Ints, weights: Floats
     return found
 
 
-def sample(elements: Elements, points: Floats, rows: Ints, weights: Floats, count: int) -> Samples:
-    """The sums of the values at rank 0's points. Collective.
+def _sample(elements: Elements, rule: Rule, located: Located) -> Samples:
+    """The sums of a rule. Collective.
 
-    Point i adds its value, times ``weights[i]``, to ``rows[i]``. The value is that of J v, or
-    else the mean of the projections in the cells that touch the point.
+    The value at a point is that of J v, or else the mean of the projections in the cells that
+    touch it.
     """
     topology, parts = elements.topology, elements.family.value_size
-    located = locate(topology, points)
-    first = located.missing[np.argsort(rows[located.missing], kind="stable")][:1]
-    outside = [(int(rows[i]), points[i], len(located.missing)) for i in first]
-    if outside := topology.comm.bcast(outside):
-        raise OutsideError(*outside[0])
-    rows, weights = (located.route.send(values[located.found]) for values in (rows, weights))
-    product = Product(count * parts, elements.dofmap.numbering.size)
+    rows, weights = (located.route.send(a[located.found]) for a in (rule.rows, rule.weights))
+    product = Product(rule.size * parts, elements.dofmap.numbering.size)
     add = through_companion if elements.family.companion_degree else through_projection
     add(elements, located, rows, weights, product)
     return Samples(product.factors(), *_witnesses(topology, located, rows, weights))
@@ -108,22 +103,140 @@ class Sampled(ComponentwiseSet):
 
     #: How a message names the load of one of them.
     _LOAD: str
+    #: 0 for points and 1 for lines.
+    dimension: int
 
-    def __init__(self, entries: Iterable[Any] = ()) -> None:
+    def __init__(self, entries: Iterable[Any] = (), radius: Any = None) -> None:
         super().__init__(entries)
+        self.radius = radius
         self._unchecked: WeakKeyDictionary[Elements, Samples] = WeakKeyDictionary()
+        #: Where they have acted as a source, and their radius has not been checked since.
+        self._sources_in: WeakSet[Elements] = WeakSet()
 
     @abstractmethod
-    def _sample(self, space: FunctionSpace) -> Samples:
-        """Their sums on one block. Collective."""
+    def _centres(self, topology: Topology, degree: int) -> tuple[Rule, Floats | None]:
+        """Their rule without a radius, and for lines the direction at each point. Collective."""
+
+    @abstractmethod
+    def _outside(self, topology: Topology, row: int, point: Floats, count: int) -> str:
+        """The message for the first of some points that miss the mesh. Collective."""
+
+    @property
+    def measure(self) -> ufl.Measure:
+        """The UFL measure that sums over the points, or integrates along the lines.
+
+        Test functions, trial functions, Functions and their gradients are read through J. With a
+        radius, the whole integrand is averaged. ``measure(i)`` runs over entry i alone.
+        """
+        return ufl.Measure("custom", subdomain_data=self)
+
+    def ufl_id(self) -> int:
+        """What UFL tells the data of two measures apart by."""
+        return id(self)
+
+    def expressions(self) -> list[Any]:
+        """The places and radii that can change."""
+        radii = [as_expression(self.radius)] if has_constants(self.radius) else []
+        return super().expressions() + radii
+
+    def state(self, comm: Comm) -> Floats | None:
+        """Numbers that change with their places and radii, or None if nothing can be kept."""
+        places = super().state(comm)
+        if places is None or self.radius is None or comm.rank > 0:
+            return places
+        with suppress(ValueError):
+            return np.append(places, current_radii(self.radius, len(self)))
+        return None
+
+    def _radii(self, comm: Comm, rule: Rule) -> Floats:
+        """The radius at each point of a rule. Collective."""
+        radii = on_root(comm, lambda: current_radii(self.radius, rule.size))
+        return np.zeros(0) if radii is None else radii[rule.rows]
+
+    def _has_radius(self, comm: Comm) -> bool:
+        """Whether rank 0 has one. Collective."""
+        return bool(comm.bcast(self.radius is not None))
+
+    def _rule(self, topology: Topology, degree: int) -> Rule:
+        """Their quadrature. Collective."""
+        rule, axes = self._centres(topology, degree)
+        if not self._has_radius(topology.comm):
+            return rule
+        if topology.dim - self.dimension < 2:
+            raise ValueError("A line has a radius only in 3D. On a 2D mesh, leave radius out.")
+        return spread(topology, rule, self._radii(topology.comm, rule), axes)
+
+    def _locate(self, topology: Topology, rule: Rule) -> Located:
+        """Find the points of a rule, all of which must lie in the mesh. Collective."""
+        located = locate(topology, rule.points)
+        first = located.missing[np.argsort(rule.rows[located.missing], kind="stable")][:1]
+        outside = [(int(rule.rows[i]), rule.points[i], len(located.missing)) for i in first]
+        if outside := topology.comm.bcast(outside):
+            raise ValueError(self._outside(topology, *outside[0]))
+        return located
+
+    def scattered(self, topology: Topology, degree: int, entry: int | None) -> ScatteredPoints:
+        """The quadrature of some degree, on one entry or on all. Collective."""
+        rule = self._rule(topology, degree)
+        if entry is not None:
+            if not 0 <= entry < rule.size:
+                raise ValueError(
+                    f"measure({entry}) names no entry: these {type(self).__name__} have "
+                    f"{rule.size}, which are numbered from 0."
+                )
+            rule = rule.only(rule.rows == entry)
+        return ScatteredPoints(topology, rule, self._locate(topology, rule))
 
     def _block_factors(self, space: FunctionSpace) -> Factors:
-        self._unchecked[space.elements] = samples = self._sample(space)
+        rule = self._rule(space.topology, space.family.companion_degree or space.degree + 3)
+        samples = _sample(space.elements, rule, self._locate(space.topology, rule))
+        if self.dimension or self.radius is not None:  # Sum the many entries of each row.
+            samples = samples._replace(factors=[f.tocsr().tocoo() for f in samples.factors])
+        self._unchecked[space.elements] = samples
         return samples.factors
+
+    def __call__(self, uh: Function) -> Floats:
+        """The values on every rank: shape (N,), or (N, components) on a vector space."""
+        values = super().__call__(uh)
+        self._check_reading(uh.function_space)
+        return values
+
+    def _check_reading(self, space: FunctionSpace) -> None:
+        """A source's own value needs cells as small as its radius. Collective."""
+        if anywhere(space.mesh.comm, space.elements in self._sources_in):
+            self.check_resolution(space)
+
+    def check_resolution(self, space: FunctionSpace) -> None:
+        """Warn if the cells are too large to give a source's value at its radius. Collective."""
+        topology, comm = space.topology, space.mesh.comm
+        self._sources_in.discard(space.elements)
+        if not self._has_radius(comm):
+            return
+        rule = self._rule(topology, 1)
+        widths = cell_sizes(topology, rule.points) * (rule.weights > 0)
+        radii = self._radii(comm, rule)
+        allowed = _RESOLVED * max(space.degree, 1) * radii
+        coarse = np.flatnonzero(widths > allowed)[:1]
+        for row, width, radius, most in comm.bcast(
+            [(rule.rows[i], widths[i], radii[i], allowed[i]) for i in coarse]
+        ):
+            warn(
+                comm,
+                f"The source {self._LOAD} {row} has the radius {radius:g}, but a cell there is "
+                f"{width:.3g} wide. The mesh misses the steep part of the solution around it, so "
+                f"the value at that radius is wrong. Grade the mesh down to {most:.3g} there.",
+            )
+
+    def check_as_term(self, space: FunctionSpace) -> None:
+        """Warn of a term with their measure in a cell where it is not to be trusted. Collective."""
+        self.factors(space)
+        self.check_as_source(space)
 
     def check_as_source(self, space: FunctionSpace) -> None:
         """Warn once of a load in a cell where it is not to be trusted. Collective."""
         samples, family = self._unchecked.pop(space.elements, None), space.family
+        if samples is not None:
+            self._sources_in.add(space.elements)
         if samples is None or not family.is_virtual:
             return
         doubts = [(samples.in_hollow, _HOLLOW + _MENDS[space.mesh.dim])]

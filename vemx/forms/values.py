@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from vemx.arrays import Bools, Floats, Ints, groups_by, offsets_of, ranges
 from vemx.forms.tabulation import Triplets
-from vemx.functionals.base import Factors
 from vemx.mesh.locate import Located, places_of, touching
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import whiten
 from vemx.polynomials.monomials import dimension, monomials
 from vemx.space.elements import Batch, Elements
+
+#: Sparse matrices that stand for their product.
+type Factors = list[sparse.coo_array]
 
 #: In a cell with more dofs than this, a full row for each of many points is too costly.
 _MANY_DOFS = 32
