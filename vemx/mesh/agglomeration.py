@@ -1,19 +1,20 @@
 """Coarse meshes from fine ones."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from vemx.arrays import Bools, Floats, Ints, best_of_each, rows_of, sum_by
+from vemx.arrays import Floats, Ints, best_of_each, sum_by
 from vemx.mesh.check import MAX_VERTICES, counted
+from vemx.mesh.contacts import Contacts, merge_except, merge_lightest, shapes_of
 from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
-from vemx.mesh.data import UNTAGGED, MeshData
+from vemx.mesh.data import MeshData
 from vemx.mesh.distribution import CellData
-from vemx.mesh.merging import edge_lengths, merge_cells, twins
-from vemx.mesh.polyhedra import merging as polyhedra
+from vemx.mesh.merging import edge_lengths
 from vemx.mesh.polyhedra.check import MAX_CORNERS, MAX_FACES
-from vemx.mesh.polyhedra.shapes import measure as measure_polyhedra
 from vemx.mesh.polyhedra.stars import star_shaped
-from vemx.mesh.shapes import Shapes, measure
+from vemx.mesh.shapes import measure
 from vemx.mesh.structured import as_count
 from vemx.parallel import warn
 
@@ -21,67 +22,34 @@ _LLOYD_STEPS = 15
 _SMOOTHING_STEPS = 6
 
 
-class _Contacts:
-    """The facets as each cell has them: the edges of polygons, or the sides of polyhedra.
-
-    Attributes:
-        cells: The cell of each.
-        twin: The same facet in the neighbouring cell, or -1.
-        fixed: Whether it has a tag, or parts cells with different tags.
-    """
-
-    def __init__(self, data: CellData) -> None:
-        if isinstance(data, MeshData):
-            self.cells, self.twin, tags = rows_of(data.offsets), twins(data), data.edge_tags
-        else:
-            self.cells, self.twin = rows_of(data.side_offsets), polyhedra.twins(data)
-            tags = data.sides.cell_tags
-        self.fixed = self.on_border_of(data.cell_tags)
-        if tags is not None:
-            self.fixed |= tags != UNTAGGED
-
-    def on_border_of(self, labels: Ints | None) -> Bools:
-        """Those that part cells with different labels."""
-        if labels is None:
-            return np.zeros(len(self.cells), dtype=bool)
-        return labels[self.cells] != labels[self.cells[self.twin]]
-
-
-def _shapes(data: CellData) -> Shapes:
-    return measure(data) if isinstance(data, MeshData) else measure_polyhedra(data)
-
-
 def _merge_within_borders(data: CellData, num_cells: int, clusters: Ints | None = None) -> CellData:
     """Merge cells, but not across a tagged facet or the border of a tag or of a cluster."""
-    contacts = _Contacts(data)
-    fixed = contacts.fixed | contacts.on_border_of(clusters)
-    if isinstance(data, MeshData):
-        return merge_cells(data, num_cells, fixed)
-    return polyhedra.merge_cells(data, num_cells, fixed)
+    contacts = Contacts(data)
+    return merge_except(data, num_cells, contacts.fixed | contacts.on_border_of(clusters))
 
 
-def _clusters(fine: CellData, coarse: CellData) -> Ints:
-    """Group the fine cells by k-means, weighted by area, starting from the coarse cells."""
+def _clusters(fine: CellData, coarse: CellData, masses: Floats) -> Ints:
+    """Group the fine cells by k-means, with their masses, starting from the coarse cells."""
     origin, width = fine.points.min(axis=0), np.ptp(fine.points, axis=0).max()
 
     def positions(data: CellData) -> Floats:
         # Each tag gets a plane of its own, too far from the others for a cluster to span two.
         tags = np.zeros(data.num_cells) if data.cell_tags is None else data.cell_tags
         planes = np.unique_inverse(tags).inverse_indices
-        return np.column_stack([(_shapes(data).centroid - origin) / width, 2.0 * planes])
+        return np.column_stack([(shapes_of(data).centroid - origin) / width, 2.0 * planes])
 
-    points, centres, area = positions(fine), positions(coarse), _shapes(fine).area
+    points, centres = positions(fine), positions(coarse)
     for _ in range(_LLOYD_STEPS):
         labels = KDTree(centres).query(points)[1]
-        weights = sum_by(labels, area, len(centres))
-        sums = np.column_stack([sum_by(labels, area * x, len(centres)) for x in points.T])
+        weights = sum_by(labels, masses, len(centres))
+        sums = np.column_stack([sum_by(labels, masses * x, len(centres)) for x in points.T])
         np.divide(sums, weights[:, None], out=centres, where=weights[:, None] > 0)
     return labels
 
 
 def _smooth_borders(fine: MeshData, labels: Ints) -> Ints:
     """Move cells to a neighbouring cluster wherever that shortens the clusters' borders."""
-    contacts, area = _Contacts(fine), measure(fine).area
+    contacts, area = Contacts(fine), measure(fine).area
     cells, twin = contacts.cells, contacts.twin
     inner = (twin >= 0) & ~contacts.on_border_of(fine.cell_tags)
     own, other, lengths = cells[inner], cells[twin[inner]], edge_lengths(fine)[inner]
@@ -102,25 +70,44 @@ def _smooth_borders(fine: MeshData, labels: Ints) -> Ints:
     return labels
 
 
-def _agglomerated(fine: CellData, num_cells: int) -> CellData:
+def _merge_clusters_by_count(fine: CellData, num_cells: int, clusters: Ints) -> CellData:
+    """Merge each cluster, and then those parts that hold the fewest fine cells."""
+    # The fine cells' own tags come back after the clusters have served as tags.
+    tags = np.zeros_like(clusters) if fine.cell_tags is None else fine.cell_tags
+    kinds, labels = np.unique(np.column_stack([clusters, tags]), axis=0, return_inverse=True)
+    parts, counts = merge_lightest(replace(fine, cell_tags=labels), np.ones(len(tags)), num_cells)
+    parts = replace(parts, cell_tags=None if fine.cell_tags is None else kinds[parts.cell_tags, 1])
+    return merge_lightest(parts, counts, num_cells)[0]
+
+
+def _agglomerated(fine: CellData, num_cells: int, keep_grading: bool) -> CellData:
     if as_count(num_cells, "num_cells") > fine.num_cells:
         raise ValueError(
             f"num_cells is {num_cells}, but the mesh has only {counted(fine.num_cells, 'cell')}. "
             "Ask for fewer, or use vemx.refine."
         )
     # Greedy merging finds how many cells each region needs, and k-means then evens them out.
-    greedy = _merge_within_borders(fine, num_cells)
-    clusters = _clusters(fine, greedy)
+    masses = shapes_of(fine).area
+    if keep_grading:
+        greedy = merge_lightest(fine, np.ones(fine.num_cells), num_cells)[0]
+        # In d dimensions, k-means makes clusters of width h where the density is h^-(d + 2).
+        masses = (masses / masses.max()) ** (-2 / fine.points.shape[1])
+    else:
+        greedy = _merge_within_borders(fine, num_cells)
+    clusters = _clusters(fine, greedy, masses)
     if isinstance(fine, MeshData):
         clusters = _smooth_borders(fine, clusters)
     else:
-        contacts = _Contacts(fine)
+        contacts = Contacts(fine)
         clusters = star_shaped(fine, contacts.twin, contacts.fixed, clusters)
-    even = _merge_within_borders(_merge_within_borders(fine, num_cells, clusters), num_cells)
+    if keep_grading:
+        even = _merge_clusters_by_count(fine, num_cells, clusters)
+    else:
+        even = _merge_within_borders(_merge_within_borders(fine, num_cells, clusters), num_cells)
     return even if even.num_cells <= greedy.num_cells else greedy
 
 
-def agglomerate(mesh: Mesh, num_cells: int) -> Mesh:
+def agglomerate(mesh: Mesh, num_cells: int, *, keep_grading: bool = False) -> Mesh:
     """Merge cells into compact simple polygons or polyhedra of about equal size.
 
     No cell crosses the border of a cell tag or a tagged facet. All fine facets between the new
@@ -130,10 +117,12 @@ def agglomerate(mesh: Mesh, num_cells: int) -> Mesh:
         mesh: The fine mesh, which is left as it is.
         num_cells: How many cells are wanted. If tags, holes or the limit on a cell's size
             call for more, the result has more, with a warning.
+        keep_grading: Whether the new cells hold about equally many fine cells, and so are small
+            where those are small. Otherwise they have about equal areas or volumes.
     """
     check_mesh(mesh)
     comm, fine = mesh.comm, mesh.topology.gathered()
-    result = mesh_from_root(comm, lambda: _agglomerated(fine, num_cells))
+    result = mesh_from_root(comm, lambda: _agglomerated(fine, num_cells, keep_grading))
     result.topology.crs = mesh.crs
     wanted = comm.bcast(num_cells)
     if result.num_cells > wanted:

@@ -1,0 +1,1 @@
+"""Voronoi meshes that follow zones and lines, and are graded towards points."""
