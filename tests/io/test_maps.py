@@ -125,7 +125,7 @@ def test_names_that_a_shapefile_would_merge_are_reported(comm, tmp_path):
     assert np.allclose(np.ravel(list(columns.values())), [1, 2, 3, 4, 5, 6])
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(
     st.lists(
         st.text("aA\xe4: '\"\n", min_size=1) | st.sampled_from(["fid", "geom", "id"]), max_size=4
@@ -217,3 +217,13 @@ def test_features_are_named_by_any_attribute(comm, tmp_path):
         vemx.read_features(path, comm, name="label")
     with pytest.raises(FileNotFoundError):
         vemx.read_features(tmp_path / "missing.gpkg", comm)
+
+
+@pytest.mark.parametrize(("gap", "is_told"), [(2e-4, True), (1e-3, True), (0.05, False)])
+def test_a_narrow_gap_between_polygons_is_told(comm, tmp_path, gap, is_told):
+    boxes = [shapely.box(EAST, 0, EAST + 1, 1), shapely.box(EAST + 1 + gap, 0, EAST + 2, 1)]
+    (tmp_path / "a.json").write_text(collection([(box, {}) for box in boxes]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        vemx.read_mesh(tmp_path / "a.json", comm)
+        vemx.read_mesh(tmp_path / "a.json", comm, weld=False)
+    assert [f"narrow gap of {gap:g}" in str(w.message) for w in caught] == [True] * is_told

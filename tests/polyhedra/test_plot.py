@@ -12,7 +12,7 @@ from mpl_toolkits.mplot3d import proj3d
 
 import vemx
 from vemx.arrays import cross
-from vemx.plotting.slices import _cut
+from vemx.plotting.sampling import cut
 
 
 def axes(**kind):
@@ -82,7 +82,7 @@ def test_a_slice_along_faces_covers_them_once_with_their_edges(comm):
 @given(st.lists(st.integers(-3, 3), min_size=4, max_size=4))
 def test_a_cut_lies_in_its_plane_and_has_the_area_of_the_spline(heights):
     heights = np.add(heights, [0.1, 0.2, 0.3, 0.4])
-    corners = _cut(heights[None])[1]
+    corners = cut(heights[None])[1]
     assert np.allclose(corners @ heights, 0)
     normals = np.cross(*(corners[:, 1:, 1:] - corners[:, :1, 1:]).swapaxes(0, 1))
     # The areas of a simplex's sections are the B-spline whose knots are its corners' heights.

@@ -7,6 +7,7 @@ import numpy as np
 from vemx.arrays import EPS, Array, Floats, Ints, format_point, rows_of, successors
 from vemx.mesh import seams
 from vemx.mesh.data import MeshData, MeshError, number_edges
+from vemx.mesh.gaps import gap_doubts
 from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.shapes import Shapes, measure
 
@@ -78,6 +79,8 @@ def _repaired(data: MeshData, weld: bool | None, repairs: list[str], doubts: lis
         _check_cells(data, shapes)
         free = _free_corners(data, shapes)
     seams.check_overlap(data, shapes, free)
+    if weld is not False and not sewn.doubts:
+        doubts.extend(gap_doubts(data, shapes, free))
 
     if unused:
         repairs.append(f"dropped {counted(unused, 'unused vertex', 'unused vertices')}")

@@ -9,6 +9,7 @@ from vemx.mesh.data import UNTAGGED
 from vemx.mesh.topology import Topology
 from vemx.parallel import gather, on_root
 from vemx.plotting import common, sampling
+from vemx.plotting.marks import draw_marks
 from vemx.space import output
 
 #: No axis is drawn shorter than this share of the longest.
@@ -133,16 +134,6 @@ def _fit_axes(ax: Any, bounds: Floats, view: Any) -> Floats:
     return factors
 
 
-def _draw_marks(ax: Any, top: float, options: common.Options) -> None:
-    """Marks are drawn over the surface, as they would be hidden within it."""
-    if options.points is not None:
-        points = common.at_height(options.marked_points(), top)
-        ax.scatter(*points.T, depthshade=False, **common.POINT_STYLE)
-    for line in options.outlines():
-        marker = "o" if len(line) == 1 else None
-        ax.plot(*common.at_height(line, top).T, marker=marker, **common.REGION_STYLE)
-
-
 def plot_boundary(topology: Topology, function: Any, view: Any, options: common.Options) -> Any:
     """Draw a function, or else the cells and their tags, on the boundary."""
     boundary = _Boundary(topology, function, options)
@@ -178,7 +169,8 @@ def plot_boundary(topology: Topology, function: Any, view: Any, options: common.
             **style,
         )
         ax.add_collection(surface, autolim=False)
-        _draw_marks(ax, topology.bounds[5], options)
+        # Marks are drawn over the surface, as they would be hidden within it.
+        draw_marks(ax, options, lambda points: common.at_height(points, topology.bounds[5]))
         return outer
 
     return on_root(topology.comm, draw)

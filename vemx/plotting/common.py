@@ -1,29 +1,17 @@
-"""What all pictures share: their options, the look of edges and tags, and marks."""
+"""What all pictures share: their options, and the look of edges, tags and names."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from vemx.arrays import Floats, Ints
 from vemx.mesh.data import UNTAGGED, Groups
-from vemx.mesh.geometries import (
-    as_geometry,
-    coordinates_in,
-    entries_in,
-    has_geometries,
-    single_parts,
-)
 
 #: Over a field, the cells' edges are drawn up to this many cells, and hide it beyond.
 _MOST_OUTLINED = 3000
 #: More tags than this get a colour bar, or no entry in the legend.
 MOST_LISTED = 12
-POINT_STYLE: dict[str, Any] = {"s": 18, "c": "white", "edgecolors": "black", "zorder": 5}
-REGION_STYLE: dict[str, Any] = {"color": "crimson", "linewidth": 1.5, "zorder": 4}
-#: A path along all edges of a box, whose corners are numbered row by row.
-_AROUND_BOX = [0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4]
 
 
 @dataclass
@@ -36,49 +24,34 @@ class Options:
     edges: bool | None
     colorbar: bool
     style: dict[str, Any]
+    contours: Any
+    arrows: Any
+    lines: Any
+    labels: Any
 
     def axes(self, **kind: Any) -> Any:
         """The user's Axes, or those of a new figure."""
         if self.ax is not None:
             return self.ax
         from matplotlib import pyplot
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-        return pyplot.subplots(layout="constrained", subplot_kw=kind)[1]
+        layout = ConstrainedLayoutEngine(compress=not kind, w_pad=0.12)
+        return pyplot.subplots(layout=layout, subplot_kw=kind)[1]
 
     def shows_edges(self, function: Any, count: int) -> bool:
         """Whether the edges of so many cells are drawn."""
-        return (function is None or count <= _MOST_OUTLINED) if self.edges is None else self.edges
-
-    def marked_points(self) -> Floats:
-        """(n, 2 or 3)."""
-        points = self.points
-        points = points if has_geometries(points) else getattr(points, "points", points)
-        points = coordinates_in(points, "points") if has_geometries(points) else points
-        return np.array(points, dtype=float, ndmin=2)
-
-    def outlines(self) -> list[Floats]:
-        """The regions as lines of 2 or 3 coordinates. A point is a line of one row."""
-        if self.regions is None:
-            return []
-        regions = entries_in(getattr(self.regions, "regions", self.regions))
-        if regions and not has_geometries(regions[0]) and np.ndim(regions[0]) == 1:
-            regions = [regions]
-        return [line for region in regions for line in _outlines(region)]
+        if self.edges is not None:
+            return self.edges
+        is_plain = self.contours is None and self.arrows is None
+        return function is None or (is_plain and count <= _MOST_OUTLINED)
 
 
-def _outlines(region: Any) -> list[Floats]:
-    """The rings, lines and points of a geometry, of a box, or of the polygon with some vertices."""
-    import shapely
+def halo(width: float, alpha: float = 0.9) -> list[Any]:
+    """A white border that lets a line or a text stand out from any colour."""
+    from matplotlib.patheffects import withStroke
 
-    if has_geometries(region):
-        shape = as_geometry(region, "A region")
-    elif np.shape(region) == (2, 3):
-        return [np.array(list(product(*np.transpose(region))), dtype=float)[_AROUND_BOX]]
-    else:
-        shape = shapely.Polygon(region)
-    parts = (part for part in single_parts(shape) if not part.is_empty)
-    lines = (line for part in parts for line in (list(shapely.get_rings(part)) or [part]))
-    return [np.array(line.coords) for line in lines]
+    return [withStroke(linewidth=width, foreground="white", alpha=alpha)]
 
 
 def at_height(points: Floats, height: float) -> Floats:

@@ -7,8 +7,11 @@ import numpy as np
 from vemx.arrays import Floats, Ints
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.topology import Topology
-from vemx.parallel import gather, on_root
+from vemx.parallel import gather, on_root, warn
 from vemx.plotting import common, sampling
+from vemx.plotting.arrows import Arrows, draw_arrows, sample_arrows
+from vemx.plotting.contours import draw_contours
+from vemx.plotting.marks import draw_marks
 from vemx.space import output
 from vemx.space.function import Function
 
@@ -48,14 +51,14 @@ def draw_tags(ax: Any, topology: Topology, cells: Tagged, facets: Tagged) -> Non
     common.draw_legend(ax, ax.get_legend_handles_labels()[0])
 
 
-def _field(function: Any, polygons: Topology) -> tuple[Floats, Any, Floats]:
+def _field(function: Any, polygons: Topology, has_contours: bool) -> tuple[Floats, Any, Floats]:
     """Points, triangles and values on rank 0, fine enough for the eye."""
     comm, degree = polygons.comm, output.degree_of(function)
     affordable = sampling.divisions(polygons, polygons.num_owned_simplices, 2 * degree + 1)
     points, triangles = output.lattice(min(affordable, max(2 * degree - 1, 1)))
     # For degree 1, J is the vertex values, and its bubbles would only distract.
     smooth = isinstance(function, Function) and (
-        degree == 1 or len(points) == 3 or affordable > degree
+        has_contours or degree == 1 or len(points) == 3 or affordable > degree
     )
     values = gather(comm, output.resolved_values(function, polygons, points, smooth))
     places = gather(comm, points @ polygons.owned_simplices())
@@ -72,7 +75,25 @@ def draw_field(ax: Any, function: Any, field: Any, options: common.Options) -> N
     )
     ax.set_title(common.title_of(function))
     if options.colorbar:
-        ax.figure.colorbar(picture, ax=ax, shrink=0.85)
+        is_fitted = options.ax is None  # The layout of our own figure fits the bar to the Axes.
+        bar = ax.figure.colorbar(picture, ax=ax, shrink=1.0 if is_fitted else 0.85)
+        if hasattr(bar.formatter, "set_useOffset") and np.ptp(values) > 1e-8 * abs(values[0]):
+            bar.formatter.set_useOffset(False)
+
+
+def draw_overlays(
+    ax: Any, function: Any, field: Any, arrows: Arrows | None, options: common.Options
+) -> list[str]:
+    """Fit the Axes, add the contours and the arrows, and return the warnings."""
+    from vemx.plotting.ticks import print_whole
+
+    ax.margins(0.02)
+    print_whole(ax)
+    if arrows is not None:
+        draw_arrows(ax, arrows)
+    if options.contours is None:
+        return []
+    return draw_contours(ax, field, output.is_continuous(function), options)
 
 
 def plot_polygons(polygons: Topology, function: Any, options: common.Options) -> Any:
@@ -82,11 +103,15 @@ def plot_polygons(polygons: Topology, function: Any, options: common.Options) ->
     data = polygons.gathered() if outlined or function is None else MeshData.empty()
     field, triangles, tags = None, np.zeros((0, 3, 2)), None
     if function is not None:
-        field = _field(function, polygons)
+        field = _field(function, polygons, options.contours is not None)
     elif polygons.cell_tags is not None:
         own = polygons.owned_simplices()
         triangles = gather(comm, own)
         tags = gather(comm, polygons.cell_tags[polygons.simplex_cells[: len(own)]])
+    arrows, notes = None, list[str]()
+    if options.arrows is not None:
+        hosts, flat = np.arange(polygons.num_owned_simplices), (np.zeros(2), np.eye(2))
+        arrows = sample_arrows(options.arrows, polygons, hosts, polygons.owned_simplices(), flat)
 
     def draw() -> Any:
         ax, edges = options.axes(), _edges(data)
@@ -97,12 +122,13 @@ def plot_polygons(polygons: Topology, function: Any, options: common.Options) ->
         if outlined:
             width, alpha = common.edge_width(count), 1.0 if function is None else 0.25
             ax.plot(*common.with_gaps(edges[0]), color="black", linewidth=width, alpha=alpha)
-        if options.points is not None:
-            ax.scatter(*options.marked_points()[:, :2].T, **common.POINT_STYLE)
-        for line in options.outlines():
-            ax.plot(*line[:, :2].T, marker="o" if len(line) == 1 else None, **common.REGION_STYLE)
-        ax.set_aspect("equal")
-        ax.margins(0.02)
+        code = f" ({polygons.crs})" if polygons.crs and len(polygons.crs) < 20 else ""
+        ax.set(aspect="equal", xlabel=ax.get_xlabel() or f"x{code}", ylabel=ax.get_ylabel() or "y")
+        draw_marks(ax, options, lambda points: points[:, :2])
+        notes.extend(draw_overlays(ax, function, field, arrows, options))
         return ax
 
-    return on_root(comm, draw)
+    ax = on_root(comm, draw)
+    for note in comm.bcast(notes):
+        warn(comm, note)
+    return ax

@@ -7,23 +7,15 @@ import numpy as np
 
 from vemx.arrays import EPS, Floats, Ints, cross, entries_of, format_point
 from vemx.mesh.topology import Topology
-from vemx.parallel import anywhere, from_root, gather, on_root
+from vemx.parallel import anywhere, from_root, gather, on_root, warn
 from vemx.plotting import common, sampling
-from vemx.plotting.plane import draw_field, draw_tags
+from vemx.plotting.arrows import sample_arrows
+from vemx.plotting.marks import draw_marks
+from vemx.plotting.plane import draw_field, draw_overlays, draw_tags
 from vemx.space import output
 
 #: A slice that is more slender than this is stretched to `_STRETCHED_TO`.
 _MOST_SLENDER, _STRETCHED_TO = 8, 3
-#: By the dimension of a simplex and its number of corners behind a plane, the simplices of its
-#: cut. Each of their corners lies on an edge, whose ends are counted from those behind the plane.
-_CUTS = {
-    2: {1: [[(0, 1), (0, 2)]], 2: [[(0, 2), (1, 2)]]},
-    3: {
-        1: [[(0, 1), (0, 2), (0, 3)]],
-        2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
-        3: [[(0, 3), (1, 3), (2, 3)]],
-    },
-}
 
 
 @dataclass(frozen=True)
@@ -90,28 +82,6 @@ def _chosen_plane(given: Any, bounds: Floats) -> _Plane:
     )
 
 
-def _cut(heights: Floats) -> tuple[Ints, Floats]:
-    """The simplices in which a plane cuts others, whose corners have some heights above it.
-
-    A corner in the plane counts as behind it, so a face in the plane is found once.
-
-    Returns:
-        The row that each lies in, and the barycentric coordinates there of its corners.
-    """
-    dim, behind = heights.shape[1] - 1, (heights <= 0).sum(axis=1)
-    hosts, corners = [], []
-    for count, simplices in _CUTS[dim].items():
-        rows = np.flatnonzero(behind == count)
-        order = np.argsort(heights[rows], axis=1)
-        for starts, ends in map(np.transpose, simplices):
-            a, b = order[:, starts], order[:, ends]
-            below, above = heights[rows[:, None], a], heights[rows[:, None], b]
-            share = (below / (below - above))[..., None]
-            hosts.append(rows)
-            corners.append((1 - share) * np.eye(dim + 1)[a] + share * np.eye(dim + 1)[b])
-    return np.concatenate(hosts), np.concatenate(corners)
-
-
 class _Slice:
     """A rank's part of a slice. Making it is collective.
 
@@ -130,7 +100,7 @@ class _Slice:
         simplices = topology.simplices[: topology.num_owned_simplices]
         ahead = (self._heights > 0)[simplices]
         near = np.flatnonzero(ahead.any(axis=1) & ~ahead.all(axis=1))
-        rows, corners = _cut(self._heights[simplices[near]])
+        rows, corners = sampling.cut(self._heights[simplices[near]])
         triangles = corners @ plane.flat(topology.nodes[simplices[near[rows]]])
         areas = np.abs(cross(*(triangles[:, 1:] - triangles[:, :1]).swapaxes(0, 1))) / 2
         kept, self.area = areas > 0, topology.comm.allreduce(areas.sum())
@@ -150,7 +120,7 @@ class _Slice:
         near = np.minimum.reduceat(heights, starts) <= margin
         near &= np.maximum.reduceat(heights, starts) >= -margin
         pieces = topology.pieces(2, owned[near])
-        rows, ends = _cut(self._heights[pieces.nodes])
+        rows, ends = sampling.cut(self._heights[pieces.nodes])
         return ends @ self.plane.flat(topology.nodes[pieces.nodes[rows]]), pieces.entities[rows]
 
     def field(self, function: Any) -> tuple[Floats, Ints, Floats]:
@@ -187,32 +157,15 @@ def _slice_of(topology: Topology, given: Any) -> _Slice:
     return _Slice(topology, _plane_through(plane.point + shift * plane.normal, plane.normal))
 
 
-def _draw_marks(ax: Any, plane: _Plane, reach: float, options: common.Options) -> None:
-    if options.points is not None:
-        points = common.at_height(options.marked_points(), plane.point[2])
-        near = np.abs(plane.heights(points)) <= reach
-        ax.scatter(*plane.flat(points[near]).T, **common.POINT_STYLE)
-        if not near.all():
-            faint = common.POINT_STYLE | {"s": 8, "alpha": 0.35, "zorder": 4.5}
-            ax.scatter(*plane.flat(points[~near]).T, **faint)
-    for line in options.outlines():
-        places = plane.flat(common.at_height(line, plane.point[2]))
-        ax.plot(*places.T, marker="o" if len(line) == 1 else None, **common.REGION_STYLE)
-
-
-def _fit_axes(ax: Any, plane: _Plane, outline: Floats) -> None:
+def _stretching(plane: _Plane, outline: Floats) -> dict[str, Any]:
+    """The aspect of the Axes, and their labels."""
     width, height = np.ptp(outline.reshape(-1, 2), axis=0)
     labels, aspect = list(plane.labels), 1.0
     if (slenderness := max(width / height, height / width)) > _MOST_SLENDER:
         factor = float(f"{slenderness / _STRETCHED_TO:.1g}")
         labels[int(width > height)] += f" (stretched {factor:g} times)"
         aspect = factor if width > height else 1 / factor
-    ax.set(xlabel=labels[0], ylabel=labels[1], aspect=aspect)
-    ax.margins(0.02)
-    # Map coordinates are read whole, and need room.
-    ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    if np.abs(outline[..., 0]).max() >= 1e4:
-        ax.locator_params(axis="x", nbins=4)
+    return {"xlabel": labels[0], "ylabel": labels[1], "aspect": aspect}
 
 
 def plot_slice(topology: Topology, function: Any, given: Any, options: common.Options) -> Any:
@@ -234,6 +187,14 @@ def plot_slice(topology: Topology, function: Any, given: Any, options: common.Op
     # Half the cut cells' mean thickness across the plane.
     thickness = np.diff(topology.shapes.box[cells].reshape(-1, 2, 3), axis=1) @ np.abs(plane.normal)
     reach = comm.allreduce(thickness.sum()) / (2 * count)
+    stretching, arrows = from_root(comm, lambda: _stretching(plane, outline)), None
+    if options.arrows is not None:
+        flat, aspect = (plane.origin, plane.axes), stretching["aspect"]
+        arrows = sample_arrows(options.arrows, topology, part.hosts, part.triangles, flat, aspect)
+    notes: list[str] = []
+
+    def in_space(points: Floats) -> Floats:
+        return common.at_height(points, plane.point[2])
 
     def draw() -> Any:
         ax = options.axes()
@@ -253,8 +214,17 @@ def plot_slice(topology: Topology, function: Any, given: Any, options: common.Op
             }
             ax.plot(*common.with_gaps(edges), "k", linewidth=common.edge_width(count), **style)
         ax.plot(*common.with_gaps(outline), "k", linewidth=1.0, solid_capstyle="round", snap=False)
-        _draw_marks(ax, plane, reach, options)
-        _fit_axes(ax, plane, outline)
+        ax.set(**stretching)
+        draw_marks(
+            ax,
+            options,
+            lambda points: plane.flat(in_space(points)),
+            lambda points: np.abs(plane.heights(in_space(points))) <= reach,
+        )
+        notes.extend(draw_overlays(ax, function, field, arrows, options))
         return ax
 
-    return on_root(comm, draw)
+    ax = on_root(comm, draw)
+    for note in comm.bcast(notes):
+        warn(comm, note)
+    return ax

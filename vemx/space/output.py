@@ -109,11 +109,9 @@ def resolved_values(
     cells = np.arange(topology.cells.num_owned) if cells is None else cells
     starts = offsets_of(np.diff(offsets)[cells])
     result = np.empty((starts[-1], len(points), len(roots)))
-    space = function.function_space
-    through_j = (
-        smooth and isinstance(function, Function) and space.family.companion_degree is not None
-    )
-    elements = space.elements if through_j else Elements.of(topology)
+    space = function.function_space if smooth and isinstance(function, Function) else None
+    through_j = space is not None and space.family.companion_degree is not None
+    elements = space.elements if space is not None and through_j else Elements.of(topology)
     for batch in elements.batches(cells):
         places = CellPoints(topology, batch.cells, batch.element.cells, points)
         evaluate = Evaluator(fields, places)
