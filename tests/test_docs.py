@@ -20,6 +20,7 @@ from support import THROTTLE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = ("command-line.md", "model-file.md", "paper.md")
 FENCE = re.compile(
     r"^(?P<excuse><!-- not run: .+ -->\n+)?(?P<indent> *)```(?P<language>.*)\n"
     r"(?P<code>(?:.*\n)*?)(?P=indent)```$",
@@ -63,8 +64,8 @@ def test_blocks_are_found_in_order_and_only_an_excuse_skips_one():
 
 
 def as_case(page):
-    """These two pages start many processes, whose commands the quick tests also cover."""
-    marks = [pytest.mark.long] if page.name in ("command-line.md", "paper.md") else []
+    """These pages start many processes, whose commands the quick tests also cover."""
+    marks = [pytest.mark.long] if page.name in SLOW_PAGES else []
     return pytest.param(page, id=page.name, marks=marks)
 
 

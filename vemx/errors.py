@@ -18,11 +18,12 @@ def about(subject: object, kind: type[ValueError] = ValueError) -> Iterator[None
 
 
 @contextmanager
-def command_line(flags: Mapping[str, str]) -> Iterator[None]:
+def command_line(flags: Mapping[str, str] | None) -> Iterator[None]:
     """Within the block, `option` names the flags of the command line.
 
     Args:
         flags: The flag of each keyword that does not follow the rule ``a_name`` to ``--a-name``.
+            None names the keywords again, as a model file does.
     """
     token = _FLAGS.set(flags)
     try:

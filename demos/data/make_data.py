@@ -4,10 +4,12 @@ The readings are synthetic. They come from finer meshes and a higher degree than
 that no demo inverts the very model that made its data.
 """
 
+import json
 import sys
 from pathlib import Path
 
 import numpy as np
+import shapely
 import ufl
 from mpi4py import MPI
 from scipy.stats import qmc
@@ -63,7 +65,37 @@ def plume(folder):
     save_readings(folder / "wells.csv", header, uh, points, 0.1, seed=1)
 
 
+def site(folder):
+    """For groundwater_site.py and site.toml: a made-up valley, in metres from a corner."""
+    turn = np.linspace(0, 2 * np.pi, 20, endpoint=False)
+    shore = np.exp(1j * turn) * (1 + 0.12 * np.sin(3 * turn))
+    east = np.linspace(-100, 4150, 30)
+    west = [(0, 300), (-50, 1500), (200, 2600)]
+    shapes = {
+        "outline": shapely.Polygon([*west, (2100, 3000), (3900, 2700), (4050, 400), (2200, 0)]),
+        "hills": shapely.LineString(west),
+        "lake": shapely.Polygon(np.c_[3150 + 380 * shore.real, 2100 + 260 * shore.imag]),
+        "gravel": shapely.Polygon(
+            [(600, 900), (2300, 750), (3300, 1200), (2400, 1550), (900, 1500)]
+        ),
+        "clay": shapely.Polygon([(1150, 1900), (1750, 1750), (1950, 2250), (1400, 2450)]),
+        "river": shapely.LineString(np.c_[east, 560 + 140 * np.sin(east / 380)]),
+        "W1": shapely.Point(1500, 1200),
+        "W2": shapely.Point(2350, 1950),
+    }
+    features = []
+    for name, shape in shapes.items():
+        geometry = shapely.transform(shape, lambda xy: xy.round() + np.array([512_000, 5_403_000]))
+        feature = {"type": "Feature", "properties": {"name": name}}
+        features.append(json.dumps(feature | {"geometry": geometry.__geo_interface__}))
+    crs = json.dumps({"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32632"}})
+    head = f'{{"type": "FeatureCollection", "crs": {crs}, "features": [\n'
+    if comm.rank == 0:
+        (folder / "site.geojson").write_text(head + ",\n".join(features) + "\n]}\n")
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
     two_bumps(folder)
     plume(folder)
+    site(folder)

@@ -25,7 +25,8 @@ NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
 def words_and_numbers(line):
-    """A line's words and its numbers, in order, without the number of ranks."""
+    """A line's words and its numbers, in order, without the number of ranks or round-off."""
+    line = re.sub(r"^imbalance .*", "imbalance", line)
     parts = NUMBER.split(re.sub(r"\d+ rank\(s\)", "rank(s)", line))
     return [part.split() for part in parts[::2]], [float(part) for part in parts[1::2]]
 

@@ -11,6 +11,15 @@ from vemx.cli.syntax import Parser, number, path, positive, whole
 from vemx.io.formats import FORMATS
 
 _FORMATS = f"{', '.join(FORMATS)}, or a folder of PolyDiM's files"
+#: The options that a model file takes the place of, and where in it.
+_IN_THE_MODEL = {
+    "point": "[wells.NAME]",
+    "source": "source under [equation]",
+    "degree": "degree",
+    "weld": "weld under [mesh]",
+    "tags": "tags under [mesh]",
+    "layer": "layer under [mesh]",
+}
 
 
 def _add_command(commands: Any, name: str, summary: str, details: str = "") -> Parser:
@@ -20,8 +29,8 @@ def _add_command(commands: Any, name: str, summary: str, details: str = "") -> P
     return parser
 
 
-def _add_mesh(parser: Parser, name: str = "MESH") -> None:
-    parser.add_argument("mesh", metavar=name, type=path, help=_FORMATS)
+def _add_mesh(parser: Parser, name: str = "MESH", text: str = _FORMATS) -> None:
+    parser.add_argument("mesh", metavar=name, type=path, help=text)
     parser.add_argument(
         "--weld",
         action=argparse.BooleanOptionalAction,
@@ -44,9 +53,7 @@ def _add_points(group: Any, option: str, text: str) -> None:
 
 
 def _add_degree(group: Any) -> None:
-    group.add_argument(
-        "--degree", type=whole(1), default=2, metavar="K", help="the degree of u (default: 2)"
-    )
+    group.add_argument("--degree", type=whole(1), metavar="K", help="the degree of u (default: 2)")
 
 
 def _add_output(parser: Parser, field: str | None = None, written: str = "") -> None:
@@ -80,10 +87,11 @@ def _add_solve(commands: Any) -> None:
     parser = _add_command(
         commands,
         "solve",
-        "solve Poisson's equation with point loads",
-        "The equation is -Laplace u = source + the point loads, with u = 0 on the boundary.",
+        "solve a model file, or Poisson's equation with point loads",
+        "On a bare mesh the equation is -Laplace u = source + the point loads, with u = 0 on the "
+        "boundary.",
     )
-    _add_mesh(parser)
+    _add_mesh(parser, "MESH_OR_MODEL", f"a .toml model, or a mesh: {_FORMATS}")
     group = parser.add_argument_group("problem")
     _add_points(group, "--point", "a point load; may be repeated")
     group.add_argument(
@@ -114,10 +122,11 @@ def _add_invert(commands: Any) -> None:
     parser = _add_command(
         commands,
         "invert",
-        "recover the source of Poisson's equation from readings",
-        "The readings are point values of u, where -Laplace u = source and u = 0 on the boundary.",
+        "recover a source from readings",
+        "The readings are point values of u. On a bare mesh, -Laplace u = source and u = 0 on the "
+        "boundary.",
     )
-    _add_mesh(parser)
+    _add_mesh(parser, "MESH_OR_MODEL", f"a .toml model, or a mesh: {_FORMATS}")
     parser.add_argument(
         "readings",
         metavar="READINGS",
@@ -208,8 +217,8 @@ def create_parser() -> Parser:
     parser = Parser(
         prog="vemx",
         description="The virtual element method on meshes of polygons or polyhedra.",
-        epilog="Each command has its own --help, and runs under mpirun too. For other equations "
-        "and boundary conditions, use vemx from Python.",
+        epilog="Each command has its own --help, and runs under mpirun too. For equations "
+        "that a model file cannot state, use vemx from Python.",
     )
     parser.add_argument("--version", action="version", version=f"vemx {__version__}")
     commands = parser.add_subparsers(required=True)
@@ -232,6 +241,14 @@ def _complete_source_options(args: argparse.Namespace) -> None:
         args.parser.error("--nonnegative needs --smoothness 0 or 1, with the least --source-degree")
 
 
+def _refuse_beside_model(args: argparse.Namespace) -> None:
+    for name, place in _IN_THE_MODEL.items():
+        if getattr(args, name, None) not in (None, []):
+            args.parser.error(f"--{name} does not go with a model file. Set {place} in that file")
+    if getattr(args, "adapt", None):
+        args.parser.error("--adapt does not go with a model file. Give that file a finer mesh")
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, checked as far as is possible without opening a file."""
     words = sys.argv[1:] if argv is None else argv
@@ -243,6 +260,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         setattr(args, name, [x + rest for x, rest in getattr(args, name)])
     if unknown:
         args.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    args.has_model = args.command in ("solve", "invert") and args.mesh.lower().endswith(".toml")
+    if args.has_model:
+        _refuse_beside_model(args)
+    elif getattr(args, "degree", 0) is None:
+        args.degree = 2
     if args.resolved and args.output is None:
         args.parser.error("--resolved needs -o FILE")
     if args.command == "solve" and len(args.strength) not in (0, len(args.point)):

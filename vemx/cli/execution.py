@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 
 from mpi4py import MPI
 
-from vemx.cli import launcher, meshes, outputs, poisson
+from vemx.cli import launcher, meshes, models, outputs, poisson
 from vemx.cli.console import Console
 from vemx.cli.messages import describe
 from vemx.errors import command_line
@@ -26,6 +26,7 @@ _COMMANDS = {
     "convert": meshes.inspect,
     "voronoi": meshes.voronoi,
 }
+_MODEL_COMMANDS = {"solve": models.solve, "invert": models.invert}
 #: The library's keywords whose flags have another name.
 _FLAGS = {"max_dofs": "--adapt"}
 #: The errors that have a message for the user. Any other is a fault of vemx.
@@ -111,8 +112,10 @@ def execute(args: Namespace, console: Console) -> int:
     failures = comm.Dup()
     try:
         with command_line(_FLAGS), _warnings_as_lines(comm, console), _stdout_to_stderr():
-            on_root(comm, lambda: outputs.check(args))
-            report = _COMMANDS[args.command](args, comm, console)
+            if not args.has_model:
+                on_root(comm, lambda: outputs.check(args))
+            commands = _MODEL_COMMANDS if args.has_model else _COMMANDS
+            report = commands[args.command](args, comm, console)
         text = report.json() if args.json else report.text()
     except Exception as error:
         _report_failure(error, failures, console)

@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from vemx.cli.report import Report
 from vemx.io.atomic import replacing
 from vemx.parallel import Comm, on_root
 
-_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 def _why_unwritable(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> str | None:
@@ -38,16 +38,22 @@ def _why_unwritable(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -
     return None
 
 
+def check_file(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> None:
+    """Refuse an output that could not be written, or that would replace an input."""
+    if reason := _why_unwritable(name, suffixes, inputs):
+        raise ValueError(f"Cannot write {name}: {reason}")
+
+
 def check(args: Namespace) -> None:
-    """Refuse outputs that could not be written, or that would replace an input."""
+    """Check the outputs of a command without a model."""
     inputs = [name for name in (args.mesh, args.readings) if name]
     grids = (".vtu",) if args.command in ("solve", "invert") else (".vtu", ".off")
-    for name, suffixes in ((args.output, grids), (args.plot, _PICTURE_SUFFIXES)):
-        if name and (reason := _why_unwritable(name, suffixes, inputs)):
-            raise ValueError(f"Cannot write {name}: {reason}")
+    for name, suffixes in ((args.output, grids), (args.plot, PICTURE_SUFFIXES)):
+        if name:
+            check_file(name, suffixes, inputs)
 
 
-def _render_picture(comm: Comm, subject: Any, points: Any, suffix: str) -> bytes:
+def _render_picture(comm: Comm, subject: Any, drawing: Mapping[str, Any], suffix: str) -> bytes:
     """The content of a picture's file, on rank 0."""
 
     def axes() -> Any:
@@ -55,9 +61,35 @@ def _render_picture(comm: Comm, subject: Any, points: Any, suffix: str) -> bytes
 
         return Figure(layout="constrained").subplots()
 
-    ax, content = vemx.plot(subject, on_root(comm, axes), points=points), BytesIO()
+    ax, content = vemx.plot(subject, on_root(comm, axes), **drawing), BytesIO()
     on_root(comm, lambda: ax.figure.savefig(content, format=suffix[1:], dpi=150))
     return content.getvalue()
+
+
+def write(
+    files: Sequence[str],
+    plot: str | None,
+    comm: Comm,
+    console: Console,
+    subjects: Sequence[Any],
+    resolved: bool,
+    drawing: Mapping[str, Any],
+) -> None:
+    """Write a mesh or functions, and draw the first of them with some keywords of `vemx.plot`."""
+    picture = b""
+    if plot:  # Drawn first, so that a failure to draw leaves no file at all.
+        console.stage(f"drawing {plot}")
+        picture = _render_picture(comm, subjects[0], drawing, Path(plot).suffix.lower())
+    for name in files:
+        console.stage(f"writing {name}")
+        vemx.write(name, *subjects, resolved=resolved)
+
+    def write_picture() -> None:
+        with replacing(str(plot)) as file:
+            file.write(picture)
+
+    if plot:
+        on_root(comm, write_picture)
 
 
 def save(
@@ -69,18 +101,6 @@ def save(
     points: Any = None,
 ) -> None:
     """Write a mesh or functions and draw the first of them, as asked, and report the files."""
-    picture = b""
-    if args.plot:  # Drawn first, so that a failure to draw leaves no file at all.
-        console.stage(f"drawing {args.plot}")
-        picture = _render_picture(comm, subjects[0], points, Path(args.plot).suffix.lower())
-    if args.output:
-        console.stage(f"writing {args.output}")
-        vemx.write(args.output, *subjects, resolved=args.resolved)
-
-    def write_picture() -> None:
-        with replacing(args.plot) as file:
-            file.write(picture)
-
-    if args.plot:
-        on_root(comm, write_picture)
+    files = [args.output] if args.output else []
+    write(files, args.plot, comm, console, subjects, args.resolved, {"points": points})
     report.add(output=args.output, plot=args.plot)

@@ -14,6 +14,8 @@ class Report:
 
     members: dict[str, Any] = field(default_factory=dict)
     rows: list[tuple[str, str]] = field(default_factory=list)
+    #: A table that is printed below the rows.
+    footer: str = ""
 
     def add(self, **facts: Any) -> None:
         """Add numbers or words to both the members and the rows."""
@@ -36,4 +38,5 @@ class Report:
     def text(self) -> str:
         """The rows as two aligned columns."""
         width = max(len(label) for label, _ in self.rows) + 2
-        return "\n".join(f"{label:<{width}}{value}" for label, value in self.rows)
+        lines = [f"{label:<{width}}{value}" for label, value in self.rows]
+        return "\n".join([*lines, "", self.footer] if self.footer else lines)
