@@ -4,6 +4,8 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from mpi4py import MPI
 from ufl import dx, grad, inner
 
@@ -147,8 +149,7 @@ def test_multigrid_eliminates_the_moments_beside_such_terms():
     F = inner(grad(u), grad(v)) * dx + 50 * (u - exact) * v * (dl + dp)
     problem = vemx.LinearProblem(*ufl.system(F), bcs=fixed(V, exact), petsc_options=MULTIGRID)
     assert vemx.assemble((problem.solve() - exact) ** 2 * dx) < 1e-18
-    with pytest.raises(ValueError, match=r"cannot weigh the term .*\.measure"):
-        vemx.estimate(problem)
+    assert vemx.estimate(problem).max() < 1e-8
 
 
 def test_terms_that_the_mesh_would_decide_warn():
@@ -179,7 +180,75 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             vemx.assemble(form)
-    problem = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, v * dl, bcs=fixed(V))
+    problem = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, v.dx(0) * dl, bcs=fixed(V))
     problem.solve()
     with pytest.raises(ValueError, match="cannot weigh"):
         vemx.estimate(problem)
+
+
+@pytest.mark.parallel
+def test_the_estimate_of_a_term_is_that_of_the_same_load():
+    V, u, v, _ = square()
+    lines = vemx.LineIntegrals([[(0.1, 0.2), (0.9, 0.7)], [(0.5, 0), (0.5, 1)]])
+    well, found = vemx.Points([(0.3, 0.8)]), []
+    for L in (
+        3 * v * lines.measure - v * lines.measure(1) + v * well.measure,
+        lines.as_source([3, 2]) + well.as_source(),
+    ):
+        problem = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, L, bcs=fixed(V))
+        problem.solve()
+        found.append(vemx.estimate(problem))
+    assert found[0] == pytest.approx(found[1])
+
+
+def test_an_inverse_problem_holds_a_river():
+    V, u, v, x = square()
+    river = vemx.LineIntegrals([[(0.1, 0.2), (0.9, 0.7)]])
+    a, f = inner(grad(u), grad(v)) * dx + 20 * u * v * river.measure, function(V, 1 + x[0])
+    sensors = vemx.Points([(0.2, 0.7), (0.6, 0.5), (0.8, 0.2)], radius=0.05)
+    readings = sensors(vemx.LinearProblem(a, f * v * dx, bcs=fixed(V)).solve())
+    problem = vemx.InverseSourceProblem(a, sensors, V, bcs=fixed(V))
+    assert problem.predict(f) == pytest.approx(readings)
+    assert problem.solve(readings, alpha=1e-14).predicted == pytest.approx(readings, rel=1e-4)
+
+
+def test_a_spring_under_a_plate_needs_no_radius():
+    mesh = vemx.create_unit_square(COMM, 3, 3)
+    V = vemx.functionspace(mesh, ("VEM", 3), sobolev=2)
+    u, v, point = ufl.TrialFunction(V), ufl.TestFunction(V), vemx.Points([(1 / 3, 0.45)])
+    a = inner(grad(grad(u)), grad(grad(v))) * dx
+    free, held = (
+        point(vemx.LinearProblem(form, v * point.measure, bcs=fixed(V)).solve())
+        for form in (a, a + 300 * u * v * point.measure)
+    )
+    assert 1 / held == pytest.approx(1 / free + 300, rel=1e-2)  # Stiffnesses add up.
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.integers(0, 8), st.integers(0, 8)), min_size=2, max_size=4))
+def test_any_polyline_counts_once(corners):
+    V, _, _, x = square(("VEM", 1))
+    line = np.array(corners) / 8
+    lengths, middles = np.hypot(*np.diff(line, axis=0).T), (line[1:] + line[:-1]) / 2
+    w = function(V, x[0] + 2 * x[1])
+    total = vemx.assemble((w + w.dx(1)) * vemx.LineIntegrals([line]).measure)
+    assert total == pytest.approx(lengths @ (middles @ [1, 2] + 2))
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_a_river_across_the_cells_gives_the_flows_of_the_1d_solution():
+    corner = np.array([5e5, 4.1e6])
+    mesh = vemx.create_voronoi(
+        COMM, 2500, corner + 1e3 * np.array([(0, 0), (2, 0), (2, 1), (0, 1)])
+    )
+    V = vemx.functionspace(mesh, ("VEM", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dl = vemx.LineIntegrals([corner + np.array([(700, 0), (700, 1000)])]).measure
+    west, east = (lambda x: x[0] < 5e5 + 1e-3), (lambda x: x[0] > 5.02e5 - 1e-3)
+    F = 100 * inner(grad(u), grad(v)) * dx + 2 * (u - 305) * v * dl
+    problem = vemx.LinearProblem(*ufl.system(F), bcs=fixed(V, 300.0, west) + fixed(V, 298.0, east))
+    leakage = vemx.assemble(2 * (305 - problem.solve()) * dl)
+    conductances, levels = 1e3 * np.array([100 / 700, 100 / 1300, 2]), np.array([300, 298, 305])
+    outflows = conductances * (np.average(levels, weights=conductances) - levels)
+    assert [problem.flux(west), problem.flux(east), -leakage] == pytest.approx(outflows, rel=5e-3)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from vemx.adaptivity.measures import add_measures
 from vemx.expression.evaluation import Fields, constant_value
 from vemx.expression.scalarize import components, scalarize
 from vemx.forms.terms import Integral, Terms
@@ -10,14 +11,6 @@ from vemx.functionals.shares import LoadShares
 from vemx.parallel import from_root
 from vemx.solvers.linear import LinearProblem
 from vemx.solvers.nonlinear import NonlinearProblem
-
-
-def _refuse_measures(terms: Terms) -> None:
-    for integral in terms.over("dH"):
-        raise ValueError(
-            f"The estimator cannot weigh the term {integral.label}. Write a plain load with "
-            "as_source, or choose the cells yourself and call vemx.refine."
-        )
 
 
 def check_problem(problem: Any, what: str) -> None:
@@ -32,14 +25,13 @@ def check_problem(problem: Any, what: str) -> None:
             f'The estimator is for second-order problems in H1, that is "VEM" with sobolev=1, but '
             f"this space is {family.name}. Choose the cells yourself, and call vemx.refine."
         )
-    _refuse_measures(problem.bilinear)
     for integral in problem.bilinear.integrals:
         if any(v.order > 1 for v, _ in integral.terms):
             raise ValueError(
                 f"The estimator cannot weigh the term {integral.label}, which has second "
                 "derivatives of the test function. Choose the cells yourself, and call vemx.refine."
             )
-        if integral.measure != "dx" and any(v.order and u.order for v, u in integral.terms):
+        if integral.measure in ("ds", "dS") and any(v.order and u.order for v, u in integral.terms):
             raise ValueError(
                 f"The estimator cannot weigh the term {integral.label}, which has derivatives of "
                 "both functions on edges. Choose the cells yourself, and call vemx.refine."
@@ -54,7 +46,7 @@ class Residual:
         bcs: Its Dirichlet conditions.
         operator, facet_operator: The integrals of the bilinear form, which set the scales.
         integrals: The terms, each with the test function's leaf as its key.
-        loads: What the functionals add.
+        loads: What the functionals add, and the terms with their measures.
         has_point_loads: Whether any of those are values at points.
         fields: What all these depend on.
     """
@@ -63,7 +55,7 @@ class Residual:
         self.u, self.bcs, bilinear = problem.u, problem.bcs, problem.bilinear
         self.space = problem.u.function_space
         self.operator = bilinear.in_cells
-        self.facet_operator = [i for i in bilinear.integrals if i.measure != "dx"]
+        self.facet_operator = [i for i in bilinear.integrals if i.measure in ("ds", "dS")]
         self.integrals: list[Integral] = []
         self.loads, self.has_point_loads = LoadShares(self.space), False
         if isinstance(problem, NonlinearProblem):
@@ -74,9 +66,14 @@ class Residual:
         roots = [node for i in self.integrals + bilinear.integrals for node in i.terms.values()]
         self.fields = Fields(bilinear.topology, roots + scalarize(self.u), bilinear.form.gradient)
         self.fields.refresh()
+        measures = [i for i in self.integrals if i.support is not None]
+        self.integrals = [i for i in self.integrals if i.support is None]
+        add_measures(measures, self.fields, self.loads)
+        self.has_point_loads |= any(
+            i.support.dimension == 0 for i in measures if i.support is not None
+        )
 
     def _add(self, terms: Terms, factor: float) -> None:
-        _refuse_measures(terms)
         self.integrals += (integral.scaled(factor) for integral in terms.integrals + terms.rough)
         for outer, load in terms.loads:
             for inner, source, weights in load.terms:

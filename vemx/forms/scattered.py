@@ -63,6 +63,7 @@ class ScatteredPoints(SimplexPoints):
 
     Attributes:
         rows, weights: (m,), as in the rule.
+        located: Their simplices and their coordinates in those.
     """
 
     def __init__(self, topology: Topology, rule: Rule, located: Located) -> None:
@@ -77,7 +78,7 @@ class ScatteredPoints(SimplexPoints):
         super().__init__(topology, simplices, coordinates[None])
         self.rows = rows[used[which]]
         self.weights = weights[used[which]] / np.bincount(which)[which]
-        self._located = replace(located, simplices=simplices, coordinates=coordinates)
+        self.located = replace(located, simplices=simplices, coordinates=coordinates)
         self._tables: dict[object, Table] = {}
 
     def table(self, leaf: Field, default: Derivatives) -> Table:
@@ -90,7 +91,7 @@ class ScatteredPoints(SimplexPoints):
         return self._tables[key]
 
     def _of_companion(self, leaf: Field) -> Table:
-        located, elements, count = self._located, leaf.space.elements, len(self.cells)
+        located, elements, count = self.located, leaf.space.elements, len(self.cells)
         rows, weights = np.arange(count), np.ones(count)
         if leaf.alpha:
             # J v is a polynomial on each simplex, so its values along a line give its slope.

@@ -9,7 +9,7 @@ import numpy as np
 from vemx.arrays import Floats, Ints, format_point, offsets_of
 from vemx.forms.scattered import Rule
 from vemx.functionals.placed import as_points
-from vemx.functionals.sampling import Sampled, facets_under
+from vemx.functionals.sampling import Sampled
 from vemx.functionals.shares import LoadShares
 from vemx.mesh.geometries import entries_in, is_geometry, parts_of
 from vemx.mesh.locate import cut_segments, locate
@@ -17,9 +17,6 @@ from vemx.mesh.outside import whereabouts
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, on_root
 from vemx.polynomials.quadrature import interval_rule
-
-#: A piece of a line whose middle has a smaller barycentric coordinate runs along a facet.
-_ALONG = 1e-6
 
 
 def _strands(polyline: Any, what: str, dim: int) -> list[Floats]:
@@ -109,12 +106,4 @@ class LineIntegrals(Sampled):
         g = located.route.send(
             weights.reshape(-1, shares.space.block_size)[lines[which[located.found]]]
         )
-        facets, integrals = (
-            facets_under(topology, located, _ALONG),
-            np.stack([g, g**2], axis=1) * length[:, None, None],
-        )
-        along = (facets >= 0) & (topology.dim == 2)  # In 3D no jump of the flux can cancel a line.
-        np.add.at(shares.along_facets, facets[along], integrals[along])
-        cells = topology.simplex_cells[located.simplices[~along]]
-        np.add.at(shares.line_length, cells, length[~along])
-        np.add.at(shares.line_squares, cells, integrals[~along, 1])
+        shares.add_lines(located, length, g)

@@ -16,6 +16,7 @@ from vemx.forms.scattered import Rule, ScatteredPoints
 from vemx.forms.values import Factors, Product, through_companion, through_projection
 from vemx.functionals.placed import ComponentwiseSet
 from vemx.functionals.rings import cell_sizes, current_radii, spread
+from vemx.functionals.shares import facets_under
 from vemx.mesh.locate import Located, locate
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, anywhere, on_root, warn
@@ -51,17 +52,6 @@ class Samples(NamedTuple):
     inside: Witness
     in_concave: Witness
     in_hollow: Witness
-
-
-def facets_under(topology: Topology, located: Located, tolerance: float) -> Ints:
-    """The facet on which each point lies, or -1."""
-    facet_of = np.full(topology.simplices.shape, -1)
-    for side in range(2):
-        pieces = topology.pieces(
-            topology.dim - 1, np.flatnonzero(topology.facet_cells[:, side] >= 0), side
-        )
-        facet_of[pieces.hosts, topology.opposite(pieces)] = pieces.entities
-    return np.where(located.coordinates < tolerance, facet_of[located.simplices], -1).max(axis=1)
 
 
 def _witnesses(topology: Topology, located: Located, rows: Ints, weights: Floats) -> list[Witness]:
