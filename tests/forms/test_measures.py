@@ -252,3 +252,34 @@ def test_a_river_across_the_cells_gives_the_flows_of_the_1d_solution():
     conductances, levels = 1e3 * np.array([100 / 700, 100 / 1300, 2]), np.array([300, 298, 305])
     outflows = conductances * (np.average(levels, weights=conductances) - levels)
     assert [problem.flux(west), problem.flux(east), -leakage] == pytest.approx(outflows, rel=5e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_a_well_gives_thiems_solution_from_its_radius_to_a_kilometre():
+    radius, reach, turn = 0.15, 2000.0, np.exp(2j * np.pi * np.arange(96) / 96)
+    outline = reach * np.column_stack([turn.real, turn.imag])
+    mesh = vemx.create_voronoi(COMM, 1400, outline, size=lambda x: np.hypot(x[0], x[1]) + radius)
+    V, well = vemx.functionspace(mesh, ("VEM", 2)), vemx.Points([(0, 0)], radius=radius)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = 50 * inner(grad(u), grad(v)) * dx
+    drawdown = vemx.LinearProblem(a, well.as_source(800.0), bcs=fixed(V)).solve()
+    distances = np.geomspace(radius, 1000, 96)
+    thiem, spiral = 800 / (2 * np.pi * 50) * np.log(reach / distances), distances * turn**7
+    probes = vemx.Points(np.column_stack([spiral.real, spiral.imag]))
+    assert probes(drawdown) == pytest.approx(thiem, rel=5e-3)
+    assert well(drawdown) == pytest.approx(thiem[:1], rel=5e-3)
+    # A well that holds its level draws the same flow.
+    held = a + 1e6 * (u - thiem[0]) * v * well.measure
+    problem = vemx.LinearProblem(*ufl.system(held), bcs=fixed(V))
+    problem.solve()
+    assert problem.flux() == pytest.approx(800, rel=1e-2)
+
+
+@pytest.mark.parallel
+@pytest.mark.distribution
+def test_a_rank_may_have_no_cells():
+    V, u, v, x = square(n=1)
+    w, dl = function(V, x[0] * x[1]), vemx.LineIntegrals([[(0, 1), (1, 1)]]).measure
+    assert pair(vemx.assemble(w * u.dx(0) * v * dl), w, w) == pytest.approx(1 / 3)
+    assert vemx.Points([(0.5, 0.25)], radius=0.1)(grad(w))[0] == pytest.approx([0.25, 0.5])
