@@ -227,3 +227,11 @@ def test_a_narrow_gap_between_polygons_is_told(comm, tmp_path, gap, is_told):
         vemx.read_mesh(tmp_path / "a.json", comm)
         vemx.read_mesh(tmp_path / "a.json", comm, weld=False)
     assert [f"narrow gap of {gap:g}" in str(w.message) for w in caught] == [True] * is_told
+
+
+def test_a_mesh_of_features_has_their_crs(comm):
+    zones = vemx.Features({"clay": shapely.box(0, 0, 0.5, 1)}, {}, UTM)
+    assert vemx.create_voronoi(comm, 20, zones=zones, lloyd=2).crs == UTM
+    wells = vemx.Features({"well": shapely.Point(0.8, 0.5)}, {}, "EPSG:25833")
+    with pytest.warns(vemx.VemxWarning, match="different coordinate systems"):
+        assert vemx.create_voronoi(comm, 60, zones=zones, points=wells, lloyd=2).crs is None

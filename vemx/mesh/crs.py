@@ -1,6 +1,7 @@
 """The text that names a coordinate reference system."""
 
 import re
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -24,3 +25,14 @@ def as_crs(given: Any) -> str | None:
     if not isinstance(text, str) or not _FORMS.fullmatch(text.strip()):
         raise ValueError(f"crs={given!r:.80} is not a coordinate reference system. {CRS_ADVICE}")
     return text.strip()
+
+
+def shared_crs(layers: Iterable[Any], notes: list[str]) -> str | None:
+    """The system of those layers that have a ``crs``, or None with a warning if they differ."""
+    found = list(dict.fromkeys(filter(None, (as_crs(getattr(e, "crs", None)) for e in layers))))
+    if len(found) > 1:
+        notes.append(
+            f"The layers name different coordinate systems, {found[0]:.40} and {found[1]:.40}, but "
+            "their coordinates are used as they are. Project them to one, and assign mesh.crs."
+        )
+    return found[0] if len(found) == 1 else None

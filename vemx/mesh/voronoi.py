@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from vemx.arrays import Array, Floats, offsets_of
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
+from vemx.mesh.crs import shared_crs
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.diagram import compacted, merge_vertices, voronoi_cells, without_short_edges
 from vemx.mesh.distribution import CellData
@@ -21,7 +22,7 @@ from vemx.mesh.polyhedra.voronoi import is_box, voronoi_in_box
 from vemx.mesh.shapes import measure
 from vemx.mesh.structured import as_count
 from vemx.mesh.tree import hilbert_order
-from vemx.parallel import Comm, warn
+from vemx.parallel import Comm, from_root, warn
 
 #: In square roots of a cell's area: edges that are shorter are collapsed where that does no harm.
 SHORT_EDGE = 0.1
@@ -167,6 +168,7 @@ def create_voronoi(
     keywords = {"zones": zones, "lines": lines, "points": points, "size": size}
     notes: list[str] = []
     mesh = mesh_from_root(comm, lambda: _voronoi(num_cells, domain, seed, lloyd, keywords, notes))
+    mesh.topology.crs = from_root(comm, lambda: shared_crs([domain, zones, lines, points], notes))
     for note in comm.bcast(notes):
         warn(comm, note)
     return mesh
