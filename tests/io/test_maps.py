@@ -235,3 +235,21 @@ def test_a_mesh_of_features_has_their_crs(comm):
     wells = vemx.Features({"well": shapely.Point(0.8, 0.5)}, {}, "EPSG:25833")
     with pytest.warns(vemx.VemxWarning, match="different coordinate systems"):
         assert vemx.create_voronoi(comm, 60, zones=zones, points=wells, lloyd=2).crs is None
+
+
+def test_features_serve_as_a_domain_and_as_sensors(comm):
+    mesh = vemx.create_voronoi(comm, 4, vemx.Features({"site": shapely.box(0, 0, 2, 1)}, {}, None))
+    h = vemx.Function(vemx.functionspace(mesh, ("VEM", 1)))
+    h.interpolate(lambda x: x[0])
+    shapes = {"type": shapely.Point(1.5, 0.5), "river": shapely.LineString([(0, 0.5), (2, 0.5)])}
+    found = vemx.Features(shapes, {}, None)
+    assert np.allclose(vemx.Points(found.points)(h), [1.5])
+    assert np.allclose(vemx.LineIntegrals(found.lines)(h), [2])
+
+
+def test_geojson_names_the_code_of_a_prj_file_and_of_a_system_with_heights(comm, tmp_path):
+    mesh = vemx.create_unit_square(comm, 1, 1)
+    vemx.write(tmp_path / "a.shp", mesh, crs=UTM)
+    for crs in ((tmp_path / "a.prj").read_text(), f"{UTM}+5783"):
+        vemx.write(tmp_path / "a.geojson", mesh, crs=crs)
+        assert vemx.read_mesh(tmp_path / "a.geojson", comm).crs == UTM

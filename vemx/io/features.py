@@ -36,6 +36,19 @@ class Features(dict[str, Any]):
         nearest = get_close_matches(str(name), list(self), 10, cutoff=0)
         raise KeyError(f"There is no feature {name!r}. The nearest names are {nearest}.")
 
+    @property
+    def __geo_interface__(self) -> dict[str, Any]:
+        """The features as GeoJSON, so that they serve wherever a layer of geometries does."""
+        features = [
+            {
+                "type": "Feature",
+                "geometry": geometry.__geo_interface__,
+                "properties": self.attributes.get(name, {}) | {"name": name},
+            }
+            for name, geometry in self.items()
+        ]
+        return {"type": "FeatureCollection", "features": features}
+
     def _selected(self, is_wanted: Callable[[str], bool]) -> "Features":
         geometries = {name: self[name] for name in self if is_wanted(name)}
         attributes = {name: self.attributes.get(name, {}) for name in geometries}

@@ -175,7 +175,9 @@ def _write_layer(
         )
 
 
-def _check_crs(crs: str, points: Floats, folder: Path, notes: list[str]) -> None:
+def _identified(crs: str, points: Floats, folder: Path, notes: list[str]) -> str:
+    """Check a coordinate system, and return its code if GDAL knows one, or else its WKT."""
+    from pyogrio import read_info
     from pyogrio.errors import CRSError
 
     try:
@@ -189,6 +191,7 @@ def _check_crs(crs: str, points: Floats, folder: Path, notes: list[str]) -> None
             f"crs={crs!r:.80} is in degrees, but the coordinates reach {np.abs(points).max():.0f}. "
             "They are written unchanged, so name the system that they are in."
         )
+    return str(read_info(str(folder / "crs.shp"))["crs"])
 
 
 def write_map(path: Path, data: MeshData, fields: dict[str, Floats], crs: str | None) -> list[str]:
@@ -202,7 +205,9 @@ def write_map(path: Path, data: MeshData, fields: dict[str, Floats], crs: str | 
     with tempfile.TemporaryDirectory(prefix="vemx-") as folder:
         file, beside = Path(folder, f"cells{suffix}"), dict[Path, Path | None]()
         if crs is not None:
-            _check_crs(crs, data.points, Path(folder), notes)
+            code = _identified(crs, data.points, Path(folder), notes)
+            # GeoJSON can only name a code, which the WKT of a .prj file leaves out.
+            crs = code if suffix == ".geojson" and "[" in crs and "[" not in code else crs
         if suffix == ".gpkg":
             _check_no_layer_is_lost(path)
             metadata = {gis_arrays.MEMBER: description}

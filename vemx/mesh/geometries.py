@@ -21,6 +21,11 @@ def is_geometry(given: Any) -> bool:
     return hasattr(type(given), "__geo_interface__") or hasattr(given, "__geo_interface__")
 
 
+def is_by_name(given: Any) -> bool:
+    """Whether something is a dict of things by their names, and not GeoJSON."""
+    return isinstance(given, Mapping) and not isinstance(given.get("type"), str)
+
+
 def has_geometries(given: Any) -> bool:
     """Whether something is a geometry, or a list or an array that holds one."""
     if isinstance(given, np.ndarray):

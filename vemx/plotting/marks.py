@@ -1,6 +1,6 @@
 """Points, lines and regions that are drawn over a picture, and their names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -12,7 +12,7 @@ from vemx.mesh.geometries import (
     coordinates_in,
     entries_in,
     has_geometries,
-    is_geometry,
+    is_by_name,
     single_parts,
 )
 from vemx.plotting import common
@@ -24,10 +24,6 @@ _LINE_STYLE: dict[str, Any] = {"color": "#0b57d0", "linewidth": 1.8, "zorder": 4
 _AROUND_BOX = [0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4]
 
 
-def _is_by_name(given: Any) -> bool:
-    return isinstance(given, Mapping) and not is_geometry(given)
-
-
 def _coordinates(points: Any) -> Floats:
     points = points if has_geometries(points) else getattr(points, "points", points)
     points = coordinates_in(points, "points") if has_geometries(points) else points
@@ -37,7 +33,7 @@ def _coordinates(points: Any) -> Floats:
 
 def _named_points(given: Any, labels: Any) -> tuple[Floats, list[Any]]:
     """(n, 2 or 3), and the label of each, which may be None."""
-    if _is_by_name(given):
+    if is_by_name(given):
         parts = list(map(_coordinates, given.values()))
         points = _coordinates([row for part in parts for row in part])
         names = [name for name, part in zip(given, parts, strict=True) for _ in part]
@@ -75,7 +71,7 @@ def _paths(given: Any, closed: bool) -> list[Floats]:
 
 def _named_paths(given: Any, closed: bool) -> list[tuple[Any, list[Floats]]]:
     """The name, which may be None, and the paths of each region or line."""
-    if _is_by_name(given):
+    if is_by_name(given):
         return [(name, _paths(shape, closed)) for name, shape in given.items()]
     shapes = [] if given is None else entries_in(given)
     if shapes and not has_geometries(shapes[0]) and np.ndim(shapes[0]) == 1:

@@ -26,7 +26,7 @@ MEMBER, SIDECAR = "vemx", ".vemx"
 GROUP = "group"
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _CRS_CODE = re.compile(
-    r"(?:urn:ogc:def:crs:)?(EPSG|OGC|ESRI|IGNF):(?:[\d.]*:)?(\w+)", re.IGNORECASE
+    r"(?:urn:ogc:def:crs:)?(EPSG|OGC|ESRI|IGNF):(?!def:)(?:[\d.]*:)?(\w+)", re.IGNORECASE
 )
 _NOT_A_NUMBER = re.compile(r"[^-+.e\d\[\], ][^\],]*")
 _NO_POLYGONS = "There are no polygons. Each cell of the mesh must be a polygon feature."
@@ -71,7 +71,7 @@ def _plain_geojson(path: Path) -> dict[str, Any]:
     plain: dict[str, Any] = {"type": "FeatureCollection"}
     if code := _CRS_CODE.search(json.dumps(root.get("crs"))):
         plain["crs"] = {"type": "name", "properties": {"name": f"{code[1]}:{code[2]}"}}
-    elif MEMBER in root:  # Other programs leave out the system to mean degrees.
+    elif MEMBER in root or root.get("crs"):  # Other programs leave it out to mean degrees.
         plain["crs"] = None
     plain[MEMBER] = root.get(MEMBER)
     plain["features"] = [
@@ -88,7 +88,7 @@ def _plain_geojson(path: Path) -> dict[str, Any]:
 def _source(path: Path, folder: Path, notes: list[str]) -> tuple[Path, dict[str, Any]]:
     """The file under a plain name, since pyogrio gives a meaning to characters such as '!'.
 
-    With it come the members that GDAL does not report: vemx's own, and whether it wrote no ``crs``.
+    With it comes what GDAL does not report: the member of vemx, and ``crs`` None if unknown.
     """
     suffix, members = path.suffix.lower(), {}
     if suffix not in _SIGNATURES:

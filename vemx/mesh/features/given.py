@@ -11,7 +11,7 @@ from vemx.arrays import Bools, Floats, Ints, format_point
 from vemx.mesh.data import UNTAGGED
 from vemx.mesh.domain import SAME_POINT, Domain, segments_of, sides_of
 from vemx.mesh.features.graph import Graph
-from vemx.mesh.geometries import area_in, coordinates_in, has_geometries, parts_of
+from vemx.mesh.geometries import area_in, coordinates_in, has_geometries, is_by_name, parts_of
 from vemx.mesh.tags import padded
 
 
@@ -60,7 +60,7 @@ def _by_name(
 
 
 def _as_points(given: Any, domain: Domain) -> Floats:
-    if isinstance(given, Mapping) and not has_geometries(given):
+    if is_by_name(given):
         given = list(given.values())
     if given is None or (isinstance(given, list | tuple | np.ndarray) and len(given) == 0):
         return np.zeros((0, 2))
