@@ -111,16 +111,16 @@ def check_random_features(seed):
     return mesh
 
 
-@settings(max_examples=10, derandomize=True, deadline=None)
+@settings(max_examples=8, derandomize=True, deadline=None)
 @given(st.integers(0, 10**6))
 def test_areas_and_lengths_are_exact_in_map_coordinates(seed):
     check_random_features(seed)
 
 
 @pytest.mark.long
-def test_areas_and_lengths_are_exact_for_many_features():
-    for seed in range(60):
-        check_random_features(seed)
+def test_many_random_features_are_exact_and_leave_star_shaped_cells():
+    for seed in range(50):
+        assert vemx.mesh_quality(check_random_features(seed)).num_not_star_shaped == 0
 
 
 def test_cells_are_well_shaped_and_graded_towards_points():

@@ -97,7 +97,7 @@ def without_short_edges(
             spoilt_cells = (sound & ~is_sound(measure(result))) | (result.sizes < 3)
             if not spoilt_cells.any():
                 break
-            spoilt_vertices = _vertices_of(data, spoilt_cells)
+            spoilt_vertices = vertices_of(data, spoilt_cells)
             short = short[~spoilt_vertices[data.corners[short]] & ~spoilt_vertices[ends[short]]]
         if len(short) == 0:
             break
@@ -105,5 +105,6 @@ def without_short_edges(
     return compacted(data)
 
 
-def _vertices_of(data: MeshData, cells: Bools) -> Bools:
+def vertices_of(data: MeshData, cells: Bools) -> Bools:
+    """Which vertices belong to the chosen cells."""
     return sum_by(data.corners, cells.repeat(data.sizes), len(data.points)) > 0

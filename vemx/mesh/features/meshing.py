@@ -12,6 +12,7 @@ from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.diagram import without_short_edges
 from vemx.mesh.domain import in_user_coordinates
 from vemx.mesh.features.cutting import cut_diagram
+from vemx.mesh.features.dents import plumpness, split_at_dents, straightened
 from vemx.mesh.features.given import Features
 from vemx.mesh.features.seeds import SMALLEST, Sizes, spaced_seeds
 from vemx.mesh.shapes import Shapes, measure
@@ -30,7 +31,7 @@ _ATTEMPTS = 8
 
 
 def _is_plump(shapes: Shapes) -> Bools:
-    return shapes.clearance > 0.1 * shapes.diameter
+    return plumpness(shapes) > 0.05
 
 
 def _cells(
@@ -41,8 +42,10 @@ def _cells(
     weights *= num_cells / weights.sum()
     for count, limit in ((1, _OFFCUT), (num_cells, _SMALL), (most, np.inf)):
         pieces, weights = merge_lightest(pieces, weights, count, limit)
-    pieces = pieces.take(hilbert_order(measure(pieces).centroid))
-    return checked(without_short_edges(pieces, features.corners, short, _is_plump), [], weld=False)
+    data = without_short_edges(straightened(pieces), features.corners, short, _is_plump)
+    data = split_at_dents(data, most)
+    data = data.take(hilbert_order(measure(data).centroid))
+    return replace(data, cell_ids=None, vertex_ids=None)
 
 
 def _named(data: MeshData, features: Features, unit_square: bool) -> MeshData:
@@ -105,6 +108,7 @@ def mesh_with_features(
         seeds = spaced_seeds(features, sizes, count, rng, lloyd)
         try:
             data = _cells(features, sizes, seeds, num_cells, num_cells + slack, short)
+            data = checked(data, [], weld=False)
             data = checked(_named(data, features, unit_square), [], weld=False)
         except MeshError as error:
             fault, short = str(error), short / 2

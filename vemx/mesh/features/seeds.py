@@ -5,7 +5,7 @@ import shapely
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
-from vemx.arrays import Bools, Floats, cross, rows_of, sum_by
+from vemx.arrays import Bools, Floats, cross, entries_of, rows_of, sum_by
 from vemx.mesh.diagram import voronoi_cells
 from vemx.mesh.features.given import Features
 from vemx.mesh.merging import twins
@@ -13,8 +13,9 @@ from vemx.mesh.tree import hilbert_order
 
 #: In usual sizes: the size at a given point, and the least that nearby features bring it down to.
 _AT_POINTS, _LEAST_AT_POINTS = 0.2, 0.005
-#: How fast the size grows with the distance from a given point.
-_GROWTH = 0.3
+#: How fast the size grows with the distance from a given point. Below the usual size at points it
+#: grows faster, or one point beside a line would use up hundreds of cells.
+_GROWTH, _FAST_GROWTH = 0.3, 0.6
 #: In widths of the domain: a Delaunay triangulation cannot tell closer seeds apart.
 SMALLEST = 1e-6
 _QUARTERS = np.array([(0, 0, 1, 1), (1, 0, 2, 1), (0, 1, 1, 2), (1, 1, 2, 2)]) / 2
@@ -66,7 +67,9 @@ class Sizes:
     @staticmethod
     def _sizes(usual: float, relative: Floats, distances: Floats, room: Floats) -> Floats:
         at_points = np.clip(room, _LEAST_AT_POINTS * usual, _AT_POINTS * usual)
-        graded = np.maximum(at_points, 0.7 * at_points + _GROWTH * distances)
+        slow = (1 - _GROWTH) * _AT_POINTS * usual + _GROWTH * distances
+        fast = (1 - _FAST_GROWTH) * at_points + _FAST_GROWTH * distances
+        graded = np.maximum(at_points, np.minimum(slow, fast))
         return np.minimum(usual * relative, graded.min(axis=1, initial=np.inf)).clip(SMALLEST)
 
     def _fit(self, samples: Floats, areas: Floats, num_cells: int) -> Floats:
@@ -147,10 +150,14 @@ def _lloyd_shifts(features: Features, seeds: Floats, sizes: Floats) -> Floats:
     rays *= (cross(start, end)[:, None] / cross(rays, (end - start)[:, None]))[..., None]
     seen = np.minimum(1, 3 * sizes[owner, None] / np.hypot(rays[..., 0], rays[..., 1]))
 
-    # Only the rays of wedges that may meet a feature are traced.
+    # Only the rays of cells that may meet a feature are traced.
     tips = rays * seen[..., None]
-    low, high = (seeds[owner] + bound(tips, axis=1, initial=0) for bound in (np.min, np.max))
-    near = np.unique(features.graph.tree.query(shapely.box(*low.T, *high.T))[0])
+    low, high = (
+        seeds + bound.reduceat(tips.reshape(-1, 2), len(turns) * cells.offsets[:-1])
+        for bound in (np.minimum, np.maximum)
+    )
+    meeting = np.unique(features.graph.tree.query(shapely.box(*low.T, *high.T))[0])
+    near = entries_of(cells.offsets, meeting)
     origins = np.repeat(seeds[owner[near]], len(turns), axis=0)
     free = features.graph.free_fractions(origins, tips[near].reshape(-1, 2))
     seen[near] *= free.reshape(-1, len(turns))
