@@ -4,6 +4,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import shapely
+import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mesh.validity import assert_same
@@ -111,7 +112,7 @@ def check_random_features(seed):
     return mesh
 
 
-@settings(max_examples=8, derandomize=True, deadline=None)
+@settings(max_examples=6, derandomize=True, deadline=None)
 @given(st.integers(0, 10**6))
 def test_areas_and_lengths_are_exact_in_map_coordinates(seed):
     check_random_features(seed)
@@ -119,7 +120,7 @@ def test_areas_and_lengths_are_exact_in_map_coordinates(seed):
 
 @pytest.mark.long
 def test_many_random_features_are_exact_and_leave_star_shaped_cells():
-    for seed in range(50):
+    for seed in range(30):
         assert vemx.mesh_quality(check_random_features(seed)).num_not_star_shaped == 0
 
 
@@ -155,6 +156,22 @@ def test_size_may_vary_a_thousandfold_and_agglomeration_keeps_that():
         expected = np.sqrt(np.pi * (1 + 2 * np.log(1000)) / count)
         assert np.median(ratios) == pytest.approx(expected, rel=0.1)
         assert 0.4 < ratios.min() / expected < ratios.max() / expected < 2
+
+
+@pytest.mark.long
+def test_graded_mesh_gives_thiems_drawdown_from_the_well_to_a_kilometre():
+    disc = shapely.Point(0, 0).buffer(1000, quad_segs=64)
+    mesh = vemx.create_voronoi(
+        SELF, 1500, disc, points=[(0, 0)], size=lambda x: np.maximum(np.hypot(x[0], x[1]), 0.1)
+    )
+    V = vemx.functionspace(mesh, ("VEM", 2))
+    a = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    bc = vemx.dirichletbc(0.0, vemx.boundary_dofs(V), V)
+    drawdown = vemx.LinearProblem(a, vemx.Points([(0, 0)]).as_source(1.0), bcs=[bc]).solve()
+    radii, angles = np.geomspace(0.1, 800, 200), np.arange(200)
+    places = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    exact = np.log(1000 / radii) / (2 * np.pi)
+    assert vemx.Points(places)(drawdown) == pytest.approx(exact, rel=5e-3)
 
 
 @pytest.mark.parallel

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from vemx.arrays import Floats, Ints, best_of_each, cross, offsets_of, predecessors, ranges, rows_of
+from vemx.arrays import Floats, Ints, best_of_each, cross, predecessors, ranges, rows_of
 from vemx.mesh.check import without_unused_vertices
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.diagram import vertices_of
