@@ -146,6 +146,26 @@ def test_a_narrow_gap_follows_weld(weld, surface):
     assert ("narrow gap" in notes) == (weld is None)
 
 
+@pytest.mark.parametrize(
+    ("move", "weld"), [("plain", None), ("tiny", True), ("utm", None), ("plain", False)]
+)
+@pytest.mark.parametrize("node", [(1, 0.5, 0.5), (1, 0.5, 0)], ids=["inside", "at the boundary"])
+@pytest.mark.parametrize("shift", [0.01, 0.1])
+def test_a_void_at_a_hanging_node_gets_a_warning(move, weld, node, shift):
+    cells, points = boxes(OCTREE)
+    points[(points == node).all(axis=1), 0] -= shift
+    assert ("counts as boundary" in check(cells, MOVES[move](points), weld)[1]) == (
+        weld is not False
+    )
+
+
+def test_a_sharp_notch_is_no_void():
+    points = [
+        (x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0.02), (0, 1), (1, -0.02), (0, -1)]
+    ]
+    assert check([prism([0, 1, 2], 5), prism([0, 4, 3], 5)], points)[1] == ""
+
+
 def test_a_thin_cell_between_two_others_is_not_skipped():
     layers = [((0, 0, 0), (2, 1, 1)), ((0, 0, 1.0001), (2, 1, 2))]
     layers += [((x, 0, 1), (x + 1, 1, 1.0001)) for x in (0, 1)]

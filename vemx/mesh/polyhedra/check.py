@@ -277,14 +277,28 @@ def _sewn(mesh: Oriented, weld: bool | None, repairs: list[str], doubts: list[st
             f"them, pass {option('weld', True)}. If the gap is meant, pass {option('weld', False)}."
         )
     contacts = contacts.take(~np.isin(contacts.large, apart.large))
-    if len(contacts.large) == 0:
-        return mesh
-    large, small = contacts.large, contacts.small
-    reach = tolerance * np.minimum(free.scale[large], free.scale[small]) + free.rounding
-    reach += 2 * contacts.distance
-    joined = conforming.conformed(data, free.sides[large], free.sides[small], reach)
-    repairs.append(
-        f"made {counted(len(np.unique(large)), 'face')} with hanging nodes conforming, by listing "
-        "the same faces on both sides"
-    )
-    return _oriented(joined, weld, repairs)
+    if len(contacts.large):
+        large, small = contacts.large, contacts.small
+        reach = tolerance * np.minimum(free.scale[large], free.scale[small]) + free.rounding
+        reach += 2 * contacts.distance
+        joined = conforming.conformed(data, free.sides[large], free.sides[small], reach)
+        repairs.append(
+            f"made {counted(len(np.unique(large)), 'face')} with hanging nodes conforming, by "
+            "listing the same faces on both sides"
+        )
+        mesh = _oriented(joined, weld, repairs)
+        free = seams.FreeFaces(mesh)
+    if weld is not False and len(apart.large) == 0:
+        _note_voids(mesh.data, free, doubts)
+    return mesh
+
+
+def _note_voids(data: PolyhedronData, free: seams.FreeFaces, doubts: list[str]) -> None:
+    wedges = seams.find_wedges(free)
+    if len(wedges.large):
+        doubts.append(
+            f"{describe_side(data, free.sides[wedges.small[0]])} that misses a face of cell "
+            f"{free.cells[wedges.large[0]]} by {wedges.distance[0]:.2g}. The thin void between "
+            "them counts as boundary. Move the hanging nodes onto the larger face, or list the "
+            f"smaller faces in both cells. If the void is meant, pass {option('weld', False)}."
+        )

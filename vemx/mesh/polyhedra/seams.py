@@ -3,6 +3,7 @@
 Both show on the free faces, which only one cell lists. `conforming` joins what is found here.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from vemx.mesh.polyhedra.sides import Oriented, rounding_of, some_rings
 from vemx.mesh.seams import CONTACT, NARROW, merged
 from vemx.mesh.tree import BoxTree
 
+#: In widths of the larger face: how far a hanging node may fall short and still get a warning.
+ASTRAY = 0.15
+
 
 class FreeFaces:
     """The geometry of the sides that only one cell lists.
@@ -23,6 +27,7 @@ class FreeFaces:
         scale: The length that tolerances are relative to. It is capped by the cell's thickness, so
             that the two sides of a thin cell do not count as touching.
         thickness: Of its cell.
+        width: Of the face itself.
         bulge: How far a warped face may be from the faces that cover it.
         room: The volume that each has to itself.
     """
@@ -34,11 +39,16 @@ class FreeFaces:
         self.normal, self.area = shapes.normal[sides], shapes.area[sides]
         volumes = mesh.volumes[self.cells]
         thickness = 2 * volumes / np.add.reduceat(shapes.area, data.side_offsets[:-1])[self.cells]
-        self.thickness = thickness
-        self.scale = np.minimum(shapes.width[sides], 100 * thickness)
+        self.thickness, self.width = thickness, shapes.width[sides]
+        self.scale = np.minimum(self.width, 100 * thickness)
         self.bulge = np.minimum(2 * shapes.warp[sides], thickness / 4)
         self.room = volumes / np.diff(data.side_offsets)[self.cells]
         self.rounding = rounding_of(data.points)
+
+    @cached_property
+    def opposed(self) -> tuple[Ints, Ints]:
+        """The larger and the smaller of faces that have opposite normals, and whose boxes meet."""
+        return _opposed_pairs(self)
 
 
 def repeated_vertices(points: Floats, starts: Ints, ends: Ints, caps: Floats) -> tuple[Ints, Ints]:
@@ -109,7 +119,6 @@ class Contacts(NamedTuple):
 
 
 def _opposed_pairs(free: FreeFaces) -> tuple[Ints, Ints]:
-    """The larger and the smaller of faces that have opposite normals, and whose boxes meet."""
     rings, padding = free.rings, NARROW * free.scale + free.bulge + free.rounding
     x, starts, pad = rings.points[rings.corners], rings.offsets[:-1], padding[:, None]
     upright = np.hstack(
@@ -141,7 +150,7 @@ def find_contacts(free: FreeFaces) -> Contacts:
     """The faces that cover part of each other, up to a narrow gap."""
     import shapely
 
-    large, small = _opposed_pairs(free)
+    large, small = free.opposed
     if len(large) == 0:
         return Contacts(large, small, np.zeros(0), np.zeros(0))
     planes, rings = Planes.of(free.rings), some_rings(free.rings, small)
@@ -167,6 +176,35 @@ def find_contacts(free: FreeFaces) -> Contacts:
     is_wide = 2 * areas > np.minimum(noise * shapely.length(shared), free.area[contacts.small])
     contacts = contacts.take(is_wide)
     return contacts.take(~_is_hidden(free, contacts, areas[is_wide]))
+
+
+def find_wedges(free: FreeFaces) -> Contacts:
+    """The faces that share a vertex with a larger one and rise from it at a small angle.
+
+    That is what a hanging node leaves if it lies too far from its face to count as a contact.
+    """
+    import shapely
+
+    large, small = free.opposed
+    # The two sides of a notch that is meant have faces of about one size.
+    large, small = np.compress(free.area[small] < 0.75 * free.area[large], [large, small], axis=1)
+    if len(large) == 0:
+        return Contacts(large, small, np.zeros(0), np.zeros(0))
+    planes, rings = Planes.of(free.rings), some_rings(free.rings, small)
+    under, starts = large.repeat(rings.sizes), rings.offsets[:-1]
+    is_shared = is_listed(free.rings, under, rings.corners)
+    heights = np.where(is_shared, 0.0, planes.places(under, rings.points[rings.corners])[:, 2])
+    distance = np.maximum.reduceat(heights, starts)
+    clear = distance - free.bulge[large] - free.rounding
+    is_wedge = (clear > CONTACT * free.scale[large]) & (clear < ASTRAY * free.width[large])
+    is_wedge &= np.logical_or.reduceat(is_shared, starts)
+    wedges = Contacts(large, small, clear / free.scale[large], distance).take(is_wedge)
+    if len(wedges.large) == 0:
+        return wedges
+    pairs = wedges.large, wedges.small
+    a, b = (planes.polygons(wedges.large, some_rings(free.rings, faces)) for faces in pairs)
+    areas = shapely.area(shapely.intersection(shapely.make_valid(a), shapely.make_valid(b)))
+    return wedges.take(areas > 0.7 * free.area[wedges.small])
 
 
 def along_cracks(free: FreeFaces, contacts: Contacts, on_crack: Bools) -> Bools:
