@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from petsc4py import PETSc
 
 from vemx.arrays import Floats
 from vemx.communicators import free_dropped
 from vemx.forms.assemblers import create_vector
+from vemx.solvers.diagnosis import SINGULAR
 from vemx.space.functionspace import FunctionSpace, check_space
 
 
@@ -24,6 +26,24 @@ def span(
             vector.axpy(-vector.dot(earlier), earlier)
         vector.normalize()
     return PETSc.NullSpace().create(constant, basis, comm)
+
+
+def may_be_free(A: PETSc.Mat) -> bool:
+    """Whether some motion may cost nothing, up to round-off. Collective.
+
+    That is one in the near-null space, or one that a huge contrast hides. Multigrid would converge
+    all the same, with any amount of that motion in its answer.
+    """
+    work, modes = A.getDiagonal(), A.getNearNullSpace()
+    work.abs()
+    least, mean, largest = work.min()[1], work.sum() / work.size, work.max()[1]
+    basis, energies = modes.getVecs() if modes.handle else [], []
+    for mode in basis:
+        A.mult(mode, work)
+        energies.append([work.dot(other) for other in basis])
+    work.destroy()
+    is_loose = bool(basis) and np.linalg.svd(energies, compute_uv=False)[-1] < 1e-14 * mean
+    return bool(is_loose or largest > SINGULAR * least)
 
 
 def rigid_motions(V: FunctionSpace) -> PETSc.NullSpace:

@@ -13,12 +13,12 @@ from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.assemblers import CellWork, MatrixAssembler, VectorAssembler, create_vector
 from vemx.forms.stabilization.limits import Limits
 from vemx.forms.terms import Terms
-from vemx.parallel import anywhere
+from vemx.parallel import anywhere, warn
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import solve_columns
 from vemx.solvers.condensation import Condensed, Elimination
 from vemx.solvers.mean import ZeroMean
-from vemx.solvers.modes import span
+from vemx.solvers.modes import may_be_free, span
 from vemx.solvers.options import MULTIGRID_FROM, SolverOptions
 from vemx.space.bcs import index_set
 from vemx.space.functionspace import FunctionSpace
@@ -171,6 +171,16 @@ class System:
         return True
 
     def _prepare(self) -> None:
+        # Only a factorisation tells a singular matrix from one that is nearly so.
+        is_watched = self._options.is_automatic and not self._nested
+        if is_watched and not self.A.getNullSpace().handle and may_be_free(self.A):
+            if self.fall_back():
+                return
+            warn(
+                self._comm,
+                "The matrix may be singular, which multigrid cannot tell. Check that no rotation "
+                "is left free, and that no coefficient has a contrast of 1e12 or more.",
+            )
         with Timer("vemx: set up solver"), self._options.active(), diagnosis.petsc_errors():
             self._set_up()
         if self.mean is not None:
