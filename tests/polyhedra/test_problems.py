@@ -1,8 +1,11 @@
 """Solutions on polyhedra with no option set."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import ufl
+from polyhedra.blocks import boxes, grid
 from scipy.linalg import eigh
 from solids import distance, line_potential, point_potential, polynomial, stored
 from ufl import div, dot, ds, dx, grad, inner
@@ -151,6 +154,19 @@ def test_thin_layers_neither_lock_nor_give_way(comm, k):
         assert vemx.errornorm(uh, exact) < 2 * vemx.errornorm(interpolated(V, exact), exact)
 
 
+def test_thin_layers_with_a_tiny_warp_do_not_lock(comm):
+    cells, points = boxes(grid(4, 4, 2))
+    points[:, 2] *= 1 + 1e-5 * (-1) ** (points[:, 0] + points[:, 1])
+    with pytest.warns(vemx.VemxWarning, match="split 32 faces"):
+        V, u, v = arguments(vemx.create_mesh(comm, cells, points * (0.25, 0.25, 1e-4)), 2)
+    x = ufl.pi * ufl.SpatialCoordinate(V.mesh)
+    exact = ufl.sin(x[0]) * ufl.sin(x[1])
+    bc = vemx.dirichletbc(0.0, vemx.boundary_dofs(V, lambda x: abs(x[:2] - 0.5).max(0) == 0.5), V)
+    with pytest.warns(vemx.VemxWarning, match="no prisms"):
+        uh = vemx.LinearProblem(stiffness(u, v), 2 * np.pi**2 * exact * v * dx, bcs=[bc]).solve()
+    assert vemx.errornorm(uh, exact) < 2 * vemx.errornorm(interpolated(V, exact), exact)
+
+
 def test_a_thin_aquifer_of_varying_thickness_follows_dupuit(comm):
     def thickness(x, sin):
         return 1e-3 * (1 + 0.3 * sin(3 * x[0] + 2 * x[1] ** 2))
@@ -188,6 +204,25 @@ def test_multigrid_is_the_default_and_hands_over(comm, monkeypatch, is_linear, r
     assert vemx.errornorm(problem.solve(), exact) < 1e-9
     solver = problem.solver if is_linear else problem.solver.getKSP()
     assert solver.getPC().getType() in (expected, "python" if expected == "hypre" else "lu")
+
+
+@parallel
+@pytest.mark.parametrize("fault", ["hinge", "penalty"])
+def test_multigrid_does_not_hide_a_singular_matrix(comm, monkeypatch, fault):
+    monkeypatch.setattr(system, "MULTIGRID_FROM", 10)
+    mesh = vemx.create_unit_cube(comm, 3, 3, 3)
+    V = vemx.functionspace(mesh, ("VEM", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    # The load along the hinge does no work in the rotation about it.
+    a, L = inner(ufl.sym(grad(u)), ufl.sym(grad(v))) * dx, v[2] * dx
+    bcs = [vemx.dirichletbc((0, 0, 0), vemx.boundary_dofs(V, lambda x: x[0] + x[1] == 0), V)]
+    if fault == "penalty":
+        a, bcs = a + 1e30 * inner(u, v) * ds, []
+    with pytest.raises(vemx.SolverError, match="singular"):
+        vemx.LinearProblem(a, L, bcs=bcs).solve()
+    monkeypatch.setattr(system, "LARGEST_FACTORED", 10)
+    with pytest.warns(vemx.VemxWarning, match="may be singular"), suppress(vemx.SolverError):
+        vemx.LinearProblem(a, L, bcs=bcs).solve()
 
 
 @parallel

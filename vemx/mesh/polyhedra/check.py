@@ -53,7 +53,7 @@ def repaired(
     is_plain = overlaps.is_plain_boundary(mesh)
     if not is_plain:
         mesh = _sewn(mesh, weld, repairs, doubts)
-    data, count = split_warped(mesh.data, mesh.shapes)
+    data, count = split_warped(mesh)
     if count:
         repairs.append(f"split {counted(count, 'face')} that did not lie in a plane into triangles")
         mesh = _oriented(data, weld, repairs)

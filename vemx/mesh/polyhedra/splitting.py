@@ -12,8 +12,7 @@ from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.polyhedra.data import PolyhedronData, as_faces, number_faces
 from vemx.mesh.polyhedra.faces import flattened
 from vemx.mesh.polyhedra.sides import (
-    SideShapes,
-    measure_sides,
+    Oriented,
     reversed_rings,
     rounding_of,
     some_rings,
@@ -23,6 +22,9 @@ from vemx.mesh.subtriangulation import constrained_triangles
 
 #: In diameters of its cell: how far a vertex of a planar face may lie from that plane.
 WARP = 1e-8
+#: The same in a flat cell, over (thickness / diameter)^2. The stiffness across such a cell turns a
+#: larger warp into locking.
+FLAT_WARP = 1e-5
 #: The least area of a fan's triangle, over what its edge would get in a regular polygon.
 _LEAST_SHARE = 0.02
 
@@ -82,9 +84,7 @@ def triangulated(rings: MeshData, cells: Ints) -> tuple[MeshData, Ints]:
     return MeshData(points, np.arange(0, len(corners) + 1, 3), corners), of[is_used]
 
 
-def split_warped(
-    data: PolyhedronData, shapes: SideShapes | None = None
-) -> tuple[PolyhedronData, int]:
+def split_warped(mesh: Oriented) -> tuple[PolyhedronData, int]:
     """Split each face that is not planar into triangles, alike in both of its cells.
 
     The mesh must be whole, and its faces simple. The triangles keep their side's direction and
@@ -93,8 +93,10 @@ def split_warped(
     Returns:
         The new mesh, and the number of faces that were split.
     """
-    shapes = measure_sides(data) if shapes is None else shapes
-    is_warped = shapes.warp > WARP * shapes.extent + rounding_of(data.points)
+    data, shapes = mesh.data, mesh.shapes
+    thickness = mesh.volumes.repeat(np.diff(data.side_offsets)) / shapes.area
+    allowed = np.clip(FLAT_WARP * (thickness / shapes.extent) ** 2, 1e-13, WARP)
+    is_warped = shapes.warp > allowed * shapes.extent + rounding_of(data.points)
     if not is_warped.any():
         return data, 0
     rings, is_kept = as_faces(data.sides)
