@@ -159,7 +159,7 @@ def test_what_it_cannot_estimate_is_refused(comm):
     _, u, v = arguments(mesh, 1)
     with pytest.raises(ValueError, match="needs diffusion.* cell"):
         estimated(vemx.LinearProblem(u * v * dx, v * dx))
-    with pytest.raises(ValueError, match="derivatives of both functions on edges"):
+    with pytest.raises(ValueError, match="derivatives of both functions on facets"):
         vemx.estimate(vemx.LinearProblem(u * v * dx + inner(grad(u), grad(v)) * ds, v * dx))
     _, u, v = arguments(mesh, 3, sobolev=2)
     with pytest.raises(ValueError, match="sobolev=2"):

@@ -93,7 +93,7 @@ def _steps(
         try:
             mesh = refine(step.mesh, cells, balance=True)
         except TooSmallError as error:
-            hint = "A point load there has no effect if it lies on a Dirichlet edge."
+            hint = "A point load there has no effect if it lies on the Dirichlet boundary."
             warn(mesh.comm, f"Refinement stops at {step.dofs} dofs. {error} {hint}")
             return
         if mesh.num_cells == step.mesh.num_cells:

@@ -36,7 +36,7 @@ def check_problem(problem: Any, what: str) -> None:
         if integral.measure != "dx" and any(v.order and u.order for v, u in integral.terms):
             raise ValueError(
                 f"The estimator cannot weigh the term {integral.label}, which has derivatives of "
-                "both functions on edges. Choose the cells yourself, and call vemx.refine."
+                "both functions on facets. Choose the cells yourself, and call vemx.refine."
             )
 
 

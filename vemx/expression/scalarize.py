@@ -47,7 +47,7 @@ class Context(NamedTuple):
 def unsupported(name: str) -> ValueError:
     """The error for a UFL construct that has no meaning on polygons."""
     instead = _INSTEAD.get(name, "SpatialCoordinate, CellDiameter, CellVolume or FacetNormal")
-    return ValueError(f"UFL's {name} is not supported on a polygonal mesh. Use {instead}.")
+    return ValueError(f"UFL's {name} is not supported on a vemx mesh. Use {instead}.")
 
 
 def _flat(component: tuple[int, ...], shape: tuple[int, ...]) -> int:

@@ -92,7 +92,7 @@ def _check_leaves(
             raise ValueError("A restriction ('+' or '-') has a meaning only with dS.")
         if measure == "dS" and not leaf.side and not leaf.is_continuous:
             raise ValueError(
-                f"The value of {leaf} differs between the two sides of an edge. Restrict it with "
+                f"The value of {leaf} differs between the two sides of a facet. Restrict it with "
                 "('+'), ('-'), avg or jump."
             )
         in_companion = isinstance(leaf, Field) and isinstance(leaf.view, ThroughCompanion)
@@ -117,7 +117,7 @@ def _region(domain: Domain, measure: str, subdomain: Any, data: Any) -> Bools:
     mask = np.any([tags.resolve(topology, dim, values, tag) for tag in chosen], axis=0)
     if measure != "dx" and not topology.comm.allreduce(len(facets_of(topology, measure, mask))):
         where, other = ("the boundary", "dS") if measure == "ds" else ("inside", "ds")
-        raise ValueError(f"No edge with the tag {subdomain} lies on {where}. Use {other}.")
+        raise ValueError(f"No facet with the tag {subdomain} lies on {where}. Use {other}.")
     return mask
 
 

@@ -60,9 +60,10 @@ def _warn_of_chords(topology: Topology, tagged: Bools, tag: Any) -> None:
     """A marker for the boundary also holds at both ends of an edge that cuts off a corner."""
     outer = topology.boundary_facets
     if count := topology.comm.allreduce(int(tagged[topology.chords(outer[tagged[outer]])].sum())):
+        facets = "edges that join two" if topology.dim == 2 else "faces that join some"
         warn(
             topology.comm,
-            f"The tag {tag!r} includes {count} interior edges that join two of its vertices on the "
+            f"The tag {tag!r} includes {count} interior {facets} of its vertices on the "
             "boundary, and their dofs are prescribed too. If mark_facets caught them by mistake, "
             "pass the marker itself to boundary_dofs.",
         )
