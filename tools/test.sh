@@ -1,7 +1,6 @@
 #!/usr/bin/env bash
-# The tests on one rank, those marked "parallel" on 2, and those of the distribution on 3. With
-# --long first, the long studies on one rank, and all parallel tests on 3. Other arguments go to
-# pytest.
+# The tests on one rank, and those marked "distribution" on 2 and 3. With --long first, the long
+# studies on one rank, and those marked "parallel" on 2 and 3. Other arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export MPIEXEC_TIMEOUT=${MPIEXEC_TIMEOUT:-600} MPLBACKEND=Agg
@@ -19,9 +18,10 @@ on_one_rank() {
 
 if [[ ${1:-} == --long ]]; then
     on_one_rank long "${@:2}"
+    on_ranks 2 "parallel and not long and not distribution" "${@:2}"
     on_ranks 3 parallel "${@:2}"
 else
     on_one_rank "not long" "$@"
-    on_ranks 2 "parallel and not long" "$@"
+    on_ranks 2 "parallel and distribution and not long" "$@"
     on_ranks 3 "parallel and distribution and not long" "$@"
 fi
