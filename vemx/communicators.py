@@ -14,15 +14,21 @@ from vemx.parallel import Comm, anywhere
 RESERVE = 24
 
 
-def _has_reserve(comm: Comm) -> bool:
+def _can_copy(comm: Comm, count: int) -> bool:
     copies: list[MPI.Intracomm] = []
-    # All communicators of a process come from one supply, so this needs no messages.
     with suppress(MPI.Exception):
-        while len(copies) < RESERVE:
-            copies.append(MPI.COMM_SELF.Dup())
+        while len(copies) < count:
+            copies.append(comm.Dup())
     for copy in copies:
         copy.Free()
-    return not anywhere(comm, len(copies) < RESERVE)
+    return len(copies) == count
+
+
+def _has_reserve(comm: Comm) -> bool:
+    # A communicator needs a number that is free on all its ranks. Finding those takes messages, so
+    # it is done only when some rank's own supply is getting low.
+    is_low = anywhere(comm, not _can_copy(MPI.COMM_SELF, 10 * RESERVE))
+    return not is_low or _can_copy(comm, RESERVE)
 
 
 def free_dropped(comm: Comm) -> None:

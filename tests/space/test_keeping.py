@@ -68,3 +68,22 @@ def test_a_dropped_companion_matrix_is_freed(comm):
         used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert used[-1] - used[1] < 50_000
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="it needs several ranks")
+def test_communicators_that_are_free_on_one_rank_only_do_not_count(comm):
+    _, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1)
+    gc.collect()
+    vemx.assemble(v * dx)
+    taken = []
+    with pytest.raises(MPI.Exception):
+        while len(taken) < 2100:
+            taken.append(MPI.COMM_SELF.Dup())
+    for _ in range(40):
+        taken.pop(200 * comm.rank).Free()
+    try:
+        with pytest.raises(RuntimeError, match="run out of communicators"):
+            vemx.LinearProblem(u * v * dx, v * dx).solve()
+    finally:
+        for copy in taken:
+            copy.Free()

@@ -122,7 +122,7 @@ class Points(Sampled):
         )
 
     def __call__(self, uh: Any) -> Floats:
-        """The values of a Function or a UFL expression on every rank, of shape (N, *its shape).
+        """The values of a Function or a UFL expression on every rank, in one row for each point.
 
         An expression is read as in a term with `measure`.
         """
