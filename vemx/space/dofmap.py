@@ -38,6 +38,7 @@ class DofMap:
     def vectors(self, block_size: int) -> Vectors:
         """What makes the vectors for some copies of the family. First use is collective."""
         if block_size not in self._vectors:
+            make_room(self.topology.comm)
             self._vectors[block_size] = Vectors(self.index_map, block_size)
         return self._vectors[block_size]
 
