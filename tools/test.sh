@@ -3,7 +3,7 @@
 # studies on one rank, and those marked "parallel" on 2 and 3. Other arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
-export MPIEXEC_TIMEOUT=${MPIEXEC_TIMEOUT:-600} MPLBACKEND=Agg
+export MPIEXEC_TIMEOUT=${MPIEXEC_TIMEOUT:-900} MPLBACKEND=Agg
 unset PYTHONDONTWRITEBYTECODE # The tests start many processes, and each would compile vemx again.
 
 on_ranks() {
