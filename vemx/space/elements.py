@@ -105,12 +105,12 @@ class Elements:
         groups = []
         for alike in self.topology.alike(cells):
             size = self.dofmap.local_sizes(cells[alike[:1]])[0]
-            # An odd multiple of 8, since rows a power of two apart would evict each other.
             offsets, cell = self.topology.simplex_offsets, cells[alike[0]]
             # Polyhedra take so many steps that larger groups save more than the cache would.
-            room = 2**17 if self.topology.dim == 2 else 2**20
-            most = min(1000, 2**15 // (offsets[cell + 1] - offsets[cell]))
+            room = 2**18 if self.topology.dim == 2 else 2**20
+            most = min(2000, 2**15 // (offsets[cell + 1] - offsets[cell]))
             lanes = max(int(min(room // size**2, most)), 1)
+            # An odd multiple of 8, since rows a power of two apart would evict each other.
             lanes = (lanes - 8) // 16 * 16 + 8 if lanes > 8 else lanes
             groups += [alike[i : i + lanes] for i in range(0, len(alike), lanes)]
         return sorted(groups, key=lambda group: group[0])
