@@ -18,8 +18,9 @@ on_one_rank() {
 
 if [[ ${1:-} == --long ]]; then
     on_one_rank long "${@:2}"
-    on_ranks 2 "parallel and not long and not distribution" "${@:2}"
-    on_ranks 3 parallel "${@:2}"
+    on_ranks 2 "parallel and not long and not distribution and not exhausting" "${@:2}"
+    on_ranks 3 "parallel and not exhausting" "${@:2}"
+    on_ranks 3 exhausting "${@:2}"
 else
     on_one_rank "not long" "$@"
     on_ranks 2 "parallel and distribution and not long" "$@"

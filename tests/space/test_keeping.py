@@ -36,6 +36,7 @@ def test_a_thousand_inverse_results_fit(comm):
 
 
 @pytest.mark.long
+@pytest.mark.exhausting
 @pytest.mark.parametrize("kind", ["problems", "meshes"])
 def test_the_limit_is_named_before_anything_breaks(comm, kind):
     _, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1)
@@ -70,6 +71,7 @@ def test_a_dropped_companion_matrix_is_freed(comm):
     assert used[-1] - used[1] < 50_000
 
 
+@pytest.mark.exhausting
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="it needs several ranks")
 def test_communicators_that_are_free_on_one_rank_only_do_not_count(comm):
     _, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1)
