@@ -36,6 +36,19 @@ def marked(comm: Comm, marker: Marker, points: Floats) -> Bools:
     return np.broadcast_to(result.astype(bool), len(points))
 
 
+def marked_on_boundary(topology: Topology, marker: Marker) -> Bools:
+    """The local vertices of the owned boundary facets at which a marker holds. Collective."""
+    corners = topology.vertices_of(topology.dim - 1, topology.boundary_facets)
+    holds = np.zeros(topology.vertices.size, dtype=bool)
+    holds[corners] = marked(topology.comm, marker, topology.points[corners])
+    if not anywhere(topology.comm, holds.any()):
+        raise ValueError(
+            "The marker holds at no vertex of the boundary, which spans "
+            f"{topology.describe_bounds()}. Compare coordinates with numpy.isclose."
+        )
+    return holds
+
+
 def from_markers(
     markers: Mapping[int, Marker], where: Callable[[Marker], Bools], count: int
 ) -> Ints:

@@ -152,12 +152,7 @@ class Flows:
         if isinstance(where, list | tuple | set | np.ndarray) and len(where):
             return np.any([self.facets_at(part) for part in where], axis=0)
         if callable(where):
-            holds = tags.marked(topology.comm, where, topology.points)
-            if not anywhere(topology.comm, holds[topology.vertices_of(dim, outer)].any()):
-                raise ValueError(
-                    "The marker holds at no vertex of the boundary, which spans "
-                    f"{topology.describe_bounds()}. Compare coordinates with numpy.isclose."
-                )
+            holds = tags.marked_on_boundary(topology, where)
             outer = outer[topology.at_all_vertices(dim, outer, holds)]
         elif where is not None:
             return tags.resolve(topology, dim, topology.facet_tags, where)[: len(chosen)]

@@ -77,13 +77,7 @@ def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
         return np.concatenate([_select(space, part, facet_tags) for part in where])
     chosen: list[tuple[int, Ints]] = []
     if callable(where):
-        corners, holds = topology.vertices_of(dim, facets), np.zeros(topology.vertices.size, bool)
-        holds[corners] = tagging.marked(topology.comm, where, topology.points[corners])
-        if not anywhere(topology.comm, holds.any()):
-            raise ValueError(
-                "The marker holds at no vertex of the boundary, which spans "
-                f"{topology.describe_bounds()}. Compare coordinates with numpy.isclose."
-            )
+        holds = tagging.marked_on_boundary(topology, where)
         # In 3D a marker may hold along edges, such as a hinge, but on none of their faces.
         for group in topology.alike_entities(dim, facets):
             for lower, parts in enumerate(topology.closure(dim, facets[group])):
