@@ -17,7 +17,7 @@ dependencies:
   - matplotlib-base
   - python-gmsh
   - vtk-base
-  - h5py
+  - h5py=*=mpi_mpich*
   - netcdf4
   - meshio
   - pip
@@ -31,7 +31,7 @@ dependencies:
   - nbclient
   - ipykernel
   - sphinx
-  - myst-parser
+  - myst-nb
   - furo
   - setuptools
   - pytest-xdist
