@@ -13,21 +13,19 @@ from numpy.typing import ArrayLike
 from vemx.arrays import Floats
 from vemx.element.registry import MAX_DEGREE
 from vemx.errors import option
-from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.coupling import mass_between
-from vemx.forms.discretisation import read_system
-from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.functionals.base import FunctionalSet
 from vemx.inverse import doubts
+from vemx.inverse.forward import ForwardMap, as_function
 from vemx.inverse.nonnegative import Nonnegative
-from vemx.inverse.observation import Observation, Sampler, blocks
+from vemx.inverse.observation import Observation
 from vemx.inverse.prior import Prior, support_cells
 from vemx.inverse.result import InverseResult
+from vemx.inverse.sensors import Sampler, blocks
 from vemx.inverse.spectrum import RULES, Curve, Spectrum, choose
 from vemx.parallel import from_root, summed, warn
 from vemx.solvers.blocks import multiply
-from vemx.solvers.system import System
-from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
+from vemx.space.bcs import DirichletBC
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace, check_space, functionspace
 
@@ -114,25 +112,21 @@ class InverseSourceProblem:
         support: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        terms, known = read_system(a, 0 if load is None else load, "load")
         check_space(F, "F")
-        self.state_space = V = terms.spaces[0]
+        self._forward = ForwardMap(a, sensors, bcs=bcs, load=load, petsc_options=petsc_options)
+        self.state_space = V = self._forward.space
         self.source_space = F
         if F.shape != V.shape:
             raise ValueError(f"F has values of shape {F.shape}, but the state's are {V.shape}.")
-        self._comm, self._bcs = V.mesh.comm, as_bcs(bcs, V)
-        self._load = VectorAssembler(known)
-        self._oscillations = Oscillations(terms)
-        self._cells = support_cells(F, support)
-        self._system = System.of(terms, prescribed(V, self._bcs), petsc_options, solves=100)
-        self._observe = Observation(self._system, sensors, mass_between(V, F, self._cells))
+        self._comm, self._cells = V.mesh.comm, support_cells(F, support)
+        self._observe = Observation(self._forward, mass_between(V, F, self._cells))
         self._prior = Prior(F, regularizer, source_bcs, self._cells)
         self._gram: Floats | None = None
         self._spectrum: Spectrum | None = None
         self._update()
 
     def _update(self) -> None:
-        for operator in (self._system, self._prior, self._observe):
+        for operator in (self._observe, self._prior):
             if operator.update():
                 self._gram = self._spectrum = None
 
@@ -148,17 +142,8 @@ class InverseSourceProblem:
         gram = self._representer_matrix()
         return from_root(self._comm, lambda: np.linalg.eigvalsh(gram))
 
-    def _state(self, load: Floats) -> Floats:
-        """The owned dofs of the state, for a source's load beside the known one."""
-        values = prescribed_values(self.state_space, self._bcs)
-        b = self._system.lifted(self._load.assemble() + load, values)
-        return np.where(self._system.fixed, values, self._system.solve(b))
-
-    def _state_of(self, source: Floats) -> Floats:
-        return self._state(multiply(self._observe.mass, source[:, None])[:, 0])
-
-    def _read(self, state: Floats) -> Floats:
-        return self._observe.sensors.read(state[:, None])[:, 0]
+    def _load_of(self, source: Floats) -> Floats:
+        return multiply(self._observe.mass, source[:, None])
 
     def predict(self, f: Any) -> Floats:
         """The readings that a source would give, with the known load and boundary values.
@@ -173,8 +158,8 @@ class InverseSourceProblem:
             fine = Function(functionspace(F.mesh, ("DG", degree, F.shape)))
             fine.interpolate(f)
             f, mass = fine, mass_between(V, fine.function_space, self._cells)
-        load = multiply(mass, f.x.array[: f.function_space.num_owned, None])[:, 0]
-        return self._read(self._state(load)).reshape(self._observe.sensors.shape)
+        load = multiply(mass, f.x.array[: f.function_space.num_owned, None])
+        return self._forward.readings(load).reshape(self._forward.shape)
 
     def solve(
         self,
@@ -200,7 +185,7 @@ class InverseSourceProblem:
             ValueError: For bad input, and if a rule finds no alpha.
         """
         self._update()
-        comm, F, shape = self._comm, self.source_space, self._observe.sensors.shape
+        comm, F, shape = self._comm, self.source_space, self._forward.shape
         measured, choice, deviations = from_root(
             comm, lambda: _checked(readings, alpha, noise, shape)
         )
@@ -214,7 +199,7 @@ class InverseSourceProblem:
             level = float(np.sqrt(np.mean(deviations**2)))
             weights = (level / deviations) ** 2
         gram, mean = self._representer_matrix(), self._prior.mean()
-        data = measured - self._read(self._state_of(mean))
+        data = measured - self._forward.readings(self._load_of(mean))
 
         def fit() -> tuple[Curve, float, Floats]:
             if self._spectrum is None or not np.allclose(self._spectrum.weights, weights, 1e-14, 0):
@@ -229,12 +214,10 @@ class InverseSourceProblem:
             doubts.warn_of_repeats(comm, gram, measured)
         source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
         if nonnegative:
-            data = measured - self._read(self._state_of(0 * mean))
+            data = measured - self._forward.readings(self._load_of(0 * mean))
             source = Nonnegative(self._observe, self._prior, data, chosen / weights).solve(source)
-        state, spectrum = self._state_of(source), self._spectrum
-        solution = _function(self.state_space, state, "state")
-        self._oscillations.check(solution, self._system.fixed)
-        predicted, scatter = self._read(state), curve.noise(chosen) if level is None else level
+        predicted, solution = self._forward.solve(self._load_of(source))
+        spectrum, scatter = self._spectrum, curve.noise(chosen) if level is None else level
         if level is not None or nonnegative:
             residual, scale = np.sqrt(weights) * (predicted - measured), np.sqrt(weights) * data
             doubts.warn_of_misfit(comm, residual, scale, scatter, level is not None, nonnegative)
@@ -245,7 +228,7 @@ class InverseSourceProblem:
             return self._variance(functionals, gram, spectrum, chosen)
 
         return InverseResult(
-            source=_function(F, source, "source"),
+            source=as_function(F, source, "source"),
             state=solution,
             support=self._indicator(),
             alpha=chosen,
@@ -290,13 +273,6 @@ class InverseSourceProblem:
 
             result[block] = np.maximum(before - from_root(self._comm, explained), 0.0)
         return result.reshape(sampler.shape)
-
-
-def _function(space: FunctionSpace, owned: Floats, name: str) -> Function:
-    function = Function(space, name)
-    function.x.array[: space.num_owned] = owned
-    function.x.scatter_forward()
-    return function
 
 
 def a_priori_alpha(problem: InverseSourceProblem, noise_norm: float, source_norm: float) -> float:

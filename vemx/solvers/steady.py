@@ -1,0 +1,75 @@
+"""Steady problems as a single stage, so that the sweeps serve them too."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vemx.forms.assemblers import VectorAssembler
+from vemx.forms.discretisation import read_residual, read_system
+from vemx.solvers.linear import LinearProblem
+from vemx.solvers.nonlinear import NonlinearProblem
+from vemx.solvers.stages import Stage, Stepper
+from vemx.solvers.system import System
+from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
+from vemx.space.function import Function
+
+
+class SteadyStepper(Stepper):
+    """The problem a(u, v) = load(v), prepared for many solves."""
+
+    def __init__(
+        self,
+        a: Any,
+        load: Any,
+        bcs: Sequence[DirichletBC] | None,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        terms, known = read_system(a, load, "load")
+        space = terms.spaces[0]
+        self.u, self._bcs, self._load = Function(space), as_bcs(bcs, space), VectorAssembler(known)
+        self.system = System.of(terms, prescribed(space, self._bcs), petsc_options, solves=100)
+        self._has_changed = False
+
+    def _prepare(self, stage: Stage) -> None:
+        self._has_changed |= self.system.update()
+
+    def update(self) -> bool:
+        """Say whether a coefficient of the operator has changed since the last call."""
+        has_changed, self._has_changed = self.system.update() or self._has_changed, False
+        return has_changed
+
+    def states(self) -> Iterator[Stage]:
+        """Solve with the known load and conditions."""
+        system, space = self.system, self.system.space
+        self._prepare(self.stages[0])
+        values = prescribed_values(space, self._bcs)
+        x = system.solve(system.lifted(self._load.assemble(), values))
+        self.u.x.array[: space.num_owned] = np.where(system.fixed, values, x)
+        self.u.x.scatter_forward()
+        yield self.stages[0]
+
+
+class Linearised(Stepper):
+    """A problem that solves itself. Its sweeps use the exact Jacobian at its present solution."""
+
+    def __init__(
+        self, problem: LinearProblem | NonlinearProblem, petsc_options: Mapping[str, Any] | None
+    ) -> None:
+        self.problem, self.u, self.system = problem, problem.u, problem._system
+        self._follow_conditions()
+        if isinstance(problem, NonlinearProblem):
+            # The problem's own matrix may be only an approximation, such as Picard's.
+            jacobian = read_residual(problem.residual.form, None, problem.u, False)[1]
+            fixed, zero_mean = self.system.fixed, self.system.mean is not None
+            self.system = System.of(jacobian, fixed, petsc_options, None, zero_mean, solves=100)
+
+    def _follow_conditions(self) -> None:
+        space = self.system.space
+        self.system.prescribe(prescribed(space, as_bcs(self.problem.bcs, space)))
+
+    def states(self) -> Iterator[Stage]:
+        """Solve the problem."""
+        self.problem.solve()
+        self._follow_conditions()
+        yield self.stages[0]
