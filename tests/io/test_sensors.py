@@ -59,7 +59,7 @@ def test_layouts_give_the_same_readings(read, text):
         ("x,y,value,note\n1,2,3,\n1,2,4,\n1,2,3,5,\n", "Line 4 has 5 fields"),
         ("x,y,value,sigma\n1,2,3,1\n1,2,3,\n", "Line 3.*without sigma"),
         ("x,y,value,sigma\n1,2,3,0\n", "Line 2.*not positive"),
-        ("x,y,value\n1,2,<0.5\n", "Line 2.*bound"),
+        ("x,y,value\n1,2,>0.5\n", "Line 2.*bound"),
         ("x,y,value\n1,2,=1+1\n", "Line 2.*not a number"),
         ("x,y,value\n#DIV/0!,2,3\n1,2,3\n", "Line 2.*not a number"),
         ("x,y,value\n1,2,1e999\n", "Line 2.*too large"),

@@ -106,6 +106,10 @@ def test_a_sheet_as_people_fill_it(read):
     readings, (total, absent, times) = read(xlsx(Notes=[["About"]], Data=rows, _Old=TABLE, New=[]))
     assert (readings.points.tolist(), readings.values.tolist()) == (POINTS, [1.234, 0.1 + 0.2])
     assert readings.names == ["7", "#8"]
+    assert readings.times.astype("datetime64[D]").astype(str).tolist() == [
+        "2024-01-05",
+        "2025-01-05",
+    ]
     assert "line 9" in total and "line 8 ('9')" in absent and "'2025-01-05' on line 7" in times
 
 

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from vemx.errors import about, option
 from vemx.io.coordinates import find_height, find_plane, unpaired
 from vemx.io.headings import ROLES, Heading, columns_named, parse_heading, words_of
+from vemx.io.limits import names_limit, names_qualifier, split_marks
 from vemx.io.numerals import is_missing, is_number, quoted
 from vemx.io.tables import Table, is_counter, listed, quoted_row, split_at_spaces
+from vemx.io.times import holds_dates, names_time
 
 #: The heading or the number, from 1, of the column that the user gave for each role.
 Named = Mapping[str, str | int]
@@ -90,8 +92,21 @@ def _value_columns(
         and (
             any(re.match(r"\W*+\d[^-/:]*+($|(?<=[eEdD])-)", field) for field in column(i))
             or all(map(is_missing, column(i)))
+            or all(split_marks(field).below for field in column(i))
         )
     ]
+    beside = [
+        i
+        for i in numeric
+        if any(test(headings[i]) for test in (names_time, names_limit, names_qualifier))
+        or holds_dates(column(i))
+    ]
+    # RL may be a level as well as a limit, so it counts only where readings are marked as limits.
+    has_marks = any(map(names_qualifier, headings)) or any(
+        split_marks(field).below for i in numeric for field in column(i)
+    )
+    beside = [i for i in beside if has_marks or headings[i].key != "rl"]
+    numeric = [i for i in numeric if i not in beside] or numeric
     if named:
         return named + numeric if is_counter(column(named[0])) else named
     return numeric + [

@@ -3,10 +3,10 @@
 import errno
 import os
 import stat
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import compress
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -17,146 +17,19 @@ from vemx.errors import about, option
 from vemx.io import workbooks
 from vemx.io.columns import Named, find_roles, with_spaces_settled
 from vemx.io.coordinates import is_header
-from vemx.io.numerals import Cell, is_missing, parse_columns, quoted
-from vemx.io.records import Row
-from vemx.io.tables import CELLS, Table, listed, parse_table, ragged
+from vemx.io.dates import ORDERS
+from vemx.io.numerals import quoted
+from vemx.io.readings import Readings
+from vemx.io.rows import Conventions, readings_of
+from vemx.io.tables import parse_table
 from vemx.io.text import read_text
-from vemx.io.unread import note_unread
 from vemx.mesh.geometries import named
 from vemx.parallel import Comm, check_comm, from_root, warn
 
 MAX_BYTES = 32_000_000
 
 _BINARY_SIGNATURES = (b"\x1f\x8b", b"%PDF-")
-_GAP_MARKS = (
-    *(-(10**digits - 1 + part) for digits in range(3, 10) for part in (0, 0.25, 0.9, 0.99, 0.999)),
-    *(10**digits - 1 for digits in range(4, 10)),
-    *(-32767, -32768, -2147483647, -2147483648),
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """Sensors and what they read, in the order of the file.
-
-    Attributes:
-        points: The positions, of shape (N, dim).
-        values: The N readings.
-        noise: Their standard deviations, or None if the table has none.
-        names: The sensors' names, or None if the table has none.
-    """
-
-    points: Array
-    values: Array
-    noise: Array | None = None
-    names: list[str] | None = None
-
-
-def _gap_marks(numbers: Array, *, readings: bool) -> Array:
-    """Which numbers are of the kind that programs write where they have no value."""
-    size = np.abs(numbers)
-    huge = (size >= 9.9e29) | np.isin(size, (1e20, 1e21))
-    marks = np.isin(numbers, _GAP_MARKS)
-    if not readings:  # A coordinate may pass through -999, so there a mark must also stand out.
-        marks &= size > 10 * size[~marks & ~huge].max(initial=0)
-    return huge | marks
-
-
-def _note_gap_marks(cells: list[Cell], numbers: Array, role: str, notes: list[str]) -> None:
-    found = np.flatnonzero(_gap_marks(numbers, readings=role == "value"))
-    if len(found):
-        marks = np.unique(numbers[found]).tolist()[:5]
-        effect = "to leave those readings out" if role == "value" else "to take them as empty"
-        notes.append(
-            f"Numbers such as {marks[0]:g} in column {quoted(cells[0].heading)} often mark a gap, "
-            f"but are kept: line {listed([cells[i].line for i in found])}. "
-            f"Pass {option('gaps', marks)} {effect}."
-        )
-
-
-def _numbers(
-    table: Table, cells: dict[str, list[Cell]], decimal: str | None, gaps: Array, notes: list[str]
-) -> dict[str, Array]:
-    """The numbers of each column, with NaN where a field is empty or one of ``gaps``."""
-    filled = [[cell for cell in column if not is_missing(cell.text)] for column in cells.values()]
-    # Between commas or spaces, 1.234 has a decimal point: spreadsheets that group thousands by
-    # points use other delimiters.
-    parsed = parse_columns(filled, decimal, table.delimiter in ", ", notes)
-    columns = {}
-    for (role, column), found in zip(cells.items(), parsed, strict=True):
-        numbers = columns[role] = np.full(len(column), np.nan)
-        numbers[[not is_missing(cell.text) for cell in column]] = found
-        for gap in gaps:
-            # The largest number of single precision is written with any number of digits.
-            tolerance = 1e-3 if abs(gap) >= 9.9e29 else 1e-12
-            numbers[np.isclose(numbers, gap, rtol=tolerance, atol=0)] = np.nan
-    return columns
-
-
-def _readings(
-    table: Table, roles: dict[str, int], decimal: str | None, gaps: Array, notes: list[str]
-) -> Readings:
-    """The numbers and names in the rows that have a reading."""
-    name = roles.get("name")
-    for row in table.short:
-        if len(row.fields) > roles["value"]:
-            raise ragged(row, table.header, len(table.rows[0].fields))
-
-    def cells_of(rows: list[Row]) -> dict[str, list[Cell]]:
-        return {
-            role: [
-                Cell(row.fields[i], row.line, table.header.fields[i] if table.header else role)
-                for row in rows
-            ]
-            for role in ("x", "y", "z", "value", "sigma")
-            if (i := roles.get(role)) is not None
-        }
-
-    rows = [row for row in table.rows if not is_missing(row.fields[roles["value"]])]
-    columns = _numbers(table, cells_of(rows), decimal, gaps, notes)
-    kept = ~np.isnan(columns["value"])
-    rows = list(compress(rows, kept))
-    lines = {row.line for row in rows}
-    absent = [
-        f"line {row.line}"
-        if name is None or len(row.fields) <= roles["value"] or not row.fields[name]
-        else f"line {row.line} ({quoted(row.fields[name])})"
-        for row in sorted(table.rows + table.short)
-        if row.line not in lines
-    ]
-    if not rows:
-        raise ValueError(f"No row has a reading: {listed(absent)}. Fill in the value column.")
-    if absent:
-        notes.append(f"Left out for want of a reading: {listed(absent)}.")
-
-    cells, numbers = cells_of(rows), {}
-    for role, column in columns.items():
-        empty = np.flatnonzero(np.isnan(column[kept]))
-        if role == "sigma" and len(empty) == len(rows):
-            if table.delimiter == CELLS:
-                notes.append(
-                    f"Column {quoted(cells[role][0].heading)} is not used, as its cells are empty "
-                    "or errors. Fill it in, or delete it."
-                )
-            continue
-        if len(empty):
-            raise ValueError(
-                f"{cells[role][empty[0]]} leaves a reading without {role}. Fill it in."
-            )
-        numbers[role] = column[kept]
-        _note_gap_marks(cells[role], numbers[role], role, notes)
-    values, noise = numbers["value"], numbers.get("sigma")
-    if noise is not None and noise.min() <= 0:
-        raise ValueError(
-            f"{cells['sigma'][np.argmax(noise <= 0)]} is not positive. Give the reading's "
-            "standard deviation, or delete the column."
-        )
-    if noise is not None and not table.header and noise.min() > np.abs(values).max():
-        notes.append("The column taken as sigma exceeds every reading. Add a header to be sure.")
-    names = [] if name is None else [" ".join(row.fields[name].split()) for row in rows]
-    points = np.column_stack([numbers[axis] for axis in "xyz" if axis in numbers])
-    note_unread(table, roles, rows, points, notes)
-    return Readings(points, values, noise, names if any(names) else None)
+_OPTIONAL_ROLES = ("sigma", "name", "time", "qualifier", "limit")
 
 
 def _is_workbook(path: Path) -> bool:
@@ -201,11 +74,12 @@ def _check_options(
     if dim == 2 and "z" in [*headings, *given]:
         raise ValueError("z is a coordinate only for dim=3. If it holds the readings, it is value.")
     needed = [*"xyz"[:dim], "value"]
-    optional = [role for role in ("sigma", "name") if role in given]
+    optional = [role for role in _OPTIONAL_ROLES if role in given]
     if columns is not None and sorted(given, key=str) != sorted(needed + optional):
         raise ValueError(
-            f"columns must list {', '.join(map(repr, needed))} and optionally 'sigma' and 'name' "
-            f"once each, and None for any other column, not {columns!r}."
+            f"columns must list {', '.join(map(repr, needed))} and optionally "
+            f"{', '.join(map(repr, _OPTIONAL_ROLES))} once each, and None for any other column, "
+            f"not {columns!r}."
         )
 
 
@@ -214,6 +88,17 @@ def _as_gaps(gaps: float | Sequence[float] | None) -> Array:
     if marks.dtype.kind not in "iuf":
         raise ValueError(f"{option('gaps')} must be a number or a list of numbers, not {gaps!r}.")
     return marks.astype(float)
+
+
+def _check_conventions(given: Conventions) -> None:
+    if given.date_order not in (None, *ORDERS):
+        raise ValueError(f"date_order must be one of {ORDERS}, not {given.date_order!r}.")
+    limit = given.detection_limit
+    if limit is not None and not (isinstance(limit, Real) and 0 < limit < np.inf):
+        raise ValueError(f"detection_limit must be a positive number, not {limit!r}.")
+    uses = given.uses
+    if not isinstance(uses, Collection) or any(use not in ("times", "below") for use in uses):
+        raise ValueError(f'uses must be a list of "times", "below" or both, not {uses!r}.')
 
 
 def read_sensors(
@@ -229,11 +114,18 @@ def read_sensors(
     columns: Sequence[str | None] | None = None,
     decimal: str | None = None,
     gaps: float | Sequence[float] | None = None,
+    time: str | int | None = None,
+    qualifier: str | int | None = None,
+    limit: str | int | None = None,
+    date_order: str | None = None,
+    detection_limit: float | None = None,
+    uses: Collection[str] = (),
 ) -> Readings:
     """Read a table of x, y, value and optionally sigma and name, and give it to all ranks.
 
     The encoding, the delimiter, the decimal mark and the header are found from the file. Rows
-    without a reading are left out with a warning. No unit is converted.
+    without a reading are left out with a warning. No unit is converted. Dates or times are read
+    into ``times``, and marks such as ``<0.5``, ``ND`` or the qualifier ``U`` into ``below``.
 
     Args:
         path: A text file or a workbook (.xlsx, .xls, .ods) of at most 100,000 rows and 32 MB,
@@ -248,9 +140,18 @@ def read_sensors(
         dim: The number of coordinates, 2 or 3. With 2, a column z may hold the readings.
         sheet: The name of a workbook's sheet, where several hold a table.
         columns: For each column in turn ``"x"``, ``"y"``, ``"z"``, ``"value"``, ``"sigma"``,
-            ``"name"`` or None. It overrides the header, units included.
+            ``"name"``, ``"time"``, ``"qualifier"``, ``"limit"`` or None. It overrides the header,
+            units included.
         decimal: ``"."`` or ``","``, where the numbers do not show the decimal mark.
         gaps: The numbers that stand for no value, such as -999.25. They count as empty fields.
+        time: The heading or number of the column of dates or times, where it is not found or
+            several could be meant.
+        qualifier: The same for the laboratory's qualifiers.
+        limit: The same for the detection limits.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where no date shows the order.
+        detection_limit: The limit of readings such as ``ND``, where their row gives none.
+        uses: Which of ``"times"`` and ``"below"`` the caller takes into account. A table that
+            needs one that is not listed gets a warning, since its values alone would mislead.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -263,10 +164,12 @@ def read_sensors(
         if not isinstance(path, str | os.PathLike):
             raise ValueError("The first argument must be a path: read_sensors(path, comm).")
         given = {"value": value, "x": x, "y": y, "z": z}
+        given |= {"time": time, "qualifier": qualifier, "limit": limit}
         chosen = {role: name for role, name in given.items() if name is not None}
         headings = {role: name for role, name in chosen.items() if isinstance(name, str)}
         _check_options(chosen, columns, dim, decimal, sheet)
-        marks = _as_gaps(gaps)
+        conventions = Conventions(decimal, _as_gaps(gaps), date_order, detection_limit, uses)
+        _check_conventions(conventions)
         file, place = Path(os.path.expanduser(path)), str(path)
         names_x_and_y = partial(is_header, named=headings)
         notes: list[str] = []
@@ -281,7 +184,9 @@ def read_sensors(
         with about(place):
             table = with_spaces_settled(table, columns, dim)
             roles = find_roles(table, chosen, columns, dim, notes)
-            readings = _readings(table, roles, decimal, marks, notes)
+            readings = readings_of(table, roles, conventions, notes)
+        if error := readings._times.error:
+            readings = replace(readings, _times=readings._times._replace(error=f"{place}: {error}"))
         for k, axis in enumerate("xyz"):
             # Headings are compared without punctuation, so "-depth" has found the column depth.
             if headings.get(axis, "").startswith("-") and table.header:
