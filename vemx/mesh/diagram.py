@@ -4,18 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import Delaunay
 
-from vemx.arrays import Bools, Floats, Ints, cross, offsets_of, rows_of, sum_by
+from vemx.arrays import Bools, Floats, Ints, rows_of, sum_by
 from vemx.mesh import seams
 from vemx.mesh.contacts import first_disjoint
 from vemx.mesh.data import UNTAGGED, MeshData
+from vemx.mesh.delaunay import Triangulation, voronoi_rings
 from vemx.mesh.domain import SAME_POINT
 from vemx.mesh.merging import edge_lengths, twins
 from vemx.mesh.shapes import Shapes, measure
-
-#: Extra seeds that make all other cells bounded. Their own cells lie outside the domain.
-_FAR_SEEDS = np.array([(-3.0, -3.0), (3.0, -3.0), (3.0, 3.0), (-3.0, 3.0)])
 
 
 def merge_vertices(data: MeshData, first: Ints, second: Ints) -> MeshData:
@@ -28,22 +25,9 @@ def merge_vertices(data: MeshData, first: Ints, second: Ints) -> MeshData:
     return data.with_corners(kept, sizes)
 
 
-def voronoi_cells(seeds: Floats) -> MeshData:
-    """The seeds' Voronoi cells, not yet clipped."""
-    sites = np.concatenate([seeds, _FAR_SEEDS])
-    triangles = Delaunay(sites).simplices.astype(np.int64)
-    a, b, c = sites[triangles].transpose(1, 0, 2)
-    u, v = b - a, c - a
-    normal = (u * u).sum(axis=1, keepdims=True) * v - (v * v).sum(axis=1, keepdims=True) * u
-    circumcentres = a + normal[:, ::-1] * (1, -1) / (2 * cross(u, v)[:, None])
-
-    # Circumcentres may coincide, so the triangles around a seed are ordered by their centroids.
-    entries = np.flatnonzero(triangles.ravel() < len(seeds))
-    cells, corners = triangles.ravel()[entries], entries // 3
-    dx, dy = (((a + b + c) / 3)[corners] - seeds[cells]).T
-    order = np.argsort(8.0 * cells + np.arctan2(dy, dx))
-    offsets = offsets_of(np.bincount(cells, minlength=len(seeds)))
-    data = MeshData(circumcentres, offsets, corners[order])
+def voronoi_cells(seeds: Triangulation) -> MeshData:
+    """The Voronoi cells of triangulated seeds, not yet clipped."""
+    data = MeshData(*voronoi_rings(seeds))
     vanishing = edge_lengths(data) < SAME_POINT
     return merge_vertices(data, data.corners[vanishing], data.ends[vanishing])
 

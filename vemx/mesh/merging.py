@@ -48,7 +48,9 @@ class _Rings(NamedTuple):
 
 def edge_lengths(data: MeshData) -> Floats:
     """The length of the edge that leaves each corner."""
-    return np.hypot(*(data.points[data.ends] - data.points[data.corners]).T)
+    x, y = data.points.T
+    ends, starts = data.ends, data.corners
+    return np.sqrt((x[ends] - x[starts]) ** 2 + (y[ends] - y[starts]) ** 2)
 
 
 def twins(data: MeshData) -> Ints:

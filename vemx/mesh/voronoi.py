@@ -12,6 +12,7 @@ from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
 from vemx.mesh.crs import shared_crs
 from vemx.mesh.data import MeshData, MeshError
+from vemx.mesh.delaunay import Triangulation, moved, triangulate
 from vemx.mesh.diagram import compacted, merge_vertices, voronoi_cells, without_short_edges
 from vemx.mesh.distribution import CellData
 from vemx.mesh.domain import SAME_POINT, Domain, as_polygon, in_user_coordinates
@@ -29,16 +30,16 @@ SHORT_EDGE = 0.1
 _ATTEMPTS = 12
 
 
-def _lloyd_step(seeds: Floats, domain: Domain) -> Floats:
+def _lloyd_step(seeds: Triangulation, domain: Domain) -> Triangulation:
     """Move each seed to the centroid of its cell, unless that lies outside the domain."""
     cells = voronoi_cells(seeds)
     shapes = measure(cells)
     near, clipped = domain.clip(cells, shapes.box)
     centroids = shapely.centroid(clipped)
     inside = shapely.contains(domain.polygon, centroids)
-    shapes.centroid[near] = seeds[near]
+    shapes.centroid[near] = seeds.points[near]
     shapes.centroid[near[inside]] = shapely.get_coordinates(centroids[inside])
-    return shapes.centroid
+    return moved(seeds, shapes.centroid)
 
 
 def _simple_pieces(clipped: Array) -> MeshData:
@@ -56,13 +57,13 @@ def _simple_pieces(clipped: Array) -> MeshData:
     return reversed_cells(pieces, measure(pieces).area < 0)
 
 
-def _clipped_diagram(seeds: Floats, domain: Domain) -> MeshData:
+def _clipped_diagram(seeds: Triangulation, domain: Domain) -> MeshData:
     """Conforming simple polygons that tile the domain, at least one for each seed."""
     cells = voronoi_cells(seeds)
     near, clipped = domain.clip(cells, measure(cells).box)
     pieces = _simple_pieces(clipped)
     pieces.vertex_ids = len(cells.points) + np.arange(len(pieces.points))
-    data = cells.take(np.setdiff1d(np.arange(len(seeds)), near)).join(pieces)
+    data = cells.take(np.setdiff1d(np.arange(cells.num_cells), near)).join(pieces)
     # The domain's corners get the lowest numbers, so that they are the ones to be kept.
     corners = domain.segments[:, 0]
     points = np.concatenate([corners, data.points])
@@ -95,13 +96,14 @@ def _voronoi(
     # An attempt fails if an edge nearly touches the boundary, or if the cells around a hole cannot
     # be merged any further. The next one draws new seeds.
     for attempt in range(_ATTEMPTS):
-        seeds = domain.sample(num_cells, rng)
-        seeds = seeds[hilbert_order(seeds)]
+        drawn = domain.sample(num_cells, rng)
+        seeds = triangulate(drawn[hilbert_order(drawn)])
         for _ in range(lloyd):
             seeds = _lloyd_step(seeds, domain)
         if attempt > 0:
             # Perturb the seeds, since Lloyd's iteration may lead back to those that failed.
-            seeds += 1e-3 * domain.spacing * rng.uniform(-1, 1, seeds.shape)
+            shifts = 1e-3 * domain.spacing * rng.uniform(-1, 1, drawn.shape)
+            seeds = moved(seeds, seeds.points[:num_cells] + shifts)
         try:
             data = merge_cells(checked(_clipped_diagram(seeds, domain), [], weld=False), num_cells)
             data = without_short_edges(

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from vemx.arrays import Array, Floats, offsets_of, sum_by
 from vemx.mesh.check import MAX_VERTICES, reversed_cells, without_unused_vertices
 from vemx.mesh.data import UNTAGGED, MeshData, MeshError
+from vemx.mesh.delaunay import triangulate
 from vemx.mesh.diagram import voronoi_cells
 from vemx.mesh.domain import segments_of
 from vemx.mesh.features.given import Features
@@ -104,7 +105,7 @@ def cut_diagram(features: Features, seeds: Floats, sizes: Floats) -> tuple[MeshD
 
     Pieces have the tags of their zones, and edges the labels of ``features.graph``.
     """
-    cells = voronoi_cells(seeds)
+    cells = voronoi_cells(triangulate(seeds))
     vertex_sizes = np.full(len(cells.points), sizes.max())
     np.minimum.at(vertex_sizes, cells.corners, sizes.repeat(cells.sizes))
     vertices = _snapped(features, cells.points, vertex_sizes)

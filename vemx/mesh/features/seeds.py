@@ -6,6 +6,8 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from vemx.arrays import Bools, Floats, cross, entries_of, rows_of, sum_by
+from vemx.mesh.data import MeshData
+from vemx.mesh.delaunay import moved, triangulate
 from vemx.mesh.diagram import voronoi_cells
 from vemx.mesh.features.given import Features
 from vemx.mesh.merging import twins
@@ -135,13 +137,12 @@ def _moved(features: Features, seeds: Floats, shifts: Floats) -> Floats:
     return seeds + shifts * inside[:, None]
 
 
-def _lloyd_shifts(features: Features, seeds: Floats, sizes: Floats) -> Floats:
+def _lloyd_shifts(features: Features, seeds: Floats, cells: MeshData, sizes: Floats) -> Floats:
     """From each seed to the centroid of the part of its cell that no feature hides from it.
 
     Seeds thus line up on both sides of a feature, and the edges between them come to lie near it.
     The part is a fan of rays. Its density is size^-4, which makes cells of the wanted size stay.
     """
-    cells = voronoi_cells(seeds)
     owner, twin = rows_of(cells.offsets), twins(cells)
     start, end = (cells.points[ends] - seeds[owner] for ends in (cells.corners, cells.ends))
     first, last = (ray / np.hypot(*ray.T)[:, None] for ray in (start, end))
@@ -178,8 +179,10 @@ def spaced_seeds(
     """About ``count`` seeds after Lloyd's iteration, among them the given points."""
     centres, seeds = sizes.centres(), _drawn(features, sizes, count, rng)
     seeds = np.concatenate([centres, np.delete(seeds, KDTree(seeds).query(centres)[1], axis=0)])
+    triangles = triangulate(seeds)
     for _ in range(lloyd):
-        shifts = _lloyd_shifts(features, seeds, sizes(seeds))
+        triangles = moved(triangles, seeds)
+        shifts = _lloyd_shifts(features, seeds, voronoi_cells(triangles), sizes(seeds))
         shifts[: len(centres)] = 0
         seeds = _moved(features, seeds, shifts)
     return seeds
