@@ -181,6 +181,18 @@ def test_each_substance_has_its_own_qualifier(read, headings, fields, warnings_)
     assert first.below.tolist() == [True] and second.below is None and len(told) == warnings_
 
 
+@pytest.mark.parametrize(
+    ("heading", "first", "second"),
+    [("depth below ground", 1, 2), ("Nd", 1, 2.5), ("Q", 4, 5), ("PCE", "<DL", "ND"), ("RL", 1, 2)],
+)
+def test_another_quantity_is_no_qualifier(read, heading, first, second):
+    text = table(f"TCE;{heading}", f"3;{first}", f"4;{second}")
+    readings, told = read(text, value="TCE")
+    assert readings.below is None and not told
+    with pytest.raises(ValueError, match="could be the value column"):
+        read(text)
+
+
 def test_a_limit_without_sigma_gets_the_least(read):
     readings, (told,) = read(table("TCE;sigma", "<1;", "3;0.2", "9;0.6"), uses=BOTH)
     assert readings.noise.tolist() == [0.2, 0.2, 0.6] and "line 2" in told

@@ -1,15 +1,13 @@
 """Which column of a table of sensors is which, and in what units."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 from vemx.errors import about, option
 from vemx.io.coordinates import find_height, find_plane, unpaired
 from vemx.io.headings import ROLES, Heading, columns_named, parse_heading, words_of
-from vemx.io.limits import names_limit, names_qualifier, split_marks
 from vemx.io.numerals import is_missing, is_number, quoted
 from vemx.io.tables import Table, is_counter, listed, quoted_row, split_at_spaces
-from vemx.io.times import holds_dates, names_time
+from vemx.io.value_column import check_unit_column, value_columns
 
 #: The heading or the number, from 1, of the column that the user gave for each role.
 Named = Mapping[str, str | int]
@@ -70,66 +68,6 @@ def _single_column(role: str, found: list[int], headings: list[Heading], line: i
     raise ValueError(f"Line {line}: {cause} the {role} column. {mend}, or {_columns_advice()}.")
 
 
-def _value_columns(
-    table: Table, headings: list[Heading], named: list[int], unknown: list[int], names: list[int]
-) -> list[int]:
-    """The columns that may hold the readings.
-
-    The headings of ``named`` mean a value, those of ``names`` mean a sensor's name, and those of
-    ``unknown`` mean nothing that is known.
-    """
-
-    def column(i: int) -> list[str]:
-        return [row.fields[i] for row in table.rows]
-
-    # A column of bounds such as <4, or of missing readings, is a candidate too. Otherwise another
-    # column would be taken for the readings without a warning.
-    numeric = [
-        i
-        for i in unknown
-        if headings[i].key
-        and not headings[i].may_be_noise
-        and (
-            any(re.match(r"\W*+\d[^-/:]*+($|(?<=[eEdD])-)", field) for field in column(i))
-            or all(map(is_missing, column(i)))
-            or all(split_marks(field).below for field in column(i))
-        )
-    ]
-    beside = [
-        i
-        for i in numeric
-        if any(test(headings[i]) for test in (names_time, names_limit, names_qualifier))
-        or holds_dates(column(i))
-    ]
-    # RL may be a level as well as a limit, so it counts only where readings are marked as limits.
-    has_marks = any(map(names_qualifier, headings)) or any(
-        split_marks(field).below for i in numeric for field in column(i)
-    )
-    beside = [i for i in beside if has_marks or headings[i].key != "rl"]
-    numeric = [i for i in numeric if i not in beside] or numeric
-    if named:
-        return named + numeric if is_counter(column(named[0])) else named
-    return numeric + [
-        i
-        for i in names
-        if all(is_number(field) or is_missing(field) for field in column(i))
-        and any(is_number(field) and not field.isdecimal() for field in column(i))
-    ]
-
-
-def _check_unit_column(table: Table, column: int, value: int) -> None:
-    rows = [r for r in table.rows if not any(is_missing(r.fields[i]) for i in (column, value))]
-    units = {
-        text: parse_heading(f"value ({text})").unit for text in {r.fields[column] for r in rows}
-    }
-    for row in rows:
-        if units[row.fields[column]] != units[first := rows[0].fields[column]]:
-            raise ValueError(
-                f"Line {row.line} has the unit {quoted(row.fields[column])}, but line "
-                f"{rows[0].line} has {quoted(first)}. Convert the readings to one unit."
-            )
-
-
 def _named_roles(headings: list[Heading], line: int, named: Named) -> dict[str, int]:
     """The columns whose headings or numbers the user gave."""
     roles: dict[str, int] = {}
@@ -172,12 +110,12 @@ def _roles_by_heading(
         roles["sigma"] = _single_column("sigma", having("sigma"), headings, line)
     if "value" not in roles:
         unknown = sorted({*having(None), *unpaired(headings)} - set(roles.values()))
-        candidates = _value_columns(table, headings, having("value"), unknown, having("name"))
+        candidates = value_columns(table, headings, having("value"), unknown, having("name"))
         roles["value"] = _single_column("value", candidates, headings, line)
     if having("name"):
         roles["name"] = min(having("name"), key=lambda i: list(ROLES).index(headings[i].key))
     for i in (i for i in having("other") if headings[i].key in ("unit", "units")):
-        _check_unit_column(table, i, roles["value"])
+        check_unit_column(table, i, roles["value"])
     for i, heading in enumerate(headings):
         if "sigma" not in roles and i not in roles.values() and heading.may_be_noise:
             notes.append(

@@ -1,6 +1,7 @@
 """A laboratory's marks: readings below a detection limit, and the qualifiers beside them."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,17 +26,17 @@ _MARKED = re.compile(
     re.IGNORECASE,
 )
 _BELOW = re.compile(rf"{_NOT_FOUND}|{_LESS}\s*[a-z]*|u[j*]?|ju|u[ ,/]+j|lt", re.IGNORECASE)
-_SIGN = re.compile(r"[<>\u2264\u2265]=?\s*[a-z]*", re.IGNORECASE)
+_SIGN = re.compile(r"[<>\u2264\u2265]=?|GT")
 _REJECTED = re.compile(r"u?r|rej(ect(ed)?)?|invalid|unusable", re.IGNORECASE)
 #: Estimated, diluted, detected and accepted results are measurements.
 _MEASURED = re.compile(r"j[+-]?|d|dj|jd|=|ok|good|valid|accepted|detect(ed)?|0", re.IGNORECASE)
 _YES, _NO = "y|yes|t|true|1", "n|no|f|false|0"
 #: Words in the heading of a column of yes and no, and its fields for a limit and for a measurement.
 _SWITCHES = (
-    (r"cens|non ?detect|below|\bnd\b", f"{_YES}|left", f"{_NO}|none"),
+    (rf"\bcensor|non ?detect|\bnd\b|below($| {_LIMIT_NAME}| det| lim)", f"{_YES}|left", _NO),
     (r"detect(ed)?(\b|flag)", _NO, _YES),
 )
-_QUALIFIERS = re.compile(r"qualif|\bquals?\b|flag|\bq\b|\brmk|remark c|detection ?condition")
+_QUALIFIERS = re.compile(r"qualif|\bquals?\b|flag|\brmk|remark c|detection ?condition")
 #: Such a column holds any text, so only the known qualifiers count in it.
 _REMARKS = re.compile(r"qual|remark|note|comment|status|^code$|^$")
 _LIMITS = re.compile(
@@ -78,11 +79,18 @@ def names_limit(heading: Heading) -> bool:
     return bool(_LIMITS.search(_words(heading)) and not _ABOUT_LIMITS.search(_words(heading)))
 
 
-def names_qualifier(heading: Heading) -> bool:
-    """Whether a heading is that of qualifiers, or of yes and no for a detection."""
+def names_qualifier(heading: Heading, fields: Iterable[str]) -> bool:
+    """Whether a column is headed as one of qualifiers, or of yes and no for a detection."""
     words = _words(heading)
-    patterns = (_QUALIFIERS.pattern, *(switch[0] for switch in _SWITCHES))
-    return not names_limit(heading) and any(re.search(pattern, words) for pattern in patterns)
+    if names_limit(heading):
+        return False
+    if _QUALIFIERS.search(words):
+        return True
+    # Q may be a discharge and Nd neodymium, and then the column holds other numbers than 0 and 1.
+    patterns = (r"\bq\d*\b", *(switch[0] for switch in _SWITCHES))
+    return any(re.search(pattern, words) for pattern in patterns) and not any(
+        is_number(field) and field not in ("0", "1") for field in fields
+    )
 
 
 def _of_the_readings(
@@ -137,13 +145,13 @@ def read_marks(
         for i in range(len(headings))
         if i not in roles.values() or i in (roles.get("name"), roles.get("qualifier"))
     }
-    # Any column of signs counts, but one with numbers beside its <DL is another substance.
-    signs = [
+    # A lone GT may be a country, so only true signs count under any heading.
+    signs = [i for i, fields in distinct.items() if any(map(_SIGN.fullmatch, fields - {"GT"}))]
+    strict = [
         i
         for i, fields in distinct.items()
-        if any(map(_SIGN.fullmatch, fields)) and not any(map(is_number, fields))
+        if names_qualifier(headings[i], fields) or i == roles.get("qualifier")
     ]
-    strict = [i for i in distinct if names_qualifier(headings[i]) or i == roles.get("qualifier")]
     remarks = [
         i
         for i, fields in distinct.items()
@@ -151,10 +159,11 @@ def read_marks(
         and i != roles.get("name")
         and any(_meaning(headings[i], f) in ("below", "rejected") or f == "GT" for f in fields)
     ]
-    columns = [roles["qualifier"]] if "qualifier" in roles else sorted({*signs, *strict, *remarks})
-    columns = _of_the_readings(columns, headings, value, "qualifier", notes) or (
-        columns if "qualifier" in roles else []
-    )
+    columns = sorted({*signs, *strict, *remarks})
+    if "qualifier" in roles:
+        columns = [roles["qualifier"]]
+    else:
+        columns = _of_the_readings(columns, headings, value, "qualifier", notes)
     for i in columns:
         meanings = {field: _meaning(headings[i], field) for field in distinct[i]}
         for k, row in enumerate(rows):
@@ -166,7 +175,7 @@ def read_marks(
         unknown = {
             field
             for field, meaning in meanings.items()
-            if meaning == "unknown" and (i in strict or _SIGN.fullmatch(field) or field == "GT")
+            if meaning == "unknown" and (i in strict or _SIGN.fullmatch(field))
         }
         if unknown:
             notes.append(

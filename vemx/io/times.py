@@ -54,8 +54,10 @@ def _unit_of(heading: Heading) -> str | None:
 
 
 def names_time(heading: Heading) -> bool:
-    """Whether a heading says that its column holds dates or times. A bare t may not."""
+    """Whether a heading says that its column holds the times of sampling. A bare t may not."""
     words = _words(heading)
+    if _OTHER_EVENTS.search(words):
+        return False
     if _DATE_WORDS.search(words) or _TIME_WORDS.search(words):
         return True
     if re.fullmatch(r"t \w+", words):
