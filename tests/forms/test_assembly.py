@@ -313,8 +313,6 @@ def test_a_dolfinx_coefficient_on_a_rank_without_cells(comm):
 
 
 WAYS_OUT = {
-    "mixed-space": "MixedFunctionSpace.*ufl.split",
-    "list": "lists of forms.*createNest",
     "shape-derivative": "CoordinateDerivative.*written out",
     "interpolate": "Interpolate.*Function.interpolate",
     "cofunction": "FormSum.*Assemble",
@@ -327,10 +325,8 @@ WAYS_OUT = {
 def test_unsupported_constructs_name_themselves_and_a_way_out(comm, name):
     V, _, v = arguments(vemx.create_unit_square(comm, 1, 2), 1)
     uh, x = vemx.Function(V), ufl.SpatialCoordinate(V.mesh)
-    z, mixed = arguments(V.mesh, 1, shape=[(2,)])[2], ufl.MixedFunctionSpace(V, V)
+    z = arguments(V.mesh, 1, shape=[(2,)])[2]
     form = {
-        "mixed-space": sum(ufl.TestFunctions(mixed)) * dx,
-        "list": [v * dx],
         "shape-derivative": ufl.derivative(uh**2 * dx, x, z),
         "interpolate": ufl.interpolate(uh**2, V) * v * dx,
         "cofunction": ufl.Cofunction(V.dual()) + v * dx,

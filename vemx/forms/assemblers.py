@@ -15,6 +15,7 @@ from vemx.expression.scalarize import components
 from vemx.forms.cells import Rules, consistency, local_vectors, plan
 from vemx.forms.facets import FacetIntegral, TabulatedIntegral
 from vemx.forms.form import is_callback
+from vemx.forms.layout import Layout
 from vemx.forms.measures import MeasureIntegral
 from vemx.forms.reading import check_regions
 from vemx.forms.rough import RoughTerms
@@ -107,7 +108,7 @@ class _CellIntegrals:
 type CellWork = tuple[Ints, list[int], Callable[[Ints, list[int]], None]]
 
 
-def _run(comm: Comm, steps: list[CellWork]) -> None:
+def run(comm: Comm, steps: list[CellWork]) -> None:
     """Work through batches in mesh order, so that forms on the same batch share its element."""
     # Once the C library has freed a block this large, it keeps each batch's memory for the next.
     # Otherwise it may return that to the system every time, which costs a third of the time in 3D.
@@ -130,9 +131,7 @@ def assemble_scalar(terms: Terms) -> float:
 
 def create_vector(space: FunctionSpace) -> PETSc.Vec:
     """A ghosted vector with the layout of the space's Functions."""
-    ghosts = space.dofmap.numbering.ghosts.astype(PETSc.IntType)
-    size = (space.num_owned, space.dim)
-    return PETSc.Vec().createGhost(ghosts, size, space.block_size, space.mesh.comm)
+    return Layout([space]).create_vector()
 
 
 class VectorAssembler:
@@ -148,7 +147,7 @@ class VectorAssembler:
     def assemble(self) -> Floats:
         """The owned entries, valid until the next call. Collective."""
         with Timer("vemx: assemble vector"):
-            _run(self.space.mesh.comm, self.start())
+            run(self.space.mesh.comm, self.start())
             return self.finish()
 
     def start(self) -> list[CellWork]:
@@ -213,24 +212,31 @@ class MatrixAssembler:
     def assemble(self, alongside: Sequence[CellWork] = ()) -> PETSc.Mat:
         """Fill the matrix, and do the work of a `VectorAssembler.start` on the way. Collective."""
         with Timer("vemx: assemble matrix"):
-            self.fields.refresh()
-            tabulated = self._tabulated.current()
-            if not self._is_empty:
-                self.cells.values[:] = 0.0
-                # A matrix that is assembled twice will be again, so its elements are worth keeping.
-                # They may take as much memory as a solver needs for it anyway.
-                self._test.elements.cache.make_room(6 * self.cells.values.nbytes)
-            self._is_empty = False
-            triplets = Triplets((self._test.num_local, self._trial.num_local))
-            steps = [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
-            _run(self.terms.topology.comm, [*steps, *alongside])
-            with raising_on_all_ranks(self.terms.topology.comm):
-                for integral in tabulated:
-                    integral.add_to_matrix(triplets)
-            self.cells.finish()
-            if tabulated:
-                self._add_tabulated(triplets)
-            self._test.elements.warn_of_round_off()
+            run(self.terms.topology.comm, [*self.start(), *alongside])
+            return self.finish()
+
+    def start(self) -> list[CellWork]:
+        """Clear the matrix, and list the work on the cells. Collective."""
+        self.fields.refresh()
+        if not self._is_empty:
+            self.cells.values[:] = 0.0
+            # A matrix that is assembled twice will be again, so its elements are worth keeping.
+            # They may take as much memory as a solver needs for it anyway.
+            self._test.elements.cache.make_room(6 * self.cells.values.nbytes)
+        self._is_empty = False
+        return [(cells, active, self._add_cells) for cells, active in self._integrals.plan]
+
+    def finish(self) -> PETSc.Mat:
+        """After that work, add all other terms and return the matrix. Collective."""
+        tabulated = self._tabulated.current()
+        triplets = Triplets((self._test.num_local, self._trial.num_local))
+        with raising_on_all_ranks(self.terms.topology.comm):
+            for integral in tabulated:
+                integral.add_to_matrix(triplets)
+        self.cells.finish()
+        if tabulated:
+            self._add_tabulated(triplets)
+        self._test.elements.warn_of_round_off()
         return self.mat
 
     def _add_cells(self, cells: Ints, active: list[int]) -> None:

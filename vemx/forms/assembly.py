@@ -8,16 +8,17 @@ from petsc4py import PETSc
 
 from vemx.arrays import Ints
 from vemx.communicators import free_dropped
-from vemx.forms.assemblers import MatrixAssembler, VectorAssembler, assemble_scalar, create_vector
-from vemx.forms.discretisation import read, read_system
-from vemx.forms.stabilization.limits import Limits
-from vemx.space.bcs import DirichletBC, as_bcs, index_set, prescribed, prescribed_values
-from vemx.space.functionspace import FunctionSpace
+from vemx.forms.assemblers import assemble_scalar
+from vemx.forms.blocks import BlockMatrixAssembler, BlockVectorAssembler
+from vemx.forms.discretisation import read_block_system, read_blocks
+from vemx.forms.layout import Layout
+from vemx.forms.stabilization.limits import BlockLimits
+from vemx.space.bcs import DirichletBC
 
 
-def constrain(A: PETSc.Mat, space: FunctionSpace, dofs: Ints, diag: float) -> None:
+def constrain(A: PETSc.Mat, layout: Layout, dofs: Ints, diag: float) -> None:
     """Clear the rows and columns of some owned dofs, and put ``diag`` on their diagonal."""
-    rows = index_set(space, dofs)
+    rows = layout.index_set(dofs)
     A.zeroRowsColumns(rows, diag)
     rows.destroy()
 
@@ -34,38 +35,40 @@ def assemble(
     *,
     bcs: Sequence[DirichletBC] | None = None,
     diag: float = 1.0,
-    space: FunctionSpace | None = None,
+    space: Any = None,
 ) -> Any:
     """Assemble a form completely.
 
     Args:
-        form: A UFL form, or the result of `form`.
+        form: A UFL form, the list of its blocks, or the result of `form`.
         bcs: For a matrix, the conditions whose rows and columns are cleared.
         diag: What their diagonal entries become.
         space: The test space, needed only if the form is nothing but a load from ``as_source``.
+            A ``ufl.MixedFunctionSpace`` also gives room to the fields that the form lacks.
 
     Returns:
-        A float summed over the ranks, a ``PETSc.Vec`` or a ``PETSc.Mat``.
+        A float summed over the ranks, a ``PETSc.Vec`` or a ``PETSc.Mat``. With several fields,
+        each rank holds its dofs of one field after another.
     """
-    terms = read(form, space)
-    free_dropped(terms.topology.comm)
-    if bcs and len(terms.spaces) < 2:
+    blocks = read_blocks(form, space)
+    free_dropped(blocks.layouts[0].comm if blocks.layouts else blocks.only().topology.comm)
+    if bcs and len(blocks.layouts) < 2:
         raise ValueError("bcs is for matrices only. For a lifted vector, use assemble_system.")
-    if not terms.spaces:
-        return assemble_scalar(terms)
-    test = terms.spaces[0]
-    if len(terms.spaces) == 1:
-        owned = VectorAssembler(terms).assemble()
-        return fill(create_vector(test), owned)
-    if bcs and test != terms.spaces[1]:
+    if not blocks.layouts:
+        return assemble_scalar(blocks.only())
+    test = blocks.layouts[0]
+    if len(blocks.layouts) == 1:
+        owned = BlockVectorAssembler(blocks).assemble()
+        return fill(test.create_vector(), owned)
+    if bcs and test.spaces != blocks.layouts[1].spaces:
         raise ValueError("bcs needs a form whose test and trial functions share their space.")
-    conditions = as_bcs(bcs, test)
-    A = MatrixAssembler(terms).assemble()
+    conditions = test.checked(bcs)
+    A = BlockMatrixAssembler(blocks).assemble()
     # The warnings are for the matrix of an equation, and a derivative need not be one.
-    if not any(original.steps for original in terms.originals):
-        Limits(terms).check()
+    if not any(o.steps for terms in blocks.terms.values() for o in terms.originals):
+        BlockLimits(blocks).check()
     if conditions:
-        constrain(A, test, np.flatnonzero(prescribed(test, conditions)), diag)
+        constrain(A, test, np.flatnonzero(test.prescribed(conditions)), diag)
     return A
 
 
@@ -73,19 +76,18 @@ def assemble_system(
     a: Any, L: Any, bcs: Sequence[DirichletBC] | None = None
 ) -> tuple[PETSc.Mat, PETSc.Vec]:
     """The matrix, with ones on the prescribed dofs' diagonal, and its lifted vector."""
-    terms, linear = read_system(a, L)
-    space = terms.spaces[0]
-    free_dropped(space.mesh.comm)
-    conditions = as_bcs(bcs, space)
-    vector = VectorAssembler(linear)
-    values = prescribed_values(space, conditions)
-    A = MatrixAssembler(terms).assemble(alongside=vector.start())
-    Limits(terms).check()
-    load, b, g = vector.finish(), create_vector(space), create_vector(space)
-    dofs = np.flatnonzero(prescribed(space, conditions))
+    bilinear, linear = read_block_system(a, L)
+    layout = bilinear.layouts[0]
+    free_dropped(layout.comm)
+    dofs = np.flatnonzero(layout.prescribed(bcs))
+    vector = BlockVectorAssembler(linear)
+    values = layout.prescribed_values(bcs)
+    A = BlockMatrixAssembler(bilinear).assemble(alongside=vector.start())
+    BlockLimits(bilinear).check()
+    load, b, g = vector.finish(), layout.create_vector(), layout.create_vector()
     A.mult(fill(g, values), b)
     load -= b.array_r
     load[dofs] = values[dofs]
-    constrain(A, space, dofs, 1.0)
+    constrain(A, layout, dofs, 1.0)
     g.destroy()
     return A, fill(b, load)

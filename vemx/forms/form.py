@@ -9,11 +9,6 @@ import ufl
 from vemx.forms.loads import Load
 
 STABILIZATIONS = ("scaled", "trace", "dofi", "diagonal")
-MIXED = (
-    "Mixed spaces (MixedFunctionSpace, mixed elements, lists of forms) are not supported. For "
-    'fields of one degree use ("VEM", k, (n,)) with ufl.split. Otherwise assemble each block by '
-    "itself and join them with PETSc's Mat.createNest."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +39,7 @@ def form(
     """Set how a UFL form is discretised. Call it after all UFL operations.
 
     Args:
-        a: A UFL form.
+        a: A UFL form, or the list of its blocks.
         stabilization: The automatic stabilisation, which a term from `stabilization` replaces.
             ``"scaled"`` has a factor that is read from the form. A number or a UFL expression is
             the factor itself. ``"dofi"`` is the paper's dofi-dofi with the factor 1, ``"trace"``
@@ -58,11 +53,9 @@ def form(
     """
     if isinstance(a, Form):
         a = a.ufl_form
-    if not isinstance(a, ufl.Form | ufl.ZeroBaseForm | Load) and not is_zero(a):
+    if not isinstance(a, ufl.Form | ufl.ZeroBaseForm | Load | list | tuple) and not is_zero(a):
         hint = ""
-        if isinstance(a, list | tuple):
-            hint = f" {MIXED}"
-        elif isinstance(a, ufl.equation.Equation):
+        if isinstance(a, ufl.equation.Equation):
             hint = " Pass the two sides apart: LinearProblem(a, L) or NonlinearProblem(F, uh)."
         elif isinstance(a, ufl.form.BaseForm):
             hint = " Assemble its plain forms, and combine their PETSc vectors or matrices."

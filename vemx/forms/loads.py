@@ -13,6 +13,20 @@ from vemx.expression.scalarize import as_expression, scalarize
 from vemx.expression.views import LoadFactor
 from vemx.space.functionspace import FunctionSpace
 
+WHICH_FIELD = (
+    "The form has several fields, so a load from as_source must say on which it acts. Write "
+    "H.as_source(weights).on(q) with that field's test function q, or weight * q * H.measure."
+)
+
+
+class _GuessedFactor(LoadFactor):
+    """The factor of a load that took the one test function of the mixed form it was added to."""
+
+
+def has_guessed_field(form: ufl.Form) -> bool:
+    """Whether a form holds such a load, which is ambiguous once other fields have joined."""
+    return any(isinstance(constant, _GuessedFactor) for constant in form.constants())
+
 
 class Source(Protocol):
     """What can add itself to a vector."""
@@ -113,7 +127,10 @@ class Load:
         tests = [v for v in other.arguments() if v.number() == 0]
         if not tests:
             raise ValueError("A load can be added only to a form that has a test function.")
-        term = self.as_ufl(tests[0])
+        v, is_mixed = tests[0], tests[0].part() is not None
+        if is_mixed and (len(tests) > 1 or v.ufl_shape):
+            raise ValueError(WHICH_FIELD)
+        term = self._marked(v, _GuessedFactor if is_mixed else LoadFactor)
         return other + term if isinstance(other, ufl.Form) else term
 
     __radd__ = __add__
@@ -124,7 +141,16 @@ class Load:
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def as_ufl(self, v: Any) -> ufl.Form:
+    def on(self, v: Any) -> ufl.Form:
+        """The load as a form in one test function, which says the field of a mixed problem."""
+        is_test = isinstance(v, ufl.Argument) and v.number() == 0
+        if not (is_test and isinstance(v.ufl_function_space(), FunctionSpace)):
+            raise ValueError(f"A load acts on a whole test function of a vemx space, not on {v}.")
+        return self._marked(v, LoadFactor)
+
+    as_ufl = on
+
+    def _marked(self, v: Any, factor: type[LoadFactor]) -> ufl.Form:
         """A form in a test function, whose first factor leads assembly back here."""
         domain = v.ufl_function_space().ufl_domain()
-        return LoadFactor(domain, self, "load") * v[(0,) * len(v.ufl_shape)] * ufl.dx(domain=domain)
+        return factor(domain, self, "load") * v[(0,) * len(v.ufl_shape)] * ufl.dx(domain=domain)

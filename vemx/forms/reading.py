@@ -17,7 +17,7 @@ from vemx.expression.nodes import Node
 from vemx.expression.scalarize import scalarize
 from vemx.expression.views import ThroughCompanion
 from vemx.forms.derivatives import Shift, Step, differentiate_loads, is_from_scalar, unwrap
-from vemx.forms.form import MIXED, Form
+from vemx.forms.form import Form
 from vemx.forms.loads import Load
 from vemx.forms.measures import check_fixed, through_companions
 from vemx.forms.terms import (
@@ -64,11 +64,11 @@ def _label(integral: Any) -> str:
     return f"{text} * {measure}" + ("" if subdomain == "everywhere" else f"({subdomain})")
 
 
-def _check_key(key: Key, spaces: tuple[FunctionSpace, ...]) -> None:
+def _check_key(key: Key, count: int) -> None:
     if sum(leaf.is_remainder for leaf in key) not in (0, 2):
         raise ValueError("A term from vemx.stabilization can only be scaled and added to a form.")
     numbers = sorted(leaf.number for leaf in key if isinstance(leaf, Argument))
-    kinds, expected = [("test", "trial")[n] for n in numbers], ["test", "trial"][: len(spaces)]
+    kinds, expected = [("test", "trial")[n] for n in numbers], ["test", "trial"][:count]
     if len(set(kinds)) < len(kinds):
         raise ValueError(
             "It is not linear in its test or trial function, as it multiplies one by itself. For "
@@ -239,7 +239,7 @@ class _Reader:
         for key, coefficient in expand(root).items():
             loads = [leaf.value.source for leaf in key if isinstance(leaf.value, LoadMark)]
             leaves = tuple(leaf.value for leaf in key[len(loads) :])
-            _check_key(leaves, spaces)
+            _check_key(leaves, len(spaces))
             Fields(topology, [coefficient])  # Refuses Functions that do not belong here.
             if loads:
                 constant_value(coefficient)  # Refuses a factor that is not constant.
@@ -271,27 +271,57 @@ class _Reader:
         return found
 
 
-def _spaces(arguments: Any) -> tuple[FunctionSpace, ...]:
-    spaces = tuple(v.ufl_function_space() for v in arguments)
-    if not all(isinstance(space, FunctionSpace) for space in spaces):
+def check_linear(form: ufl.Form, count: int) -> None:
+    """Refuse a form that is not linear in each of its ``count`` arguments."""
+    for integral in form.integrals():
+        with naming(_label(integral)):
+            for key in expand(scalarize(integral.integrand())[0]):
+                _check_key(tuple(n.value for n in key if not isinstance(n.value, LoadMark)), count)
+
+
+def arguments_of(given: Any) -> list[Any]:
+    """The test functions of a UFL form, and then its trial functions."""
+    if isinstance(given, ufl.ZeroBaseForm):
+        return list(given.arguments())
+    integrals = given.integrals() if isinstance(given, ufl.Form) else ()
+    found = {v for i in integrals for v in extract_arguments(i.integrand())}
+    # Before UFL 2026, an Interpolate adds a Coargument. It is refused later, by its own name.
+    found = {v for v in found if not isinstance(v, ufl.Coargument)}
+    return sorted(found, key=lambda v: (v.number(), v.part() or 0))
+
+
+def space_of(argument: Any) -> FunctionSpace:
+    """The space of a test or a trial function, which must be one of vemx's."""
+    space = argument.ufl_function_space()
+    if not isinstance(space, FunctionSpace):
         raise ValueError(
             "The test and trial functions must belong to a space from vemx.functionspace. Use "
             "dolfinx.fem to assemble a finite element form."
         )
-    if any(v.part() is not None for v in arguments):
-        raise ValueError(MIXED)
-    if [v.number() for v in arguments] not in ([], [0], [0, 1]):
+    return space
+
+
+def check_numbers(numbers: list[int]) -> None:
+    """Refuse arguments other than one test function, perhaps with one trial function."""
+    if numbers not in ([], [0], [0, 1]):
         raise ValueError(
             "A form needs one test function, and may have one trial function beside it. This one "
-            f"has the arguments numbered {[v.number() for v in arguments]}."
+            f"has the arguments numbered {numbers}."
         )
-    if any(space.mesh.topology is not spaces[0].mesh.topology for space in spaces):
-        raise ValueError("The test and the trial function must live on the same mesh.")
+
+
+def _spaces(arguments: list[Any]) -> tuple[FunctionSpace, ...]:
+    spaces = tuple(map(space_of, arguments))
+    check_numbers([v.number() for v in arguments])
     return spaces
 
 
 def take_apart(
-    form: Form, test_space: FunctionSpace | None = None, companion_as_v: bool = False
+    form: Form,
+    test_space: FunctionSpace | None = None,
+    companion_as_v: bool = False,
+    spaces: tuple[FunctionSpace, ...] = (),
+    regions: dict[tuple[str, Any, Any], Bools] | None = None,
 ) -> Terms:
     """The terms that the user wrote, without the automatic stabilisation. Collective.
 
@@ -299,10 +329,12 @@ def take_apart(
         form: The form.
         test_space: The space of a linear form that may be a bare load, or zero.
         companion_as_v: Whether a bilinear form reads J(v) as v, as a Jacobian does.
+        spaces: For a block of a larger form, its spaces, which it may no longer show itself.
+        regions: The masks of the regions, which the blocks of one form share.
     """
     given = form.ufl_form
     if isinstance(given, Load):
-        space = test_space or given.space
+        space = spaces[0] if spaces else test_space or given.space
         if space is None:
             raise ValueError(
                 "A load on its own does not know its space. Pass it as the L of LinearProblem or "
@@ -310,13 +342,10 @@ def take_apart(
             )
         return Terms(form, space.ufl_domain(), (space,), loads=[(nodes.ONE, given)])
     integrals = list(given.integrals()) if isinstance(given, ufl.Form) else []
-    if isinstance(given, ufl.ZeroBaseForm):
-        spaces = _spaces(given.arguments())
-    else:
-        found = {v for i in integrals for v in extract_arguments(i.integrand())}
-        # Before UFL 2026, an Interpolate adds a Coargument. It is refused later, by its own name.
-        found = {v for v in found if not isinstance(v, ufl.Coargument)}
-        spaces = _spaces(sorted(found, key=lambda v: v.number()))
+    shown = _spaces(arguments_of(given))
+    spaces = spaces or shown
+    if any(space.topology is not spaces[0].topology for space in spaces):
+        raise ValueError("The test and the trial function must live on the same mesh.")
     if not spaces and test_space is not None and all(i.integrand() == 0 for i in integrals):
         spaces = (test_space,)
     if not spaces and not integrals:
@@ -326,7 +355,9 @@ def take_apart(
         raise ValueError("The form does not live on a vemx mesh. Assemble it with dolfinx.fem.")
     check_unmoved(domain)
     mesh_tags = domain.topology.cell_tags, domain.topology.facet_tags
-    terms = Terms(form, domain, spaces, mesh_tags=mesh_tags)
+    terms = Terms(
+        form, domain, spaces, regions={} if regions is None else regions, mesh_tags=mesh_tags
+    )
     reader = _Reader(terms, companion_as_v)
     for integral in integrals:
         with naming(_label(integral)):

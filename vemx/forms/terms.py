@@ -158,19 +158,45 @@ class Terms:
         """The integrals with some measures, the stabilising ones included."""
         return [i for i in self.integrals + self.stabilizing if i.measure in measures]
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether there is nothing to assemble."""
+        return not (self.integrals or self.stabilizing or self.rough or self.loads)
+
     def is_symmetric(self) -> bool:
         """Whether exchanging the arguments leaves every term as it is written."""
+        return self.is_transpose_of(self)
 
-        def mirrored(key: Key) -> Key:
-            swapped = (f.but(number=1 - f.number) if isinstance(f, Argument) else f for f in key)
-            return tuple(sorted(swapped, key=_place_in_key))
+    def is_transpose_of(self, other: "Terms") -> bool:
+        """Whether exchanging the arguments turns every term into one of another form."""
 
-        integrals = self.integrals + self.stabilizing
+        def has_mirror(integral: Integral) -> bool:
+            terms = {_mirrored(key): node for key, node in integral.terms.items()}
+            return any(
+                _gives_same_numbers(integral, twin)
+                and terms.keys() == twin.terms.keys()
+                and all(twin.terms[key] is node for key, node in terms.items())
+                for twin in other.integrals + other.stabilizing
+            )
+
         return (
-            self.spaces[0] == self.spaces[1]
+            self.spaces == other.spaces[::-1]
+            and self.form.gradient == other.form.gradient
             and not is_callback(self.form.stabilization)
-            and all(i.terms.get(mirrored(k)) is c for i in integrals for k, c in i.terms.items())
+            and all(map(has_mirror, self.integrals + self.stabilizing))
         )
+
+
+def _mirrored(key: Key) -> Key:
+    swapped = (f.but(number=1 - f.number) if isinstance(f, Argument) else f for f in key)
+    return tuple(sorted(swapped, key=_place_in_key))
+
+
+def _gives_same_numbers(a: Integral, b: Integral) -> bool:
+    """Whether two integrals have one place and equivalent rules. All ranks agree on that."""
+    same_rule = (a.exact and b.exact) or a.degree == b.degree
+    same_places = a.region is b.region and a.support is b.support
+    return (a.measure, a.entry) == (b.measure, b.entry) and same_places and same_rule
 
 
 def penalises_jumps(integrals: Iterable[Integral]) -> bool:
@@ -234,9 +260,7 @@ def merged(integrals: Iterable[Integral]) -> list[Integral]:
     result: list[Integral] = []
     for new in integrals:
         for old in result:
-            same_rule = (old.exact and new.exact) or old.degree == new.degree
-            same_places = old.region is new.region and old.support is new.support
-            if (old.measure, old.entry) == (new.measure, new.entry) and same_places and same_rule:
+            if _gives_same_numbers(old, new):
                 for key, coefficient in new.terms.items():
                     old.terms[key] = old.terms.get(key, nodes.ZERO) + coefficient
                 old.degree, old.exact = max(old.degree, new.degree), old.exact and new.exact

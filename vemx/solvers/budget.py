@@ -11,12 +11,14 @@ from vemx.arrays import Floats
 from vemx.errors import about
 from vemx.expression.leaves import VirtualFunction
 from vemx.expression.nodes import leaves_of
+from vemx.forms.blocks import Blocks
 from vemx.forms.form import as_form
+from vemx.forms.layout import Layout
 from vemx.forms.loads import Load
 from vemx.forms.reading import take_apart
 from vemx.forms.terms import Integral, Terms
 from vemx.solvers.flows import Flows, Signed
-from vemx.space.bcs import DirichletBC, as_bcs
+from vemx.space.bcs import DirichletBC
 from vemx.space.function import Function
 
 type Row = tuple[str, Floats]
@@ -89,7 +91,7 @@ def _as_written(terms: Terms) -> list[Integral]:
 
 def _written_rows(flows: Flows, left_out: set[str]) -> Iterator[Row]:
     count = 0
-    for terms, sign in flows.forms:
+    for terms, sign, _ in flows.forms:
         for integral in filter(_has_flow, _as_written(terms)):
             if integral.label not in left_out:
                 yield _label(integral, terms), flows.of_terms(terms, sign, [integral])
@@ -164,20 +166,35 @@ def budget_of(flows: Flows, names: Mapping[str, Any] | None, storage: Any = None
 class Balanced:
     """What both kinds of problem can tell about the flows of their solution."""
 
-    u: Function
+    u: Any
+    functions: list[Function]
+    layout: Layout
+    bilinear_blocks: Blocks
     bcs: Sequence[DirichletBC]
     solver: Any
 
-    def _signed_forms(self) -> list[Signed]:
+    @property
+    def bilinear(self) -> Terms:
+        """The terms of the matrix, if the problem has one field."""
+        return self.bilinear_blocks.only()
+
+    def _signed_forms(self, field: int) -> list[Signed]:
         raise NotImplementedError
 
-    def flows(self) -> Flows:
-        """The flows through all facets."""
+    def flows(self, space: Any = None) -> Flows:
+        """The flows through all facets, in the equation of one field."""
+        if space is None and len(self.layout) > 1:
+            raise ValueError(
+                "The problem has several fields. Say whose equation to balance, as in "
+                "flux(where, space=V) or budget(space=V)."
+            )
+        field = 0 if space is None else self.layout.field_of(space, "space")
         if self.solver.getConvergedReason() <= 0:
             raise ValueError("The problem has no solution yet. Call its solve() first.")
-        return Flows(self.u, as_bcs(self.bcs, self.u.function_space), self._signed_forms())
+        bcs = self.layout.conditions(self.bcs)[field]
+        return Flows(self.functions[field], bcs, self._signed_forms(field))
 
-    def flux(self, where: Any = None) -> Any:
+    def flux(self, where: Any = None, *, space: Any = None) -> Any:
         """What flows out through a part of the boundary, after `solve`.
 
         It comes from the residual, and so balances the loads exactly. A facet without a Dirichlet
@@ -185,18 +202,22 @@ class Balanced:
 
         Args:
             where: As for `boundary_dofs`; by default the whole boundary.
+            space: With several fields, the space whose test functions give the equation.
 
         Returns:
             A number, or one for each component.
         """
-        return self.flows().flux(where)
+        return self.flows(space).flux(where)
 
-    def budget(self, names: Mapping[str, Any] | None = None) -> Budget:
+    def budget(self, names: Mapping[str, Any] | None = None, *, space: Any = None) -> Budget:
         """What enters through each named part of the boundary and by each term, after `solve`.
 
         Args:
             names: The terms that get rows, by their labels. A term that holds the unknown is given
                 as it stands on the left-hand side, such as ``C * (u - stage) * v * dl``, and any
                 other as a source. By default each term as it is written gets a row.
+            space: As for `flux`.
         """
-        return budget_of(self.flows(), names)
+        if names and len(self.layout) > 1:
+            raise ValueError("names is for problems of one field. Leave it out, for a row a term.")
+        return budget_of(self.flows(space), names)

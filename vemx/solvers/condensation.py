@@ -1,6 +1,7 @@
 """Eliminating the cells' moments, on which algebraic multigrid fails from degree 3 on."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -82,21 +83,32 @@ class Condensed:
 
 
 class Elimination:
-    """The context of a PETSc preconditioner that runs a solver for S within `Condensed.solve`."""
+    """The context of a PETSc preconditioner that runs a solver within the ``solve`` of a wrapper.
+
+    Attributes:
+        reduced: That wrapper: a `Condensed`, or a scaled system.
+    """
 
     def __init__(self, inner: PETSc.KSP) -> None:
         self._inner = inner
-        self.condensed: Condensed | None = None
+        self.reduced: Any = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """A matrix that PETSc has made itself goes to the solver whole."""
-        if self.condensed is None:
+        if self.reduced is None:
             self._inner.reset()
             self._inner.setOperators(*pc.getOperators())
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Apply the preconditioner."""
-        if self.condensed is None:
+        if self.reduced is None:
             self._inner.solve(b, x)
         else:
-            self.condensed.solve(self._inner, b, x, transpose=False)
+            self.reduced.solve(self._inner, b, x, transpose=False)
+
+    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply its transpose."""
+        if self.reduced is None:
+            self._inner.solveTranspose(b, x)
+        else:
+            self.reduced.solve(self._inner, b, x, transpose=True)

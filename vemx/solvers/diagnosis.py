@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from math import prod
 
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Bools, Floats, format_point, sum_by
+from vemx.arrays import Floats
 from vemx.expression.nodes import leaves_of
 from vemx.forms.terms import Terms
-from vemx.parallel import anywhere, summed, warn
+from vemx.parallel import summed, warn
 from vemx.space.function import FrozenCopy, Function
-from vemx.space.functionspace import FunctionSpace
 
 #: The norm of the diagonally scaled inverse from which a matrix counts as singular.
 SINGULAR = 2e13
@@ -24,15 +22,20 @@ _CAUSES = (
     "coefficient may vanish somewhere or have a contrast of about 1e12 or more, the stabilization "
     "may be switched off, or a reaction term may hit an eigenvalue."
 )
+#: A further cause in a mixed problem.
+UNSTABLE = (
+    " With several fields, the pair of spaces may be unstable: a pressure or another multiplier "
+    "needs a lower degree than the field that it constrains."
+)
 
 
 class SolverError(RuntimeError):
     """A solve has failed."""
 
 
-def singular_error(detail: str) -> SolverError:
+def singular_error(detail: str, more_causes: str = "") -> SolverError:
     """The error for a matrix without an inverse."""
-    return SolverError(f"The matrix is singular ({detail}). {_CAUSES}")
+    return SolverError(f"The matrix is singular ({detail}). {_CAUSES}{more_causes}")
 
 
 @contextmanager
@@ -72,106 +75,22 @@ def check_converged(solver: PETSc.KSP) -> None:
     )
 
 
-def check_constants(A: PETSc.Mat, space: FunctionSpace, prescribed: Bools) -> None:
-    """Raise if a constant is in the kernel, which is what a forgotten condition leaves."""
-    comm, size = space.mesh.comm, prod(space.shape)
-    x, y = A.createVecs()
-    for component in range(size):
-        if comm.allreduce(bool(prescribed[component % space.block_size :: space.block_size].any())):
-            continue
-        x.array_w[:] = space.constant(component)
-        A.getDiagonal(y)
-        scale = y.norm(PETSc.NormType.NORM_1)
-        A.mult(x, y)
-        if y.norm(PETSc.NormType.NORM_1) <= 1e-11 * scale and abs(y.dot(x)) <= 3e-15 * scale:
-            which = f" to component {component}" if size > 1 else ""
-            raise SolverError(
-                f"The matrix is singular: adding a constant{which} changes nothing. Most likely a "
-                "Dirichlet boundary condition is missing: pass bcs=[...]. For a pure Neumann "
-                "problem, pass zero_mean=True."
-            )
-    x.destroy()
-    y.destroy()
+def check_invertible(solver: PETSc.KSP, is_mixed: bool = False) -> None:
+    """Raise if a factorisation went through only because round-off hid a zero pivot.
 
-
-def check_null_space(A: PETSc.Mat, space: FunctionSpace) -> None:
-    """Raise if PETSc's constant, the vector of ones, is wrongly taken for the function 1."""
-    if A.getNullSpace().handle and A.getNullSpace().hasConstant():
-        ones = sum(space.constant(component) for component in range(prod(space.shape)))
-        if anywhere(space.mesh.comm, not np.allclose(ones, 1.0)):
-            raise SolverError(
-                "PETSc's constant null space is the vector of ones, but in this space that is not "
-                "a constant function: a constant's derivatives and its higher moments, which are "
-                "dofs from degree 3 on, are zero. Pass zero_mean=True in place of the null space."
-            )
-
-
-def check_parts(A: PETSc.Mat, space: FunctionSpace) -> None:
-    """Raise if a constant on one detached part of the mesh is in the kernel.
-
-    An iterative solver can miss that if the part has little load, and return any constant there.
+    The solver of a mixed problem has a matrix that is scaled already.
     """
-    topology, dofmap, comm = space.topology, space.dofmap, space.mesh.comm
-    labels = np.unique(np.concatenate(comm.allgather(np.unique(topology.connected_parts))))
-    if len(labels) == 1:
-        return
-    of_cells = np.searchsorted(labels, topology.connected_parts)
-    of_dofs = np.zeros(dofmap.numbering.size, dtype=np.int64)
-    for dim in dofmap.dims:
-        offsets, entities = topology.incidence(dim)
-        of_dofs[dofmap.entity_dofs(dim, entities)] = of_cells.repeat(np.diff(offsets))
-    parts, (x, y) = of_dofs[: dofmap.numbering.num_owned].repeat(space.block_size), A.createVecs()
-
-    def by_part(values: Floats) -> Floats:
-        return summed(comm, sum_by(parts, values, len(labels)))
-
-    A.getDiagonal(y)
-    scales, is_free = by_part(np.abs(y.array_r)), np.zeros(len(labels), dtype=bool)
-    for component in range(prod(space.shape)):
-        x.array_w[:] = space.constant(component)
-        A.mult(x, y)
-        forces, energies = by_part(np.abs(y.array_r)), by_part(x.array_r * y.array_r)
-        is_free |= (forces <= 1e-11 * scales) & (np.abs(energies) <= 3e-15 * scales)
-    x.destroy()
-    y.destroy()
-    if is_free.any():
-        cell = comm.allreduce(topology.cell_ids[is_free[of_cells]].min(initial=2**31 - 1), min)
-        raise singular_error(f"nothing holds the detached part of the mesh that has cell {cell}")
-
-
-def check_rows(A: PETSc.Mat, space: FunctionSpace) -> None:
-    """Raise if a row is all zero, which BoomerAMG would pass over."""
-    comm, (x, y) = space.mesh.comm, A.createVecs()
-    x.array_w[:] = np.random.default_rng(comm.rank).uniform(1, 2, x.local_size)
-    A.mult(x, y)
-    empty = np.zeros(space.dofmap.numbering.size, dtype=bool)
-    empty[np.flatnonzero(y.array_r == 0) // space.block_size] = True
-    x.destroy()
-    y.destroy()
-    if count := comm.allreduce(int(empty.sum())):
-        topology, dim = space.topology, space.dofmap.dims[0]
-        entities = np.arange(topology.entities[dim].size)[empty[space.dofmap.first[dim]]]
-        points = (
-            topology.shapes.centroid[entities]
-            if dim == topology.dim
-            else topology.points[topology.vertices_of(dim, entities)]
-        )
-        firsts = comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
-        place = f", as at {format_point(min(firsts))}" if firsts else ""
-        raise singular_error(f"the form vanishes on {count} dofs{place}")
-
-
-def check_invertible(solver: PETSc.KSP) -> None:
-    """Raise if a factorisation went through only because round-off hid a zero pivot."""
     A = solver.getOperators()[0]
     x, y = A.createVecs()
     A.getDiagonal(x)
-    root = np.sqrt(np.abs(x.array_r))
+    root = np.ones(x.local_size) if is_mixed else np.sqrt(np.abs(x.array_r))
     x.array_w[:] = np.random.default_rng(A.comm.rank).standard_normal(len(root))
     for _ in range(2):
         x.normalize()
         x.array_w[:] = x.array_r * root
         solver.solve(x, y)
+        if is_mixed and solver.getConvergedReason() < 0:
+            raise singular_error("its factorisation failed, unless memory ran out", UNSTABLE)
         check_converged(solver)
         x.array_w[:] = y.array_r * root
         growth = x.norm()
@@ -185,12 +104,12 @@ def check_invertible(solver: PETSc.KSP) -> None:
     y.destroy()
     if not growth < SINGULAR:
         detail = f"to round-off: its condition number is about {growth:.0e}"
-        if 0 < 1e9 * least < largest:
+        if 0 < 1e9 * least < largest and not is_mixed:
             detail += (
                 f", and its diagonal shows a contrast of {largest / least:.0e} between the "
                 "coefficients; if that is so, lower it to 1e8, which acts much the same"
             )
-        raise singular_error(detail)
+        raise singular_error(detail, UNSTABLE if is_mixed else "")
 
 
 def check_solution(
@@ -201,18 +120,23 @@ def check_solution(
     work: PETSc.Vec,
     transpose: bool,
     is_strict: bool = False,
+    scales: tuple[Floats, Floats] | None = None,
 ) -> None:
     """Raise if what a solver calls a solution leaves a residual that its tolerance cannot excuse.
 
     A Krylov method measures the preconditioned residual, which multigrid inflates beyond all
     meaning on a singular matrix. The solution is then huge. A solver that vemx has chosen itself is
-    held to a strict limit.
+    held to a strict limit. ``scales`` are those of the rows and the columns, if the diagonal does
+    not tell them.
     """
-    A.getDiagonal(work)
-    root = np.sqrt(np.abs(work.array_r))
-    root[root == 0] = root.max(initial=0.0) or 1.0
+    if scales is None:
+        A.getDiagonal(work)
+        root = np.sqrt(np.abs(work.array_r))
+        root[root == 0] = root.max(initial=0.0) or 1.0
+        scales = 1 / root, 1 / root
+    rows, columns = scales[:: -1 if transpose else 1]
     (A.multTranspose if transpose else A.mult)(x, work)
-    scaled = (work.array_r - b.array_r) / root, b.array_r / root, x.array_r * root
+    scaled = (work.array_r - b.array_r) * rows, b.array_r * rows, x.array_r / columns
     squares = summed(A.comm.tompi4py(), np.array([part @ part for part in scaled]))
     residual, load, size = np.sqrt(squares)
     if load > 0 and not residual <= 1e-6 * load and not size <= 1e12 * load:

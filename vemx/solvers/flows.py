@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,8 +28,13 @@ from vemx.solvers.blocks import multiply
 from vemx.space.bcs import DirichletBC, boundary_dofs, prescribed, prescribed_facets
 from vemx.space.function import Function
 
-#: A form of a problem, and the sign with which it stands in the residual.
-type Signed = tuple[Terms, float]
+
+class Signed(NamedTuple):
+    """A block of a problem, its sign in the residual, and the Function for its trial function."""
+
+    terms: Terms
+    sign: float
+    trial: Any = None
 
 
 class Flows:
@@ -47,11 +52,13 @@ class Flows:
         if space.family.value_shape:
             raise ValueError(f"Flows need a scalar family, but {space.family.name} has vectors.")
         self._integrals = [
-            i.scaled(sign, u) for terms, sign in forms for i in terms.integrals + terms.rough
+            i.scaled(sign, trial)
+            for terms, sign, trial in forms
+            for i in terms.integrals + terms.rough
         ]
         roots = [node for integral in self._integrals for node in integral.terms.values()]
         self._fields = Fields(self._topology, roots, forms[0][0].form.gradient).refresh()
-        residual = sum(sign * self._vector(terms) for terms, sign in forms)
+        residual = sum(sign * self._vector(terms, trial) for terms, sign, trial in forms)
         self.by_facet = self._of_natural_conditions()
         self.inflow = self.total(residual) + summed(space.mesh.comm, self.by_facet.sum(axis=0))
         reactions = np.where(prescribed(space, bcs), residual, 0.0).reshape(-1, space.block_size)
@@ -68,11 +75,11 @@ class Flows:
         """(components,): a linear form's owned entries, applied to the test function 1."""
         return summed(self.space.mesh.comm, self._constants @ vector)
 
-    def _vector(self, terms: Terms) -> Floats:
+    def _vector(self, terms: Terms, trial: Any) -> Floats:
         if len(terms.spaces) == 1:
             return VectorAssembler(terms).assemble()
         matrix = MatrixAssembler(terms).assemble()
-        vector = multiply(matrix, self.u.x.array[: self.space.num_owned, None])[:, 0]
+        vector = multiply(matrix, trial.x.array[: terms.spaces[1].num_owned, None])[:, 0]
         matrix.destroy()
         return vector
 
@@ -80,7 +87,8 @@ class Flows:
         self, terms: Terms, sign: float, integrals: list[Integral], **parts: Any
     ) -> Floats:
         """(components,): what some integrals of a form, and its given other parts, bring in."""
-        linear = [integral.scaled(1.0, self.u) for integral in integrals]
+        trial = next((form.trial for form in self.forms if form.terms is terms), self.u)
+        linear = [integral.scaled(1.0, trial) for integral in integrals]
         parts = {"stabilizing": [], "rough": [], "loads": [], **parts}
         some = replace(terms, spaces=(self.space,), integrals=linear, **parts)
         return sign * self.total(VectorAssembler(some).assemble())

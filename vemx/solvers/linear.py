@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from vemx.forms.assemblers import VectorAssembler, create_vector
 from vemx.forms.assembly import fill
-from vemx.forms.discretisation import read_system
+from vemx.forms.blocks import BlockVectorAssembler
+from vemx.forms.discretisation import read_block_system, read_matrix
 from vemx.forms.stabilization.oscillation import Oscillations
+from vemx.forms.terms import Terms
 from vemx.solvers.budget import Balanced
 from vemx.solvers.diagnosis import warn_of_frozen_copies
 from vemx.solvers.flows import Signed
 from vemx.solvers.options import needs_symmetry
 from vemx.solvers.system import System
-from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
-from vemx.space.function import Function
+from vemx.space.bcs import DirichletBC
 
 
 class LinearProblem(Balanced):
@@ -24,22 +24,28 @@ class LinearProblem(Balanced):
     Each `solve` reads the Constants and Functions anew. The matrix and its factorisation are
     kept for as long as those in ``a`` stay the same.
 
+    The forms may have several fields, from a ``ufl.MixedFunctionSpace``. They are then given whole
+    or as lists of blocks, and the solution is a list with a Function for each field.
+
     Args:
         a: The bilinear form.
         L: The linear form, a load from ``as_source``, or zero.
-        bcs: Dirichlet conditions. Where two meet, the later wins.
-        u: The Function to write the solution into.
+        bcs: Dirichlet conditions, of any of the fields. Where two meet, the later wins.
+        u: The Function to write the solution into, or a list with one for each field.
         petsc_options: Options of the KSP; by default a direct solve with MUMPS, or multigrid for
             a large problem in 3D. Iterative solvers default to ``ksp_rtol = 1e-10``. Multigrid
             sees the system without the moments.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
         zero_mean: For a pure Neumann problem, whose solution is fixed only up to a constant:
-            choose the one whose mean is zero.
+            choose the one whose mean is zero. With several fields, the space of the one that this
+            is for, such as a pressure's, or a list of such spaces.
+        P: A bilinear form from which an iterative solver builds its preconditioner, if not ``a``.
 
     Attributes:
         A: The ``PETSc.Mat``, filled by `solve`.
         b: The lifted ``PETSc.Vec``, filled by `solve`.
         u: The solution.
+        functions: The solution as a list, also if it has one field.
         bcs: The conditions, which may be changed between solves.
         solver: The ``PETSc.KSP``.
     """
@@ -50,48 +56,63 @@ class LinearProblem(Balanced):
         L: Any,
         *,
         bcs: Sequence[DirichletBC] | None = None,
-        u: Function | None = None,
+        u: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
-        zero_mean: bool = False,
+        zero_mean: Any = False,
+        P: Any = None,
     ) -> None:
         symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
-        self.bilinear, self.linear = read_system(a, L, symmetric=symmetric)
-        space = self.bilinear.spaces[0]
-        self.bcs = as_bcs(bcs, space)
-        if u is not None and not (isinstance(u, Function) and u.function_space == space):
-            raise ValueError("u must be a vemx.Function of the trial function's space.")
-        self.u = Function(space, name="u") if u is None else u
-        warn_of_frozen_copies(self.u, self.bilinear, self.linear)
-        self._oscillations = Oscillations(self.bilinear)
-        self._load = VectorAssembler(self.linear)
-        fixed = prescribed(space, self.bcs)
+        self.bilinear_blocks, self.linear_blocks = read_block_system(a, L, symmetric=symmetric)
+        self.layout = layout = self.bilinear_blocks.layouts[0]
+        self.bcs, self.functions = layout.checked(bcs), layout.functions(u)
+        self.u = layout.for_user(self.functions)
+        forms = [*self.bilinear_blocks.terms.values(), *self.linear_blocks.terms.values()]
+        for function in self.functions:
+            warn_of_frozen_copies(function, *forms)
+        diagonal = self.bilinear_blocks.diagonal()
+        self._oscillations = {field: Oscillations(terms) for field, terms in diagonal.items()}
+        self._load = BlockVectorAssembler(self.linear_blocks)
         self._system = System.of(
-            self.bilinear, fixed, petsc_options, petsc_options_prefix, zero_mean
+            self.bilinear_blocks,
+            layout.prescribed(self.bcs),
+            petsc_options,
+            petsc_options_prefix,
+            zero_mean,
+            P=None if P is None else read_matrix(P, "P", layout),
         )
-        self.A, self.solver, self.b = self._system.A, self._system.solver, create_vector(space)
+        self.A, self.solver, self.b = self._system.A, self._system.solver, layout.create_vector()
 
-    def _signed_forms(self) -> list[Signed]:
-        return [(self.linear, 1.0), (self.bilinear, -1.0)]
+    @property
+    def linear(self) -> Terms:
+        """The terms of L, if the problem has one field."""
+        return self.linear_blocks.only()
 
-    def solve(self) -> Function:
+    def _signed_forms(self, field: int) -> list[Signed]:
+        load = [
+            Signed(terms, 1.0) for (i,), terms in self.linear_blocks.terms.items() if i == field
+        ]
+        return load + [
+            Signed(terms, -1.0, self.functions[j])
+            for (i, j), terms in self.bilinear_blocks.terms.items()
+            if i == field
+        ]
+
+    def solve(self) -> Any:
         """Solve, and return `u`, which is unchanged after a failure.
 
         Raises:
             RuntimeError: If the matrix is singular, the solver diverges, or data is not finite.
         """
-        system, space = self._system, self.u.function_space
-        bcs = as_bcs(self.bcs, space)
-        values = prescribed_values(space, bcs)
-        system.prescribe(prescribed(space, bcs))
+        system, layout = self._system, self.layout
+        values = layout.prescribed_values(self.bcs)
+        system.prescribe(layout.prescribed(self.bcs))
         load = system.update_with(self._load)
         b = fill(self.b, system.lifted(load, values)).array_r
-        owned = self.u.x.array[: space.num_owned]
-        x = system.solve(b, owned)
-        if system.mean is not None:
-            forces = system.mean.forces(self.A, x)
-            system.mean.warn_of_imbalance(system.mean.imbalance(b - forces), forces)
-        owned[:] = np.where(system.fixed, values, x)
-        self.u.x.scatter_forward()
-        self._oscillations.check(self.u, system.fixed)
+        x = system.solve(b, layout.gather(self.functions))
+        if (mean := system.mean) is not None:
+            system.warn_of_imbalance(x, lambda forces: mean.imbalance(b - forces))
+        layout.scatter(np.where(system.fixed, values, x), self.functions)
+        for field, oscillations in self._oscillations.items():
+            oscillations.check(self.functions[field], system.fixed[layout.slices[field]])
         return self.u

@@ -3,11 +3,12 @@
 The system is A x + m lambda = b with m . x = 0, where m_i is the integral of the i-th basis
 function. Its last row is dense and its matrix indefinite, which would rule out CG, multigrid and
 Cholesky. So the solvers get A with a spring at one dof, and `ZeroMean.correct` takes the spring's
-force out again. All this holds for each component.
+force out again. All this holds for each component of each field that has the condition.
 """
 
 from collections.abc import Callable
 from math import prod
+from typing import Any
 
 import numpy as np
 import ufl
@@ -16,47 +17,79 @@ from petsc4py import PETSc
 from vemx.arrays import Bools, Floats
 from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.discretisation import read
+from vemx.forms.layout import Layout
 from vemx.parallel import anywhere, first_number, summed, warn
 from vemx.solvers.blocks import multiply
+from vemx.solvers.scaling import Scales
 from vemx.space.functionspace import FunctionSpace
 
 
-class ZeroMean:
-    """The condition for each component that has no prescribed dof. Collective."""
-
-    def __init__(self, space: FunctionSpace, fixed: Bools) -> None:
-        self._comm = comm = space.mesh.comm
-        constants = [space.constant(component) for component in range(prod(space.shape))]
-        free = [c for c, ones in enumerate(constants) if not anywhere(comm, ones[fixed].any())]
-        if not free:
+def zero_mean_of(layout: Layout, fixed: Bools, given: Any) -> "ZeroMean | None":
+    """The condition that a user's ``zero_mean`` asks for, if any. Collective."""
+    if isinstance(given, bool | np.bool_):
+        if given and len(layout) > 1:
             raise ValueError(
-                "zero_mean=True is for a pure Neumann problem, but a Dirichlet condition fixes "
-                "this solution already. Leave out one of the two."
+                "In a mixed problem, zero_mean must say which field it is for. Give that field's "
+                "space, as in zero_mean=Q."
             )
-        v, indices = ufl.TestFunction(space), list(np.ndindex(space.shape))
-        loads = [VectorAssembler(read(v[indices[c]] * ufl.dx, space)).assemble() for c in free]
-        self._integrals = np.column_stack(loads)
-        self._constants = np.column_stack([constants[c] for c in free])
-        self._volume = space.topology.volume
+        return ZeroMean(layout, fixed, [0]) if given else None
+    spaces = given if isinstance(given, list | tuple) and given else [given]
+    if not all(isinstance(space, FunctionSpace) for space in spaces):
+        raise ValueError(
+            f"zero_mean must be True or False, or the space of a field, not {given!r}."
+        )
+    return ZeroMean(layout, fixed, sorted({layout.field_of(V, "zero_mean") for V in spaces}))
+
+
+class ZeroMean:
+    """The condition for each component of some fields that has no prescribed dof. Collective."""
+
+    def __init__(self, layout: Layout, fixed: Bools, fields: list[int]) -> None:
+        self._comm = comm = layout.comm
+        self._call = "zero_mean=True" if len(layout) == 1 else "zero_mean"
+        constants, integrals = [], []
+        for field in fields:
+            space, before = layout.spaces[field], len(constants)
+            v, indices = ufl.TestFunction(space), list(np.ndindex(space.shape))
+            for component in range(prod(space.shape)):
+                ones = layout.embedded(field, space.constant(component))
+                if not anywhere(comm, ones[fixed].any()):
+                    load = VectorAssembler(read(v[indices[component]] * ufl.dx, space)).assemble()
+                    constants.append(ones)
+                    integrals.append(layout.embedded(field, load))
+            if len(constants) == before:
+                raise ValueError(
+                    f"{self._call} is for a pure Neumann problem, but a Dirichlet condition fixes "
+                    "this solution already. Leave out one of the two."
+                )
+        self._integrals, self._constants = np.column_stack(integrals), np.column_stack(constants)
+        self._volume = layout.spaces[0].topology.volume
         self._springs = np.zeros_like(self._constants)
         for spring, constant in zip(self._springs.T, self._constants.T, strict=True):
             candidates = np.flatnonzero(np.abs(constant) > 0.5)
             if first_number(comm, len(candidates)) == 0:
                 spring[candidates[:1]] = 1.0
-        self._stiffness = 1.0
-        self._responses = np.zeros((space.num_owned, 2 * len(free)))
+        self._stiffness = np.ones(layout.num_owned)
+        self._responses = np.zeros((layout.num_owned, 2 * len(constants)))
 
-    def add_springs(self, A: PETSc.Mat, stiffness: float) -> None:
-        """Make the matrix invertible, whatever its sign."""
+    def add_springs(self, A: PETSc.Mat, stiffness: float | Floats, scales: Scales | None) -> None:
+        """Make the matrix invertible, whatever its sign, which scales tell for several fields."""
         diagonal = A.getDiagonal()
-        self._stiffness = float(np.copysign(stiffness, diagonal.sum()))
+        sign = diagonal.sum() if scales is None else scales.signs
+        self._stiffness[:] = np.copysign(stiffness, sign)
+        diagonal.destroy()
+        self.add_spring_terms(A)
+
+    def add_spring_terms(self, A: PETSc.Mat) -> None:
+        """Add the same springs to another matrix."""
+        diagonal = A.getDiagonal()
         diagonal.array_w[:] = diagonal.array_r + self._stiffness * self._springs.sum(axis=1)
         A.setDiagonal(diagonal)
         diagonal.destroy()
 
     def prepare(self, solve: Callable[[Floats], Floats]) -> None:
         """Solve for the loads of the multipliers and the springs, once for each matrix."""
-        loads = np.hstack([-self._integrals, self._stiffness * self._springs])
+        loads = np.hstack([-self._integrals, self._stiffness[:, None] * self._springs])
         self._responses = np.column_stack([solve(load) for load in loads.T])
 
     def correct(self, x: Floats) -> Floats:
@@ -93,7 +126,7 @@ class ZeroMean:
             worst = imbalance[excess.argmax()]
             warn(
                 self._comm,
-                f"The load is not in balance: with zero_mean=True the sources and the inflow must "
+                f"The load is not in balance: with {self._call} the sources and the inflow must "
                 f"sum to zero, but they leave {worst:.3g}. That is taken out evenly over the "
-                "domain. With a reaction or Robin term, leave out zero_mean.",
+                "domain. With a reaction or Robin term, or an open boundary, leave out zero_mean.",
             )

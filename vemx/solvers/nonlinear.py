@@ -10,9 +10,10 @@ from petsc4py import PETSc
 
 from vemx.arrays import Floats
 from vemx.expression.evaluation import NonFiniteError
-from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
-from vemx.forms.discretisation import read_residual
+from vemx.forms.blocks import BlockMatrixAssembler, BlockVectorAssembler
+from vemx.forms.discretisation import read_block_residual, read_matrix
 from vemx.forms.stabilization.oscillation import Oscillations
+from vemx.forms.terms import Terms
 from vemx.parallel import anywhere, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.bounds import stop_at_round_off, warn_of_far_bounds
@@ -21,7 +22,7 @@ from vemx.solvers.flows import Signed
 from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.steps import FullSteps
 from vemx.solvers.system import System, default_multigrid
-from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
+from vemx.space.bcs import DirichletBC
 from vemx.space.function import Function
 
 _DEFAULTS = {"snes_rtol": 1e-10}
@@ -43,19 +44,23 @@ class NonlinearProblem(Balanced):
     too, since a residual that has fallen from a huge first value may still be large.
 
     Args:
-        F: The residual: a linear form that holds ``u``, and any loads.
-        u: The unknown, and the first guess.
+        F: The residual: a linear form that holds ``u``, and any loads. With several fields, a
+            form of a ``ufl.MixedFunctionSpace`` or the list of its blocks.
+        u: The unknown, and the first guess. With several fields, a list with one for each.
         bcs: Dirichlet conditions. Where two meet, the later wins.
         J: A bilinear form to use in place of ``ufl.derivative(F, u)``, as for Picard's iteration.
         petsc_options: Options of the SNES and its KSP; by default ``snes_rtol = 1e-10``, and
             the linear solver of `LinearProblem`.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
-        zero_mean: For a pure Neumann problem: choose the solution whose mean is zero.
+        zero_mean: For a pure Neumann problem: choose the solution whose mean is zero. With
+            several fields, the space of the one that this is for, or a list of such spaces.
+        P: A bilinear form from which an iterative solver builds its preconditioner, if not ``J``.
 
     Attributes:
         A: The Jacobian, a ``PETSc.Mat``.
         b: The residual, a ``PETSc.Vec``.
         u: The solution.
+        functions: The solution as a list, also if it has one field.
         bcs: The conditions, which may be changed between solves.
         solver: The ``PETSc.SNES``.
     """
@@ -63,48 +68,64 @@ class NonlinearProblem(Balanced):
     def __init__(
         self,
         F: Any,
-        u: Function,
+        u: Function | Sequence[Function],
         *,
         bcs: Sequence[DirichletBC] | None = None,
         J: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
-        zero_mean: bool = False,
+        zero_mean: Any = False,
+        P: Any = None,
     ) -> None:
-        if not isinstance(u, Function):
-            raise ValueError(
-                f"u must be a vemx.Function, not a {type(u).__name__}. Write the residual with it "
-                "in place of a trial function."
-            )
-        space = u.function_space
-        self.u, self.bcs, self._comm = u, as_bcs(bcs, space), space.mesh.comm
+        for given in u if isinstance(u, list | tuple) and u else [u]:
+            if not isinstance(given, Function):
+                raise ValueError(
+                    f"u must be a vemx.Function, not a {type(given).__name__}. Write the residual "
+                    "with it in place of a trial function."
+                )
         # The change of the stabilising factor is small, but not symmetric.
         symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
-        self.residual, self.bilinear = read_residual(F, J, u, symmetric)
-        diagnosis.warn_of_frozen_copies(u, self.residual)
-        self._residual, assembler = VectorAssembler(self.residual), MatrixAssembler(self.bilinear)
+        self.residual_blocks, self.bilinear_blocks = read_block_residual(F, J, u, symmetric)
+        self.layout = layout = self.residual_blocks.layouts[0]
+        self.bcs, self.functions, self._comm = layout.checked(bcs), layout.functions(u), layout.comm
+        self.u = layout.for_user(self.functions)
+        for function in self.functions:
+            diagnosis.warn_of_frozen_copies(function, *self.residual_blocks.terms.values())
+        self._residual = BlockVectorAssembler(self.residual_blocks)
+        assembler = BlockMatrixAssembler(self.bilinear_blocks)
         self._options = SolverOptions(
             self._comm,
             petsc_options,
             petsc_options_prefix,
             assembler.symmetric,
             _DEFAULTS,
-            default_multigrid(space),
+            default_multigrid(layout),
         )
-        fixed = prescribed(space, self.bcs)
-        self._system = System(assembler, fixed, self._options, nested=True, zero_mean=zero_mean)
-        self.A, self._oscillations = self._system.A, Oscillations(self.bilinear, u)
+        P = None if P is None else read_matrix(P, "P", layout)
+        self._system = System(
+            assembler, layout.prescribed(self.bcs), self._options, True, zero_mean, P
+        )
+        self.A = self._system.A
+        self._oscillations = {
+            field: Oscillations(terms, self.functions[field])
+            for field, terms in self.bilinear_blocks.diagonal().items()
+        }
         self._x, self.b = self.A.createVecs()
         self._step = self._x.duplicate()
         self._error: Exception | None = None
         self._first = 0.0
-        self._values = np.zeros(space.num_owned)
+        self._values = np.zeros(layout.num_owned)
         self._imbalance = np.zeros(1)
         self.solver = self._create_solver()
         self._full_steps = FullSteps(self.solver)
 
-    def _signed_forms(self) -> list[Signed]:
-        return [(self.residual, -1.0)]
+    @property
+    def residual(self) -> Terms:
+        """The terms of F, if the problem has one field."""
+        return self.residual_blocks.only()
+
+    def _signed_forms(self, field: int) -> list[Signed]:
+        return [Signed(self.residual_blocks.terms[field,], -1.0)]
 
     def _create_solver(self) -> PETSc.SNES:
         solver, problem = PETSc.SNES().create(self._comm), proxy(self)
@@ -125,8 +146,7 @@ class NonlinearProblem(Balanced):
         return self.solver.getType().startswith("vinewton") or self._options.mention("snes_fd")
 
     def _move_to(self, owned: Floats) -> None:
-        self.u.x.array[: len(owned)] = owned
-        self.u.x.scatter_forward()
+        self.layout.scatter(owned, self.functions)
 
     def _fill_residual(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
         """An error becomes NaN, from which the line search can step back."""
@@ -180,11 +200,8 @@ class NonlinearProblem(Balanced):
 
     def _scale(self) -> float:
         """The size of the terms that cancel in the residual."""
-        diagonal = self.A.getDiagonal()
-        diagonal.pointwiseMult(diagonal, self._x)
-        scale = diagonal.norm()
-        diagonal.destroy()
-        return scale
+        sizes = self._system.term_sizes(self._x.array_r)
+        return float(np.sqrt(self._comm.allreduce(sizes @ sizes)))
 
     def _check(self) -> None:
         solver = self.solver
@@ -227,7 +244,8 @@ class NonlinearProblem(Balanced):
             self._system.solver.solve(self.b, self._step)
         self._keep_mean(self._step)
         x = self._x.array_r
-        squares = np.array([part @ part for part in (self._step.array_r, x - start, x)])
+        parts = map(self._system.natural, (self._step.array_r, x - start, x))
+        squares = np.array([part @ part for part in parts])
         return np.sqrt(summed(self._comm, squares))
 
     def _settle(self, start: Floats) -> None:
@@ -290,18 +308,18 @@ class NonlinearProblem(Balanced):
                 raise
         return self._find(start)
 
-    def solve(self) -> Function:
+    def solve(self) -> Any:
         """Solve from the present `u`, and return it. It is unchanged after a failure.
 
         Raises:
             RuntimeError: If the iteration does not converge, or a Jacobian is singular.
         """
-        space, system = self.u.function_space, self._system
-        bcs, start = as_bcs(self.bcs, space), self.u.x.array[: space.num_owned].copy()
+        layout, system = self.layout, self._system
+        bcs, start = layout.checked(self.bcs), layout.gather(self.functions)
         if system.mean and (self.solver.getType() != "newtonls" or self._petsc_makes_matrix()):
             raise ValueError("zero_mean=True needs the default snes_type, without snes_fd.")
-        system.prescribe(prescribed(space, bcs))
-        self._values, self._first = prescribed_values(space, bcs), 0.0
+        system.prescribe(layout.prescribed(bcs))
+        self._values, self._first = layout.prescribed_values(bcs), 0.0
         try:
             self._find(start)
         except BaseException:
@@ -312,8 +330,7 @@ class NonlinearProblem(Balanced):
         system.limits.check()
         if self.solver.getType() == "vinewtonssls":
             warn_of_far_bounds(self._comm, self.solver, self._first + self._scale())
-        if system.mean is not None:
-            forces = system.mean.forces(self.A, self._x.array_r)
-            system.mean.warn_of_imbalance(self._imbalance, forces)
-        self._oscillations.check(self.u, system.fixed)
+        system.warn_of_imbalance(self._x.array_r, lambda _: self._imbalance)
+        for field, oscillations in self._oscillations.items():
+            oscillations.check(self.functions[field], system.fixed[layout.slices[field]])
         return self.u

@@ -89,6 +89,20 @@ class SolverOptions:
         database = PETSc.Options(self.prefix)
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
 
+    def give_mumps_more_room(self, pc: PETSc.PC) -> bool:
+        """Raise its workspace, and say so, if that is why a factorisation has failed. Collective.
+
+        MUMPS puts off a saddle point's zero pivots, which takes more room than it can foresee.
+        """
+        key = "mat_mumps_icntl_14"
+        is_ours = key in self.values and key not in self._given and self.values[key] < 10_000
+        if not is_ours or pc.getFactorSolverType() != "mumps":
+            return False
+        if pc.getFactorMatrix().getMumpsInfog(1) not in (-8, -9, -14, -15, -17, -20):
+            return False
+        self.values[key] *= 4
+        return True
+
     def mention(self, *starts: str) -> bool:
         """Whether an option that starts in one of these ways is set, also on the command line."""
         in_database = PETSc.Options(self.prefix).getAll()

@@ -9,35 +9,28 @@ from vemx.forms import derivatives
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.couplings import Coupling
 from vemx.forms.stabilization.derivative import Derivative
-from vemx.forms.stabilization.field import FieldTerms, Integrand, Pairs, Setting
+from vemx.forms.stabilization.field import FieldTerms, Integrand
+from vemx.forms.stabilization.setting import Setting, follows_form
 from vemx.forms.terms import Integral, Original, Terms, by_leaves, expand, merged
 from vemx.parallel import warn
 from vemx.space.functionspace import FunctionSpace
 
 
-def written_pairs(terms: Terms) -> Pairs:
-    """The pairs of fields for which a form has terms from `stabilization`."""
-    keys = (key for o in terms.originals for integral in o.stabilizing for key in integral.terms)
-    return frozenset((key[-1].space.family, key[-2].block, key[-1].block) for key in keys)
-
-
-def follows_form(choice: Any) -> bool:
-    """Whether a choice of `form` reads its factor from the form."""
-    return isinstance(choice, str) and choice != "dofi"
-
-
 def _fixed_field(
-    fields: list[list[Coupling]], integrals: list[Integral], space: FunctionSpace, unknown: Any
+    fields: list[list[Coupling]],
+    integrals: list[Integral],
+    space: FunctionSpace,
+    unknowns: tuple[Any, ...],
 ) -> list[list[Coupling]]:
     """The one Function of a linear form, if any, that gets a stabilisation of fixed size."""
     found = [field for field in fields if any(c.is_even for c in field)]
     if not found:
         slopes = couplings.slopes(integrals, space, lambda v, w: v != w)
         linear = [
-            c for c in slopes if c.w.source is unknown or c.w.node not in c.coefficient.leaves
+            c for c in slopes if c.w.source in unknowns or c.w.node not in c.coefficient.leaves
         ]
         found = couplings.by_field(linear)
-    found = [f for f in found if f[0].w.source is unknown] or found
+    found = [f for f in found if f[0].w.source in unknowns] or found
     if len(found) > 1:
         raise ValueError(
             "With a fixed stabilization, a linear form can hold only one Function of the test "
@@ -47,41 +40,60 @@ def _fixed_field(
     return found
 
 
+def _is_all_written(original: Original, setting: Setting) -> bool:
+    """Whether the user has stabilised each component of each field that could need it."""
+    space, place = original.spaces[0], setting.place
+    fields = [i for i, V in enumerate(place.spaces) if space == V] or [place.row]
+    fields = [place.column] if len(original.spaces) == 2 else fields
+    pairs = {(i, space.family, c, c) for i in fields for c in range(space.block_size)}
+    return pairs <= setting.written
+
+
+def _preferred(original: Original, setting: Setting) -> tuple[Any, ...]:
+    """The Functions of the test space that are solved for, or else differentiated by."""
+    groups = [setting.unknowns, *(derivatives.variables((step,)) for step in original.steps)]
+    space = original.spaces[0]
+    own = (tuple(f for f in g if getattr(f, "function_space", None) == space) for g in groups)
+    return next(filter(None, own), ())
+
+
 def _of_one_space(original: Original, terms: Terms, setting: Setting) -> list[Integrand]:
     """The terms of a linear form, or of a bilinear one whose arguments share their space."""
-    space, form = original.spaces[0], terms.form
-    integrals, choice = [i for i in original.integrals if i.measure == "dx"], form.stabilization
-    if {(space.family, c, c) for c in range(space.block_size)} <= setting.written:
-        choice = None
-    if not integrals or (choice is None and not form.upwind):
+    space, form, place = original.spaces[0], terms.form, setting.place
+    integrals = [i for i in original.integrals if i.measure == "dx"]
+    if _is_all_written(original, setting):
+        form = replace(form, stabilization=None)
+    if not integrals or (form.stabilization is None and not form.upwind):
         return []
-    candidates = [setting.unknown, *derivatives.variables(original.steps)]
-    preferred = next((f for f in candidates if getattr(f, "function_space", None) == space), None)
+    preferred = _preferred(original, setting)
     if len(original.spaces) == 2:
         found = couplings.of_matrix(merged(integrals))
     else:
         found = couplings.of_functions(
-            integrals, space, setting.unknown, preferred, setting.capacities
+            integrals, space, setting.unknowns, preferred, setting.capacities
         )
-    fields: list[list[Coupling]] = couplings.by_field(found)
     result: list[Integrand] = []
-    for field in fields:
+    fixed: list[list[Coupling]] = []
+    for field in couplings.by_field(found):
         source = field[0].w.source
-        if source is None or source is setting.unknown:
+        own = place.choices(form, source)
+        fixed += [] if follows_form(own.stabilization) else [field]
+        if source is None or source in setting.unknowns:
             field = couplings.without_streamline_test(
                 field, setting.load if source is None else integrals
             )
-        one = FieldTerms(field, form, setting)
-        result += one.following_form() if follows_form(choice) else []
-        result += one.upwind() if form.upwind else []
-    if choice is not None and not follows_form(choice):
-        for field in (
-            fields
-            if len(original.spaces) == 2
-            else _fixed_field(fields, integrals, space, preferred)
-        ):
-            if setting.unknown is None or field[0].w.source in (None, setting.unknown):
-                result += FieldTerms(field, form, setting).fixed(choice, integrals)
+        one = FieldTerms(field, own, setting)
+        result += one.following_form() if follows_form(own.stabilization) else []
+        result += one.upwind() if own.upwind else []
+    if form.stabilization is not None and not follows_form(form.stabilization):
+        if len(original.spaces) == 1:
+            solved = tuple(f for f in preferred if place.field_of(f) == place.row)
+            fixed = _fixed_field(fixed, integrals, space, solved)
+        for field in fixed:
+            source = field[0].w.source
+            is_solved_for = not setting.unknowns or source in (None, *setting.unknowns)
+            if is_solved_for and not follows_form(place.choices(form, source).stabilization):
+                result += FieldTerms(field, form, setting).fixed(form.stabilization, integrals)
     return result
 
 
@@ -105,7 +117,8 @@ def _between_spaces(original: Original, terms: Terms, setting: Setting) -> Itera
             for group in couplings.by_field(couplings.of_functions(linear, space)):
                 one = FieldTerms(group, terms.form, setting)
                 yield from ((rule, argument * node) for rule, node in one.following_form())
-                if terms.form.stabilization == "scaled" and one.is_only_advected():
+                is_alone = len(setting.place.spaces) < 2
+                if is_alone and terms.form.stabilization == "scaled" and one.is_only_advected():
                     warn(
                         terms.topology.comm,
                         f"The form advects {group[0].w.source} with a velocity that holds an "
@@ -121,7 +134,7 @@ def _differentiated(
 ) -> list[Integrand]:
     for step in original.steps:
         derivative = Derivative(step, setting.frozen)
-        if setting.unknown is None and any(map(derivative.changes_product, (t for _, t in found))):
+        if not setting.unknowns and any(map(derivative.changes_product, (t for _, t in found))):
             warn(
                 terms.topology.comm,
                 'This derivative leaves out the change of stabilization="diagonal", so it is not '
@@ -133,8 +146,10 @@ def _differentiated(
 
 def stabilize(terms: Terms, setting: Setting) -> Terms:
     """Add the automatic terms to a form that has been taken apart, and return it."""
-    setting, added = replace(setting, written=setting.written | written_pairs(terms)), []
-    if terms.form.upwind and terms.spaces and not terms.spaces[0].family.is_virtual:
+    written = setting.written | setting.place.written_pairs(terms)
+    setting, added = replace(setting, written=written), []
+    spaces = setting.place.spaces or terms.spaces[:1]
+    if terms.form.upwind and spaces and not any(V.family.is_virtual for V in spaces):
         raise ValueError(
             "upwind=True is for continuous spaces and NCVEM. On piecewise polynomials, write an "
             "upwind flux with dS."

@@ -85,12 +85,12 @@ def _is_drift(flux: Coupling, other: Any, fluxes: list[Coupling]) -> bool:
     )
 
 
-def _without_drift(fluxes: list[Coupling], unknown: Any) -> list[Coupling]:
+def _without_drift(fluxes: list[Coupling], unknowns: tuple[Any, ...]) -> list[Coupling]:
     functions = [group[0].w.source for group in by_field(fluxes)]
     drifts = []
-    for flux in (flux for flux in fluxes if flux.w.source is not unknown):
+    for flux in (flux for flux in fluxes if flux.w.source not in unknowns):
         for other in (other for other in functions if _is_drift(flux, other, fluxes)):
-            if other is not unknown:
+            if other not in unknowns:
                 with naming(flux.integral.label):
                     raise ValueError(
                         f"It multiplies {other} by a derivative of {flux.w.source}, both Functions "
@@ -143,8 +143,8 @@ def without_streamline_test(new: list[Coupling], load: Iterable[Integral]) -> li
 def of_functions(
     integrals: list[Integral],
     space: FunctionSpace,
-    unknown: Any = None,
-    preferred: Any = None,
+    unknowns: tuple[Any, ...] = (),
+    preferred: tuple[Any, ...] = (),
     capacities: Capacities = frozenset(),
 ) -> list[Coupling]:
     """The couplings of a space's Functions in the cell integrals of a linear form.
@@ -152,19 +152,19 @@ def of_functions(
     Args:
         integrals: The integrals, one for each that the user wrote.
         space: The test space.
-        unknown: The Function of a residual, by which nonlinear reactions are linearised.
-        preferred: The Function to stabilise where a product of two leaves a choice.
+        unknowns: The Functions of a residual, by which nonlinear reactions are linearised.
+        preferred: The Functions to stabilise where a product of two leaves a choice.
         capacities: What the reaction terms of the problem's matrix depend on.
     """
     whole = merged(integrals)
     fluxes = _without_drift(slopes(whole, space, lambda v, w: v == w > 0), preferred)
     diffused = [group[0].w.source for group in by_field(fluxes)]
     found = fluxes + without_gradients(slopes(whole, space, lambda v, w: v + w == 1), diffused)
-    for integral in integrals if unknown is None else whole:
+    for integral in whole if unknowns else integrals:
         with naming(integral.label):
-            if unknown is None:
+            if not unknowns:
                 triples = reactions.of_load(integral, space, diffused, preferred, capacities)
             else:
-                triples = reactions.of_residual(integral, space, unknown)
+                triples = reactions.of_residual(integral, space, unknowns)
         found += [Coupling(integral, v, w.value, node) for v, w, node in triples]
     return found

@@ -1,13 +1,12 @@
 """The automatic terms of one field, for each choice of `vemx.form`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from vemx.element.element import Projection
-from vemx.element.family import Family
 from vemx.expression.evaluation import quadrature_degree
 from vemx.expression.leaves import Argument, StabilizationWeight
 from vemx.expression.nodes import ONE, ZERO, Node
@@ -16,39 +15,16 @@ from vemx.forms.form import Form, is_callback
 from vemx.forms.stabilization import products
 from vemx.forms.stabilization.couplings import Coupling
 from vemx.forms.stabilization.factors import ADVECTION_SHARE, DIAMETER, Coefficients, trace_weight
-from vemx.forms.stabilization.reactions import Capacities
+from vemx.forms.stabilization.setting import Setting
 from vemx.forms.stabilization.upwind import jump_penalty
 from vemx.forms.terms import Integral, merged
 
-#: The family and the two blocks of each group of fields that the user has stabilised.
-type Pairs = frozenset[tuple[Family, int, int]]
 #: An integral that gives the measure, the region and the rule, and a whole integrand for it.
 type Integrand = tuple[Integral, Node]
 
 #: A factor that is not linear in the coefficients needs no accuracy, and has a rule of its own.
 _COARSE_RULE = 2
 _LABEL = "the stabilization"
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a problem tells the stabilisation of its forms.
-
-    Attributes:
-        written: The pairs of fields that have a stabilisation in one of its forms.
-        unknown: The Function of a residual, by which nonlinear terms are linearised.
-        frozen: Whether a derivative leaves the factors out, as a symmetric solver needs.
-        load: For a matrix, the cell integrals of its load.
-        capacities: For a load, what the reaction terms of the matrix depend on.
-        beside_fixed: For a load, whether the matrix has a stabilisation of fixed size.
-    """
-
-    written: Pairs = frozenset()
-    unknown: Any = None
-    frozen: bool = False
-    load: tuple[Integral, ...] = ()
-    capacities: Capacities = frozenset()
-    beside_fixed: bool = False
 
 
 class FieldTerms:
@@ -64,10 +40,9 @@ class FieldTerms:
     def _is_written(self, row: int, column: int) -> bool:
         """Whether the user has stabilised a pair of components, or each of the two."""
         row, column = row % self._space.block_size, column % self._space.block_size
-        written, family = self._setting.written, self._family
-        return (family, row, column) in written or {
-            (family, c, c) for c in (row, column)
-        } <= written
+        field = self._setting.place.field_of(self._w.source)
+        written = {pair[2:] for pair in self._setting.written if pair[:2] == (field, self._family)}
+        return (row, column) in written or {(row, row), (column, column)} <= written
 
     def _term(self, view: products.Product, row: int, column: int, factor: Node) -> Node:
         """A factor times two remainders. A vector element takes the mean over its components."""
@@ -160,8 +135,8 @@ class FieldTerms:
         Without diffusion, only upwinding damps, and only the new value of a time step.
         """
         setting = self._setting
-        is_new = isinstance(self._w, Argument) or self._w.source is setting.unknown
-        stands_alone = setting.unknown is None and not setting.capacities
+        is_new = isinstance(self._w, Argument) or self._w.source in setting.unknowns
+        stands_alone = not setting.unknowns and not setting.capacities
         if self._form.upwind and (is_new or stands_alone):
             return self._coefficients.upwind_sign(component)
         return self._coefficients.diffusion(component).sign()

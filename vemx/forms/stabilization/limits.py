@@ -8,9 +8,10 @@ from vemx.arrays import Bools, Floats, rows_of
 from vemx.element.flat import unlike_prisms
 from vemx.expression.evaluation import Fields, at_cells
 from vemx.expression.nodes import ZERO, Node
+from vemx.forms.blocks import Blocks
 from vemx.forms.stabilization import couplings
-from vemx.forms.stabilization.automatic import follows_form, written_pairs
 from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Displacement
+from vemx.forms.stabilization.setting import Place, follows_form
 from vemx.forms.terms import Terms, penalises_jumps
 from vemx.mesh.polyhedra.topology import Polyhedra
 from vemx.parallel import anywhere, summed, warn
@@ -44,7 +45,7 @@ class Limits:
         self._fields = Fields(terms.topology, terms.roots, terms.form.gradient)
         self._pending = [self._locking, self._hourglass, self._anisotropy, self._flat_cells]
         choice = terms.form.stabilization
-        self._choice = choice if follows_form(choice) and not written_pairs(terms) else None
+        self._choice = choice if follows_form(choice) and not Place().written_pairs(terms) else None
 
     @cached_property
     def _coefficients(self) -> Coefficients:
@@ -193,6 +194,22 @@ class Limits:
         low, high = np.minimum.reduceat(heights, starts), np.maximum.reduceat(heights, starts)
         gaps = np.maximum.reduceat(np.minimum(heights - low[cells], high[cells] - heights), starts)
         return gaps * np.sqrt(ratios) <= high - low
+
+
+class BlockLimits:
+    """The `Limits` of each field of a bilinear form.
+
+    Attributes:
+        by_field: Those of the fields that have a diagonal block.
+    """
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.by_field = {field: Limits(terms) for field, terms in blocks.diagonal().items()}
+
+    def check(self) -> None:
+        """Warn of what the current coefficients call for. Collective."""
+        for limits in self.by_field.values():
+            limits.check()
 
 
 def _ratio(large: Floats, small: Floats) -> Floats:

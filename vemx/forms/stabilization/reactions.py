@@ -81,7 +81,7 @@ def of_load(
     integral: Integral,
     space: FunctionSpace,
     diffused: list[Any],
-    preferred: Any,
+    preferred: tuple[Any, ...],
     capacities: Capacities,
 ) -> Iterator[Reaction]:
     """The products c w that stand for the action of a term c u on a Function w.
@@ -90,7 +90,7 @@ def of_load(
         integral: One integral of the load, as the user wrote it.
         space: The test space.
         diffused: The Functions whose gradients the load pairs with that of the test function.
-        preferred: The Function to take where two could be.
+        preferred: The Functions to take where two could be.
         capacities: What the reaction terms of the problem's matrix depend on.
     """
     if not any(own_leaves(node, space) for node in integral.terms.values()):
@@ -120,7 +120,7 @@ def of_load(
             rests = {w: factors[:i] + factors[i + 1 :] for i, w in enumerate(factors)}
             found = [w for w in rests if w.op == "leaf" and not w.value.order]
             found = [w for w in found if is_action(w, rests[w])]
-            found = [w for w in found if w.value.source is preferred] or found
+            found = [w for w in found if w.value.source in preferred] or found
             if len({w.value.source for w in found}) > 1:
                 names = ", ".join(sorted(str(w.value.source) for w in found))
                 raise ValueError(
@@ -133,14 +133,16 @@ def of_load(
                 yield v, w, reduce(Node.__mul__, rests[w], coefficient)
 
 
-def of_residual(integral: Integral, space: FunctionSpace, unknown: Any) -> Iterator[Reaction]:
-    """The derivatives of a residual's reactions by the unknown, and by its earlier values."""
+def of_residual(
+    integral: Integral, space: FunctionSpace, unknowns: tuple[Any, ...]
+) -> Iterator[Reaction]:
+    """The derivatives of a residual's reactions by the unknowns, and by their earlier values."""
     for (v,), node in integral.terms.items():
         if v.order == 0:
-            yield from ((v, *pair) for pair in _linearised(node, own_leaves(node, space), unknown))
+            yield from ((v, *pair) for pair in _linearised(node, own_leaves(node, space), unknowns))
 
 
-def _linearised(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, Node]]:
+def _linearised(node: Node, own: list[Node], unknowns: tuple[Any, ...]) -> list[tuple[Node, Node]]:
     def key_of(part: Node) -> _Dependence:
         return frozenset(w.value.source for w in own if w in part.leaves), part.op == "leaf"
 
@@ -152,11 +154,11 @@ def _linearised(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, N
         _as_products(node, own), own.__contains__, key_of, key_of_product, free, strip=False
     )
     values = [w for w in own if w.value.order == 0]
-    apart = [part for (functions, _), part in parts.items() if unknown not in functions]
-    slopes = [nodes.differentiate(node, w) for w in values if w.value.source is unknown]
-    curved = any(leaf.value.source is unknown for slope in slopes for leaf in slope.leaves)
+    apart = [part for (functions, _), part in parts.items() if functions.isdisjoint(unknowns)]
+    slopes = [nodes.differentiate(node, w) for w in values if w.value.source in unknowns]
+    curved = any(leaf.value.source in unknowns for slope in slopes for leaf in slope.leaves)
     # Earlier values, as in c(u) (u - old) or e(u) - e(old), must balance the unknown's share.
-    known = (w for w in values if w.value.source is not unknown)
+    known = (w for w in values if w.value.source not in unknowns)
     earlier = [w for w in known if curved or any(w in part.leaves for part in apart)]
 
     pairs = []
@@ -165,9 +167,9 @@ def _linearised(node: Node, own: list[Node], unknown: Any) -> list[tuple[Node, N
         if linear:
             pairs += found
         elif slopes:
-            direct = [(w, slope) for w, slope in found if w.value.source is unknown]
+            direct = [(w, slope) for w, slope in found if w.value.source in unknowns]
             pairs += direct
             # Where the term has no slope by the unknown, an earlier value is only a velocity.
-            if direct or unknown not in functions:
+            if direct or functions.isdisjoint(unknowns):
                 pairs += [(w, nodes.where_finite(slope)) for w, slope in found if w in earlier]
     return pairs
