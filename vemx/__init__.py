@@ -45,6 +45,7 @@ _MODULES = {
     "solvers.linear": ["LinearProblem"],
     "solvers.nonlinear": ["NonlinearProblem"],
     "solvers.evolution": ["Evolution"],
+    "solvers.eigen": ["EigenProblem"],
     "solvers.budget": ["Budget"],
     "solvers.modes": ["rigid_motions"],
     "solvers.diagnosis": ["SolverError"],
