@@ -112,6 +112,11 @@ class BlockMatrixAssembler:
         self.mat.setType(PETSc.Mat.Type.AIJ)
         self.mat.setPreallocationNNZ(0)
 
+    @property
+    def terms(self) -> Terms:
+        """The terms of a form that must have one field."""
+        return self.blocks.only()
+
     def is_stale(self, snapshot: list[Floats] | None) -> bool:
         """Whether the matrix would differ from that at a snapshot of its fields. Collective."""
         if self.blocks.is_single:
