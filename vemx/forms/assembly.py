@@ -14,11 +14,12 @@ from vemx.forms.discretisation import read_block_system, read_blocks
 from vemx.forms.layout import Layout
 from vemx.forms.stabilization.limits import BlockLimits
 from vemx.space.bcs import DirichletBC
+from vemx.space.functionspace import FunctionSpace
 
 
-def constrain(A: PETSc.Mat, layout: Layout, dofs: Ints, diag: float) -> None:
+def constrain(A: PETSc.Mat, space: FunctionSpace | Layout, dofs: Ints, diag: float) -> None:
     """Clear the rows and columns of some owned dofs, and put ``diag`` on their diagonal."""
-    rows = layout.index_set(dofs)
+    rows = (space if isinstance(space, Layout) else Layout([space])).index_set(dofs)
     A.zeroRowsColumns(rows, diag)
     rows.destroy()
 
