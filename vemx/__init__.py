@@ -50,6 +50,8 @@ _MODULES = {
     "solvers.modes": ["rigid_motions"],
     "solvers.diagnosis": ["SolverError"],
     "inverse.problem": ["InverseSourceProblem", "a_priori_alpha"],
+    "inverse.release": ["ReleaseProblem"],
+    "inverse.histories": ["ReleaseResult"],
     "inverse.result": ["InverseResult"],
     "adaptivity.estimator": ["estimate"],
     "adaptivity.marking": ["mark_bulk"],

@@ -4,6 +4,8 @@ import numpy as np
 
 from vemx.arrays import Floats
 from vemx.errors import option
+from vemx.inverse.fit import Fit
+from vemx.inverse.regularised import Estimate, suspicion
 from vemx.inverse.spectrum import RESOLUTION, Curve
 from vemx.parallel import Comm, from_root, warn
 
@@ -42,25 +44,32 @@ def warn_of_repeats(comm: Comm, gram: Floats, readings: Floats) -> None:
         )
 
 
-def warn_of_misfit(
-    comm: Comm, residual: Floats, data: Floats, noise: float, is_given: bool, nonnegative: bool
-) -> None:
-    """Warn if the source misses the readings by far more than their noise.
+def warn_of_fit(comm: Comm, fit: Fit, estimate: Estimate, known: Floats, nonnegative: bool) -> None:
+    """Warn of outliers, of round-off, and of a misfit that does not match the noise.
 
     Args:
         comm: The communicator.
-        residual: The weighted differences of the predicted and the measured readings.
-        data: The weighted readings, without the part that the known load explains.
-        noise: Their standard deviation.
-        is_given: Whether the user gave it. An estimate is near zero for exact data.
+        fit: The final fit.
+        estimate: The minimiser without a constraint.
+        known: The predictions without a source.
         nonnegative: Whether the source was constrained.
     """
-    misfit, size = (float(np.sqrt(np.mean(values**2))) for values in (residual, data))
-    if misfit > FAR * noise and (is_given or misfit > 0.05 * size):
-        sign = f" If the true source is negative in places, leave out {option('nonnegative')}."
+    warn_of_round_off(comm, estimate.curve, estimate.alpha)
+    kept, noise = estimate.kept, estimate.noise
+    if estimate.suspects:
+        warn(comm, suspicion(fit.measurements, estimate.suspects))
+    misfit, size = (
+        kept.noise * np.sqrt(kept.misfit(predicted) / kept.count)
+        for predicted in (fit.predicted, known + kept.level(known))
+    )
+    sign = f"If the true source is negative in places, leave out {option('nonnegative')}."
+    # An estimated noise is near zero for exact data, so there the misfit must be large in itself.
+    if misfit > FAR * noise and (kept.has_noise or (nonnegative and misfit > 0.05 * size)):
         warn(
             comm,
             f"The source misses the readings by {misfit:.3g}, far more than their noise of "
             f"{noise:.3g}. Lower {option('alpha')}, or check the noise level and the model."
-            + (sign if nonnegative else ""),
+            + (f" {sign}" if nonnegative else ""),
         )
+    elif not estimate.suspects:
+        fit.warn_of_misfit(comm, sign if nonnegative else "", slack=2.0 if nonnegative else 1.25)

@@ -64,8 +64,12 @@ class Fit:
         lines += [f"set aside: {self.worst(self.set_aside, 10)}"] if self.set_aside.any() else []
         return "\n".join(lines)
 
-    def warn_of_misfit(self, comm: Comm, advice: str = "") -> None:
-        """Warn if the misfit is too large for the noise, or far too small. Collective."""
+    def warn_of_misfit(self, comm: Comm, advice: str = "", slack: float | None = None) -> None:
+        """Warn if the misfit is too large for the noise, or far too small. Collective.
+
+        A regularised fit gives up some misfit on purpose. It passes a ``slack``, and may then
+        miss each reading by that many times its noise, however many numbers were fitted.
+        """
         data, (misfit, freedom) = self.measurements, self.chi_square()
         if self.set_aside.sum() > max(2, data.count / 5):
             warn(
@@ -78,8 +82,9 @@ class Fit:
             return
         ratio = np.sqrt(misfit / max(freedom, 1.0))
         kept = np.abs(data.residuals(self.predicted).ravel()[data.used & ~self.set_aside])
-        has_outlier = len(kept) * special.erfc(kept.max(initial=0) / np.sqrt(2)) < UNLIKELY
-        if has_outlier or special.chdtrc(max(freedom, 1.0), misfit) < UNLIKELY:
+        allowed, scale = (freedom, 1.0) if slack is None else (freedom + self.parameters, slack**2)
+        has_outlier = len(kept) * special.chdtrc(1, kept.max(initial=0) ** 2 / scale) < UNLIKELY
+        if has_outlier or special.chdtrc(max(allowed, 1.0), misfit / scale) < UNLIKELY:
             robust = f" If a few readings are wrong, pass {option('robust', True)}."
             level = f" If all share an unknown level, pass {option('background', True)}."
             warn(

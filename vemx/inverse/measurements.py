@@ -69,6 +69,11 @@ class Measurements:
         """The number of readings that count."""
         return int(self.used.sum())
 
+    @property
+    def noise(self) -> float:
+        """The root mean square of their deviations."""
+        return float(np.sqrt(np.mean(self.deviations[self.used] ** 2)))
+
     def with_variances(self, extra: Floats) -> "Measurements":
         """The same readings with further variances, such as those of the discretisation."""
         return replace(self, deviations=np.sqrt(self.deviations**2 + np.ravel(extra)))

@@ -31,13 +31,23 @@ class Nonnegative:
         observation: G.
         prior: B, whose factorisation is changed, and restored at the end.
         data: The readings, less those of the state without a source.
-        penalty: Alpha over each reading's weight.
+        weights: Their weights, which may be zero.
+        alpha: The regularisation parameter.
+        background: Whether an unknown constant is added to the predictions.
     """
 
     def __init__(
-        self, observation: Observation, prior: Prior, data: Floats, penalty: Floats
+        self,
+        observation: Observation,
+        prior: Prior,
+        data: Floats,
+        weights: Floats,
+        alpha: float,
+        background: bool,
     ) -> None:
-        self._observe, self._prior, self._data, self._penalty = observation, prior, data, penalty
+        self._observe, self._prior, self._data = observation, prior, data
+        self._used, self._background = weights > 0, background
+        self._penalty = np.divide(alpha, weights, out=np.zeros(len(data)), where=self._used)
         self._comm, self._free = prior.space.mesh.comm, ~prior.fixed
         self._values = prior.values()
         if anywhere(self._comm, (self._values < 0).any()):
@@ -52,6 +62,15 @@ class Nonnegative:
         whole[self._free] = free
         return whole
 
+    def _inverse(self, gram: Floats) -> Floats:
+        """The matrix that turns data into c. With a background, the entries of c sum to zero."""
+        used, inverse = np.ix_(self._used, self._used), np.zeros(gram.shape)
+        inverse[used] = np.linalg.inv(gram[used] + np.diag(self._penalty[self._used]))
+        if self._background:
+            sums = inverse.sum(axis=1)
+            inverse -= np.outer(sums, inverse.sum(axis=0) / sums.sum())
+        return inverse
+
     def _factor(self, active: Bools, shift: Floats) -> Callable[[Floats], tuple[Floats, Floats]]:
         """A solver of (B + shift) f - G^T c = q and G f + penalty c = d, with f = 0 if active.
 
@@ -60,7 +79,7 @@ class Nonnegative:
         prior, observe, comm = self._prior, self._observe, self._comm
         prior.factor(prior.fixed | self._extend_by_zero(active), self._extend_by_zero(shift))
         gram = observe.gram(prior)
-        inverse = on_root(comm, lambda: np.linalg.inv(gram + np.diag(self._penalty)))
+        inverse = on_root(comm, lambda: self._inverse(gram))
 
         def solve(q: Floats) -> tuple[Floats, Floats]:
             f = self._values + prior.solve((self._extend_by_zero(q) + self._lifting)[:, None])[:, 0]

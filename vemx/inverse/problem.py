@@ -12,69 +12,23 @@ from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats
 from vemx.element.registry import MAX_DEGREE
-from vemx.errors import option
 from vemx.forms.coupling import mass_between
 from vemx.functionals.base import FunctionalSet
 from vemx.inverse import doubts
 from vemx.inverse.forward import ForwardMap, as_function
+from vemx.inverse.measurements import Measurements
 from vemx.inverse.nonnegative import Nonnegative
 from vemx.inverse.observation import Observation
 from vemx.inverse.prior import Prior, support_cells
+from vemx.inverse.regularised import Estimate, Regularised, reweighted
 from vemx.inverse.result import InverseResult
 from vemx.inverse.sensors import Sampler, blocks
-from vemx.inverse.spectrum import RULES, Curve, Spectrum, choose
+from vemx.inverse.spectrum import checked_choice
 from vemx.parallel import from_root, summed, warn
 from vemx.solvers.blocks import multiply
 from vemx.space.bcs import DirichletBC
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace, check_space, functionspace
-
-
-def _numbers(values: Any, shape: tuple[int, ...], name: str, broadcast: bool) -> Floats:
-    """One finite number for each reading, flat."""
-    array, count = np.asarray(values), int(np.prod(shape))
-    if array.dtype.kind not in "iuf":
-        hint = " Pass the table's .values and .noise." if hasattr(values, "noise") else ""
-        raise ValueError(f"{name} must be real numbers, not {array.dtype}.{hint}")
-    if np.ma.is_masked(values):
-        raise ValueError(f"Entry {np.argmax(values.mask)} of {name} is masked. Drop that sensor.")
-    if broadcast and array.shape in ((), shape[:1]):
-        array = np.broadcast_to(array.T, shape[::-1]).T
-    if array.shape not in (shape, (count,)) and not array.size == count == 1:
-        raise ValueError(
-            f"The sensors give {count} readings, of shape {shape}, but {name} has {array.size} "
-            f"entries, of shape {array.shape}. Give one for each, in the sensors' order."
-        )
-    array = array.astype(np.float64).ravel()
-    for index in np.flatnonzero(~np.isfinite(array))[:1]:
-        raise ValueError(
-            f"Entry {index} of {name} is {array[index]}, which is not finite. Drop that sensor."
-        )
-    return array
-
-
-def _checked(
-    readings: Any, alpha: Any, noise: Any, shape: tuple[int, ...]
-) -> tuple[Floats, float | str, Floats | None]:
-    data = _numbers(readings, shape, "readings", broadcast=False)
-    deviations = None if noise is None else _numbers(noise, shape, "noise", broadcast=True)
-    if alpha is None:
-        alpha = "gcv" if noise is None else "discrepancy"
-    if deviations is not None and not (deviations > 0).all():
-        raise ValueError(
-            f"noise must be positive, but entry {deviations.argmin()} is {deviations.min()}. For "
-            "exact readings, leave it out and pass a small alpha."
-        )
-    if isinstance(alpha, str) and alpha in RULES:
-        if alpha == "discrepancy" and noise is None:
-            raise ValueError(
-                f"The discrepancy principle needs {option('noise')}. Pass it, or use "
-                f"{option('alpha', 'gcv')}."
-            )
-        return data, alpha, deviations
-    if np.ndim(alpha) or np.asarray(alpha).dtype.kind not in "iuf" or not 0 < alpha < np.inf:
-        raise ValueError(f"alpha must be a positive number or one of {RULES}, not {alpha!r}.")
-    return data, float(alpha), deviations
 
 
 class InverseSourceProblem:
@@ -84,7 +38,8 @@ class InverseSourceProblem:
     only if their Constants or Functions change. The sensors follow theirs too.
 
     Args:
-        a: The bilinear form of the forward problem; any that `LinearProblem` takes.
+        a: The bilinear form of the forward problem; any that `LinearProblem` takes. Or an
+            `Evolution`: then f acts from t = 0, and readings have the shape (times, sensors).
         sensors: `Points`, `Averages`, `LineIntegrals`, `Functionals`, or a sum of them, with at
             most 10,000 readings.
         F: The source space, on any mesh of the domain.
@@ -122,18 +77,19 @@ class InverseSourceProblem:
         self._observe = Observation(self._forward, mass_between(V, F, self._cells))
         self._prior = Prior(F, regularizer, source_bcs, self._cells)
         self._gram: Floats | None = None
-        self._spectrum: Spectrum | None = None
+        self._linear: Regularised | None = None
         self._update()
 
     def _update(self) -> None:
         for operator in (self._observe, self._prior):
             if operator.update():
-                self._gram = self._spectrum = None
+                self._gram = self._linear = None
 
     def _representer_matrix(self) -> Floats:
         """L on rank 0, after `_update`."""
         if self._gram is None:
             self._gram = self._observe.gram(self._prior)
+            self._linear = Regularised(self._gram)
         return self._gram
 
     def eigenvalues(self) -> Floats:
@@ -168,76 +124,99 @@ class InverseSourceProblem:
         alpha: float | str | None = None,
         noise: ArrayLike | None = None,
         nonnegative: bool = False,
+        missing: str = "raise",
+        below: ArrayLike | None = None,
+        robust: bool = False,
+        background: bool = False,
+        names: Sequence[str] | None = None,
     ) -> InverseResult:
         """Recover the source. After the first call this costs a few back-substitutions.
 
         Args:
-            readings: One for each sensor, taken from rank 0.
-            alpha: A number, ``"discrepancy"``, ``"gcv"`` or ``"lcurve"``; by default the first
-                rule where ``noise`` is given, else the second.
+            readings: One for each sensor, taken from rank 0. A table from `read_sensors` also
+                brings its ``noise``, ``below`` and ``names``.
+            alpha: A number, ``"discrepancy"``, ``"likelihood"``, ``"gcv"`` or ``"lcurve"``. With
+                ``noise`` the default is the first, or in time the second. Without, it is GCV.
             noise: The readings' standard deviation, one or one for each. A reading's weight is
                 the mean variance over its own.
             nonnegative: Minimise among the sources that are nowhere negative, for ``("DG", 0)``
-                or ``("VEM", 1)``. A rule chooses alpha without this
-                constraint.
+                or ``("VEM", 1)``. A rule chooses alpha without this constraint.
+            missing: ``"skip"`` leaves out the readings that are NaN or masked.
+            below: True where a reading is a detection limit, below which the value lay.
+            robust: Set aside the readings that the others contradict.
+            background: Fit an unknown constant that is added to all readings.
+            names: The sensors' names, for the summary and for warnings.
 
         Raises:
             ValueError: For bad input, and if a rule finds no alpha.
         """
         self._update()
-        comm, F, shape = self._comm, self.source_space, self._forward.shape
-        measured, choice, deviations = from_root(
-            comm, lambda: _checked(readings, alpha, noise, shape)
+        comm, F, forward = self._comm, self.source_space, self._forward
+        data = Measurements.read(
+            forward,
+            readings,
+            noise=noise,
+            missing=missing,
+            below=below,
+            robust=robust,
+            background=background,
+            names=names,
         )
+        default = "discrepancy" if forward.times is None else "likelihood"
+        choice = from_root(comm, lambda: checked_choice(alpha, data.has_noise, default))
         if nonnegative and not F.family.dofs_bound_values:
             raise ValueError(
                 'nonnegative=True needs a source space whose dofs are values: ("VEM", 1), or '
                 '("DG", 0), which is sobolev=0.'
             )
-        level, weights = None, np.ones(len(measured))
-        if deviations is not None:
-            level = float(np.sqrt(np.mean(deviations**2)))
-            weights = (level / deviations) ** 2
-        gram, mean = self._representer_matrix(), self._prior.mean()
-        data = measured - self._forward.readings(self._load_of(mean))
-
-        def fit() -> tuple[Curve, float, Floats]:
-            if self._spectrum is None or not np.allclose(self._spectrum.weights, weights, 1e-14, 0):
-                self._spectrum = Spectrum(gram, weights)
-            curve = Curve(self._spectrum.values, self._spectrum.rotated(data) ** 2)
-            chosen = choose(curve, choice, level) if isinstance(choice, str) else choice
-            return curve, chosen, self._spectrum.coefficients(data, chosen)
-
-        curve, chosen, coefficients = from_root(comm, fit)
-        doubts.warn_of_round_off(comm, curve, chosen)
-        if level is None and isinstance(choice, str):
-            doubts.warn_of_repeats(comm, gram, measured)
-        source = mean + self._prior.solve(self._observe.transpose(coefficients[:, None]))[:, 0]
+        gram, mean, linear = self._representer_matrix(), self._prior.mean(), self._linear
+        assert linear is not None
+        known = forward.readings(self._load_of(mean))
+        estimate = from_root(comm, lambda: linear.solve(data, known, choice))
+        spectrum, rule = linear.spectrum, choice if isinstance(choice, str) else None
+        if rule and not data.has_noise:
+            doubts.warn_of_repeats(comm, gram, data.values)
+        change = self._prior.solve(self._observe.transpose(estimate.coefficients[:, None]))
+        source = mean + change[:, 0]
         if nonnegative:
-            data = measured - self._forward.readings(self._load_of(0 * mean))
-            source = Nonnegative(self._observe, self._prior, data, chosen / weights).solve(source)
-        predicted, solution = self._forward.solve(self._load_of(source))
-        spectrum, scatter = self._spectrum, curve.noise(chosen) if level is None else level
-        if level is not None or nonnegative:
-            residual, scale = np.sqrt(weights) * (predicted - measured), np.sqrt(weights) * data
-            doubts.warn_of_misfit(comm, residual, scale, scatter, level is not None, nonnegative)
+            known = forward.readings()
+            source = self._constrained(estimate, known, source)
+        predicted, state = forward.solve(self._load_of(source))
+        fit = estimate.fit(data, predicted)
+        doubts.warn_of_fit(comm, fit, estimate, known, nonnegative)
 
         def variance(functionals: FunctionalSet) -> Any:
-            if level is None:
-                doubts.warn_of_repeats(comm, gram, measured)
-            return self._variance(functionals, gram, spectrum, chosen)
+            if not data.has_noise:
+                doubts.warn_of_repeats(comm, gram, data.values)
+            return self._variance(functionals, gram, spectrum, estimate.alpha)
 
         return InverseResult(
             source=as_function(F, source, "source"),
-            state=solution,
+            state=state,
             support=self._indicator(),
-            alpha=chosen,
-            predicted=predicted.reshape(shape),
-            noise=scatter,
-            rule=choice if isinstance(choice, str) else None,
-            curve=curve,
+            alpha=estimate.alpha,
+            predicted=fit.predicted.reshape(forward.shape),
+            noise=estimate.noise,
+            rule=rule,
+            curve=estimate.curve,
             _variance=None if nonnegative else variance,
+            fit=fit,
         )
+
+    def _constrained(self, estimate: Estimate, known: Floats, unconstrained: Floats) -> Floats:
+        """The non-negative minimiser, given the predictions without a source."""
+        kept, observe = estimate.kept, self._observe
+        # A large background is taken off first, since it would leave its round-off in the rest.
+        offset = known + kept.level(known)
+
+        def solve(values: Floats, weights: Floats, _: int) -> tuple[Floats, Floats]:
+            source = Nonnegative(
+                observe, self._prior, values - offset, weights, estimate.alpha, kept.background
+            ).solve(unconstrained)
+            predicted = known + observe(source[:, None])[:, 0]
+            return source, predicted + kept.level(predicted)
+
+        return reweighted(kept, solve, estimate.predicted)
 
     def _indicator(self) -> Function:
         indicator = Function(functionspace(self.source_space.mesh, ("DG", 0)), "support")

@@ -8,23 +8,24 @@ import numpy as np
 
 from vemx.arrays import Floats
 from vemx.functionals.base import FunctionalSet
+from vemx.inverse.fit import Fit, Fitted
 from vemx.inverse.spectrum import Curve
 from vemx.parallel import on_root
 from vemx.space.function import Function
 
 
 @dataclass
-class InverseResult:
+class InverseResult(Fitted):
     """What `InverseSourceProblem.solve` returns. Arrays are whole on every rank.
 
     Attributes:
         source: The recovered source.
-        state: The solution of the forward problem with it.
+        state: The solution of the forward problem with it; in time, at the last time.
         support: One on the cells on which the source acts, and zero elsewhere. A continuous
             source falls to zero across the next ring of cells, where it means nothing. So
             integrate ``source * support``.
         alpha: The regularisation parameter.
-        predicted: The readings of that state.
+        predicted: The readings of that state, with any background.
         noise: The root mean square s of the standard deviations, estimated from the residual
             where none was given.
         rule: The rule that chose alpha, or None.
@@ -40,6 +41,12 @@ class InverseResult:
     rule: str | None
     curve: Curve = field(repr=False)
     _variance: Callable[[FunctionalSet], Floats] | None = field(repr=False)
+    fit: Fit = field(repr=False)
+
+    def __str__(self) -> str:
+        rule = "as given" if self.rule is None else f"by the rule {self.rule}"
+        head = f"distributed source: alpha = {self.alpha:.3g} {rule}, noise = {self.noise:.3g}"
+        return f"{head}\n{self.fit}"
 
     def std(self, functionals: FunctionalSet) -> Floats:
         """The posterior standard deviation of functionals of the source.
@@ -68,7 +75,7 @@ class InverseResult:
 
         ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
         curve, alphas = self.curve, np.append(self.curve.alphas(), self.alpha)
-        if self.rule == "discrepancy":
+        if self.rule in ("discrepancy", "likelihood"):
             x, y, labels = alphas, curve.misfit(alphas), ("alpha", "misfit (rms)")
             ax.axhline(self.noise, color="gray", linestyle="--", label="noise")
         elif self.rule == "gcv":

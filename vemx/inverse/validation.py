@@ -1,4 +1,4 @@
-"""Checks of what a user passes as readings, with them, and as alpha."""
+"""Checks of what a user passes as readings, and with them."""
 
 from typing import Any
 
