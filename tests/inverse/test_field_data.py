@@ -59,7 +59,7 @@ def spoilt(index=7, by=0.3):
 def test_an_outlier_is_named_and_does_not_move_a_robust_peak(problem):
     index = np.linalg.norm(PLACES - (0.8, 0.25), axis=1).argmin()
     names = [f"MW-{i}" for i in range(40)]
-    with pytest.warns(vemx.VemxWarning, match=f"contradict those of MW-{index},.*robust=True"):
+    with pytest.warns(vemx.VemxWarning, match=f"contradict those of MW-{index}.*robust=True"):
         assert miss_of_peak(problem.solve(spoilt(index), noise=NOISE, names=names)) > 0.3
     result = problem.solve(spoilt(index), noise=NOISE, robust=True, names=names)
     assert miss_of_peak(result) < 0.08
@@ -134,7 +134,7 @@ def test_limits_and_a_background_give_the_minimiser_of_the_likelihood(comm, nonn
 
 @pytest.mark.parametrize(
     "options",
-    [{"alpha": rule} for rule in ("discrepancy", "likelihood", "gcv", "lcurve")]
+    [{"alpha": rule} for rule in ("discrepancy", "likelihood", "gcv")]
     + [pytest.param({"nonnegative": True}, marks=pytest.mark.long)],
     ids=str,
 )
@@ -176,6 +176,14 @@ def test_the_transformed_residuals_have_their_derivatives():
 def test_bad_keywords_are_named(problem, options, message):
     with pytest.raises(ValueError, match=message):
         problem.solve(READINGS, **({"noise": NOISE} | options))
+
+
+def test_a_rule_that_oversmooths_is_reported(problem):
+    """These readings are so precise that the corner which noise makes is beyond the spectrum."""
+    limit = np.quantile(READINGS, 0.3)
+    options = {"below": limit > READINGS, "background": True, "alpha": "lcurve"}
+    with pytest.warns(vemx.VemxWarning, match="misses the readings"):
+        problem.solve(np.maximum(READINGS, limit), noise=NOISE, **options)
 
 
 def test_an_overstated_noise_is_reported(problem):

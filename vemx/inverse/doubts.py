@@ -56,8 +56,7 @@ def warn_of_fit(comm: Comm, fit: Fit, estimate: Estimate, known: Floats, nonnega
     """
     warn_of_round_off(comm, estimate.curve, estimate.alpha)
     kept, noise = estimate.kept, estimate.noise
-    if estimate.suspects:
-        warn(comm, suspicion(fit.measurements, estimate.suspects))
+    suspects = suspicion(fit.measurements, estimate.suspects) if estimate.suspects else ""
     misfit, size = (
         kept.noise * np.sqrt(kept.misfit(predicted) / kept.count)
         for predicted in (fit.predicted, known + kept.level(known))
@@ -69,7 +68,10 @@ def warn_of_fit(comm: Comm, fit: Fit, estimate: Estimate, known: Floats, nonnega
             comm,
             f"The source misses the readings by {misfit:.3g}, far more than their noise of "
             f"{noise:.3g}. Lower {option('alpha')}, or check the noise level and the model."
-            + (f" {sign}" if nonnegative else ""),
+            + (f" {sign}" if nonnegative else "")
+            + (suspects and f" {suspects}"),
         )
-    elif not estimate.suspects:
+    elif suspects:
+        warn(comm, suspects)
+    else:
         fit.warn_of_misfit(comm, sign if nonnegative else "", slack=2.0 if nonnegative else 1.25)

@@ -167,6 +167,6 @@ def suspicion(data: Measurements, suspects: list[int] | tuple[int, ...]) -> str:
     names = ", ".join(data.label(index) for index in suspects[:5])
     mend = "the model" if data.robust else f"them, or pass {option('robust', True)}"
     return (
-        f"The other readings contradict those of {names}, and an outlier distorts the whole "
-        f"result. Check {mend}."
+        f"The other readings contradict those of {names}. An outlier distorts the whole result, "
+        f"and so does a concentrated source beside a sensor. Check {mend}."
     )
