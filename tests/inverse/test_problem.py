@@ -178,7 +178,8 @@ def test_the_nonnegative_source_is_the_constrained_minimiser(comm, degree, alpha
     )
     with pytest.raises(ValueError, match="nonnegative"):
         result.std(vemx.Averages([1]))
-    again = case.problem.solve(case.readings, alpha=1e-5, noise=case.noise).source
+    with pytest.warns(vemx.VemxWarning, match="contradict those of sensor 8"):  # They are random.
+        again = case.problem.solve(case.readings, alpha=1e-5, noise=case.noise).source
     assert dense(again)[case.unknown] == pytest.approx(
         np.linalg.solve(*case.normal_equations(1e-5))
     )
