@@ -38,6 +38,9 @@ class Source(Protocol):
     def expressions(self) -> list[Any]:
         """The UFL expressions on which the functionals themselves depend."""
 
+    def on(self, space: FunctionSpace) -> "Source":
+        """The same functionals for another space of the mesh."""
+
     def add_source(self, space: FunctionSpace, weights: Any, factor: float, vector: Floats) -> None:
         """Add factor * (weighted sum of the functionals) to local dofs. Collective."""
 

@@ -115,6 +115,10 @@ class FunctionalSet(ABC):
         """The space that they are written for, if any."""
         return None
 
+    def on(self, space: FunctionSpace) -> "FunctionalSet":
+        """The same functionals for another space of the mesh. Most serve every space already."""
+        return self
+
     def expressions(self) -> list[Any]:
         """The UFL expressions on which they depend."""
         return []
@@ -171,6 +175,9 @@ class _Joined(FunctionalSet):
     @property
     def parts(self) -> list[FunctionalSet]:
         return self._parts
+
+    def on(self, space: FunctionSpace) -> FunctionalSet:
+        return _Joined(*(part.on(space) for part in self._parts))
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))

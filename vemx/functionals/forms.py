@@ -12,6 +12,7 @@ from vemx.expression.nodes import Node
 from vemx.forms.assemblers import VectorAssembler
 from vemx.forms.discretisation import read_linear
 from vemx.forms.form import as_form, is_callback
+from vemx.forms.rebuilding import rebuilt
 from vemx.forms.tabulation import Triplets
 from vemx.functionals.base import FunctionalSet
 from vemx.functionals.shares import LoadShares
@@ -32,6 +33,10 @@ class Functionals(FunctionalSet):
         """The space of their test function."""
         given = (L.ufl_form for L in self.forms if isinstance(L.ufl_form, ufl.Form))
         return next((v.ufl_function_space() for L in given for v in L.arguments()), None)
+
+    def on(self, space: FunctionSpace) -> "Functionals":
+        """The same forms in the test function of another space of the mesh."""
+        return Functionals(rebuilt(L, space) for L in self.forms)
 
     def expressions(self) -> list[Any]:
         """The integrands of their forms, and the places of their measures."""

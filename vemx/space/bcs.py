@@ -188,6 +188,26 @@ class DirichletBC:
         rows, columns = np.divmod(self.dofs, self.function_space.block_size)
         return found[rows, columns % found.shape[1]]
 
+    def on(self, space: FunctionSpace) -> "DirichletBC":
+        """The same condition on a scalar space of this family with another degree. Collective."""
+        own, topology = self.function_space.dofmap, space.topology
+        fixed = np.zeros(own.numbering.size, dtype=bool)
+        fixed[self.dofs] = True
+        own.numbering.update(fixed)
+        dofs, is_partial = [], False
+        for dim in own.dims:
+            entities = np.arange(topology.entities[dim].num_owned)
+            held = fixed[own.entity_dofs(dim, entities)]
+            new = space.dofmap.entity_dofs(dim, entities)
+            dofs.append(new[held] if len(new) == len(held) else new[:, held.all(axis=0)].ravel())
+            is_partial |= len(new) != len(held) and (held.any(axis=0) & ~held.all(axis=0)).any()
+        if anywhere(topology.comm, is_partial):
+            raise ValueError("A condition prescribes only some dofs of an edge, a face or a cell.")
+        # The other degree may have dofs on entities that have none in this one.
+        facets = np.flatnonzero(prescribed_facets(self.function_space, [self]))
+        dofs += [part.ravel() for _, part in space.dofmap.closures(topology.dim - 1, facets)]
+        return DirichletBC(self._value, np.concatenate(dofs), space)
+
     def values_at(self, places: BoundaryPoints) -> Floats | None:
         """(q, m, components): the value as of the last `values`, unless it is in the space."""
         return None if self._interpolant is None else self._interpolant.values(places)

@@ -14,6 +14,7 @@ from vemx.element.enhanced import Enhancement
 from vemx.element.faces import face_elements
 from vemx.element.family import Family
 from vemx.element.registry import VirtualElement, create_family, is_count
+from vemx.element.smooth import Smooth
 from vemx.expression.places import BoundaryPoints, SimplexPoints
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.polynomials import lanes
@@ -74,6 +75,13 @@ class FunctionSpace(ufl.FunctionSpace):
         self.dim: int = self.dofmap.numbering.total * self.block_size
         self.num_owned = self.dofmap.numbering.num_owned * self.block_size
         self.num_local = self.dofmap.numbering.size * self.block_size
+
+    def with_degree(self, degree: int) -> "FunctionSpace":
+        """The space of the same kind with another degree. Collective."""
+        enhancement = getattr(self.family, "enhancement", "orthogonal")
+        copies = self.shape[len(self.family.value_shape) :]
+        kind = "VEM" if isinstance(self.family, Smooth) else type(self.family)
+        return FunctionSpace(self.mesh, degree, self.sobolev, copies, kind, enhancement)
 
     def has_trace(self, places: SimplexPoints) -> bool:
         """Whether its functions have one value at some places, whichever cell sees them."""

@@ -1,0 +1,1 @@
+"""A few point sources of unknown number, place and strength."""

@@ -1,0 +1,206 @@
+"""How many sources there are, by a test that allows for the discretisation error.
+
+The search runs on a table of responses, which comes from the next higher degree if there is
+one. One solve with the user's own space then shows by how much, d, that space differs at the
+sources found. The fit is repeated with its predictions shifted by d, so that they are those of
+the user's space, and with d^2 added to the readings' variances.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from vemx.arrays import Bools, Floats
+from vemx.functionals.points import Points
+from vemx.inverse.forward import ForwardMap
+from vemx.inverse.measurements import Measurements
+from vemx.inverse.points.proposals import with_one_less, with_one_more
+from vemx.inverse.points.refinement import LeastSquares, Sources
+from vemx.inverse.points.responses import Responses, obstacle
+from vemx.inverse.sensors import Sampler
+from vemx.parallel import from_root
+from vemx.solvers.stages import ByStage, Stage
+
+#: The search for their number ends at this many sources.
+MAX_SOURCES = 12
+#: A fit passes unless noise would give a larger misfit less often than this.
+_SIGNIFICANCE = 1e-3
+#: A mesh resolves sources if two degrees agree on most readings to this share of their size.
+_RESOLVED = 0.1
+#: The search ends after so many further sources have not improved the information criterion.
+_PATIENCE = 3
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Sources, and how well they explain the readings. It is the same on all ranks.
+
+    Attributes:
+        sources: The sources.
+        points: Their coordinates.
+        differences: The d of each reading.
+        outliers: The readings that a robust fit sets aside.
+        misfit: The chi-square of the others.
+        freedom: Its degrees of freedom.
+        criterion: Bayes's information criterion, for noise of unknown size.
+        is_resolved: Whether the mesh resolves the sources.
+        passes: Whether noise and discretisation explain the misfit.
+    """
+
+    sources: Sources
+    points: Floats
+    differences: Floats
+    outliers: Bools
+    misfit: float
+    freedom: float
+    criterion: float
+    is_resolved: bool
+    passes: bool
+
+
+def switched_on(stage: Stage, starts: Floats) -> Floats:
+    """The share of a stage during which sources with these starts act."""
+    return np.clip((stage.start + stage.weight - starts) / stage.weight, 0.0, 1.0)
+
+
+def load_of(forward: ForwardMap, sources: Sources) -> ByStage | None:
+    """The load of some sources, as one column for each stage. Collective."""
+    if not len(sources.sites):
+        return None
+    points = Sampler(Points(sources.sites[:, : forward.space.mesh.dim]), forward.space, "sources")
+
+    def at(stage: Stage) -> Floats:
+        shares = 1.0 if forward.times is None else switched_on(stage, sources.sites[:, -1])
+        return points.combine((shares * sources.strengths)[:, None])
+
+    return at
+
+
+class Locator:
+    """The search for one set of readings. All methods are collective.
+
+    Args:
+        forward: The user's problem.
+        problem: The misfit, with the offset of the user's problem.
+        known_differences: The d of that offset.
+    """
+
+    def __init__(
+        self, forward: ForwardMap, problem: LeastSquares, known_differences: Floats
+    ) -> None:
+        self._forward, self._comm, self._exact = forward, forward.comm, problem
+        self._known = known_differences
+        self._start = replace(problem, data=problem.data.with_variances(known_differences**2))
+        self.width = len(problem.responses.scales) + 1
+        spare = problem.data.count - problem.data.background
+        self._most = min((spare - 1) // self.width, MAX_SOURCES)
+
+    def corrected(self, differences: Floats) -> LeastSquares:
+        """The misfit that allows for some d."""
+        exact, shift = self._exact, differences - self._known
+        data = exact.data.with_variances(differences**2)
+        return replace(exact, data=data, offset=exact.offset + shift)
+
+    def _judged(self, sources: Sources, differences: Floats) -> Explanation:
+        problem = self.corrected(differences)
+        data, predicted = problem.data, problem.predicted(sources)
+        outliers = data.outliers(predicted)
+        kept, parameters = data.without(outliers), sources.strengths.size * self.width
+        misfit = kept.misfit(predicted)
+        freedom = kept.informative(predicted) - parameters - data.background
+        size = np.sqrt(np.mean(sources.signal[data.used] ** 2))
+        allowed = np.maximum(3 * self._exact.data.deviations, _RESOLVED * size)
+        is_resolved = np.mean((np.abs(differences - self._known) > allowed)[data.used]) <= 0.25
+        passes = special.chdtrc(max(freedom, 1.0), misfit) > _SIGNIFICANCE
+        passes &= is_resolved and outliers.sum() <= max(2, data.count / 5)
+        scatter = max(data.misfit(predicted) / max(data.count - parameters, 1), 1.0)
+        criterion = data.count * np.log(scatter) + parameters * np.log(data.count)
+        criterion += 2 * np.log(data.deviations[data.used]).sum()
+        points = sources.sites[:, : self._forward.space.mesh.dim]
+        return Explanation(
+            sources, points, differences, outliers, misfit, freedom, criterion, is_resolved, passes
+        )
+
+    def _differences(self, sources: Sources) -> Floats:
+        load = load_of(self._forward, sources)
+        own = 0.0 if load is None else self._forward.tangent(load)[:, 0]
+        return self._known + own - sources.signal
+
+    def _settled(self, sources: Sources, rounds: int = 1, dropped: Bools | None = None) -> Explanation:
+        """Find d and fit again, until the predictions no longer move."""
+        for _ in range(rounds):
+            differences = self._differences(sources)
+
+            def refit(old: Sources = sources, d: Floats = differences) -> tuple[Explanation, bool]:
+                problem = self.corrected(d)
+                if dropped is not None:
+                    problem = replace(problem, data=problem.data.without(dropped))
+                new = problem.polished(old)
+                change = (problem.predicted(new) - problem.predicted(old)) / problem.data.deviations
+                return self._judged(new, d), np.linalg.norm(change[problem.data.used]) < 0.03
+
+            found, has_settled = from_root(self._comm, refit)
+            sources = found.sources
+            if has_settled:
+                break
+        return found
+
+    def _grown(self, found: Explanation) -> Explanation:
+        sources = from_root(self._comm, lambda: with_one_more(self._start, found.sources))
+        return self._settled(sources)
+
+    def _shrunk(self, found: Explanation) -> Explanation:
+        used = self._start.data.used & ~found.outliers
+        problem = self.corrected(found.differences)
+        return self._settled(from_root(self._comm, lambda: with_one_less(problem, found.sources, used)))
+
+    def _nothing(self) -> Explanation:
+        return self._settled(from_root(self._comm, self._start.without_sources))
+
+    def with_count(self, count: int) -> Explanation:
+        """The best fit of so many sources."""
+        found = self._nothing()
+        for _ in range(count):
+            found = self._grown(found)
+        if found.passes or not 0 < count < self._most:
+            return found
+        # A detour over one more source often leaves a local minimum.
+        return min(found, self._shrunk(self._grown(found)), key=lambda one: one.criterion)
+
+    def fewest(self, most: int = MAX_SOURCES) -> Explanation:
+        """The fewest sources that pass the test, or else the best by the criterion."""
+        best = found = self._nothing()
+        most = min(most, self._most)
+        while not found.passes:
+            if len(found.points) >= min(most, len(best.points) + _PATIENCE):
+                return best
+            found = self._grown(found)
+            best = min(best, found, key=lambda one: one.criterion)
+        while len(found.points) > 1 and (smaller := self._shrunk(found)).passes:
+            found = smaller
+        # One wrong reading is no source, but several that one source explains are not wrong.
+        while found.outliers.sum() > 1 and len(found.points) < most:
+            larger = self._grown(found)
+            if not (larger.passes and larger.outliers.sum() <= found.outliers.sum() - 2):
+                break
+            found = larger
+        return found
+
+    def finished(self, found: Explanation) -> Explanation:
+        """The fit with the plain loss and without the outliers, repeated until d has settled."""
+        return replace(self._settled(found.sources, 6, found.outliers), outliers=found.outliers)
+
+
+def explained_by_points(
+    forward: ForwardMap, data: Measurements, cells: Bools | None = None
+) -> Explanation | None:
+    """One to three sources in some local cells that explain readings, if there are. Collective.
+
+    It takes one back-substitution for each sensor, and no second degree.
+    """
+    if obstacle(forward, cells):
+        return None
+    problem = LeastSquares(Responses(forward, cells), data, forward.readings(), None)
+    found = Locator(forward, problem, np.zeros(forward.count)).fewest(3)
+    return found if found.passes and len(found.points) else None
