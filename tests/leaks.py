@@ -67,7 +67,9 @@ def assert_found(result, places, strengths, deviations=3.5):
     """The count is right, and the truth lies within some reported deviations."""
     assert len(result.points) == len(places), result
     order = matched(result, places)
-    assert (np.abs(result.points[order] - places) < deviations * result.point_std[order]).all(), result
+    assert (np.abs(result.points[order] - places) < deviations * result.point_std[order]).all(), (
+        result
+    )
     errors = np.abs(result.strengths[order] - strengths)
     assert (errors < deviations * result.strength_std[order]).all(), result
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from leaks import halton, in_square, matched, noisy, quietly, random_sources
 from mpi4py import MPI
-from support import arguments, clamped, stiffness
 from ufl import as_vector, dot, dx, grad
 
 import vemx
+
+from support import arguments, clamped, stiffness
 
 
 def problem_on(cells, b=(0.0, 0.0)):
@@ -25,7 +26,9 @@ def test_up_to_three_sources_are_found_and_their_ellipses_are_honest(cells, shar
     problem, right, held = problem_on(cells, b), np.zeros(3), []
     for count, seed in np.ndindex(3, 40):
         places, strengths = random_sources(np.random.default_rng([count, seed]), count + 1)
-        readings, noise = noisy(in_square(halton(24), places, b) @ strengths, share, 40 * count + seed)
+        readings, noise = noisy(
+            in_square(halton(24), places, b) @ strengths, share, 40 * count + seed
+        )
         with quietly():
             result = problem.solve(readings, noise=noise, sign=1)
         if len(result.points) != len(places):

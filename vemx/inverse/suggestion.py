@@ -73,12 +73,17 @@ class _Greedy:
     def add_columns(self, which: Ints, columns: Floats) -> None:
         """Take up the exact covariances with some candidates."""
         count, times, rank = self._factor.shape
-        flat, rows = self._factor.reshape(count * times, rank), which[:, None] * times + range(times)
+        flat, rows = (
+            self._factor.reshape(count * times, rank),
+            which[:, None] * times + range(times),
+        )
         largest = np.abs(columns[rows.ravel()]).max()
         columns = columns - flat @ flat[rows.ravel()].T
         values, vectors = np.linalg.eigh(columns[rows.ravel()])
         kept = values > 1e-9 * largest
-        new = (columns @ (vectors[:, kept] / np.sqrt(values[kept]))).reshape(count, times, kept.sum())
+        new = (columns @ (vectors[:, kept] / np.sqrt(values[kept]))).reshape(
+            count, times, kept.sum()
+        )
         self._factor = np.concatenate([self._factor, new], axis=2)
         self._variances += new @ new.swapaxes(1, 2)
         self._is_exact[which] = True

@@ -48,7 +48,9 @@ def plot_estimates(
             raise ValueError("Ellipses are drawn on a slice. Leave out boundary and view.")
         if len(points) and options.get("slice") is None:
             # A slice in the boundary itself would show nothing.
-            low, high = topology.bounds[2::3] + np.ptp(topology.bounds[2::3]) * np.array([1, -1]) / 1e3
+            low, high = (
+                topology.bounds[2::3] + np.ptp(topology.bounds[2::3]) * np.array([1, -1]) / 1e3
+            )
             options = options | {"slice": ("z", np.clip(points[0, 2], low, high))}
     ax = plot(function, ax, **options)
 

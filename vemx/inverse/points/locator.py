@@ -6,6 +6,7 @@ sources found. The fit is repeated with its predictions shifted by d, so that th
 the user's space, and with d^2 added to the readings' variances.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,10 @@ _SIGNIFICANCE = 1e-3
 _RESOLVED = 0.1
 #: The search ends after so many further sources have not improved the information criterion.
 _PATIENCE = 3
+#: While sources are added, d is expected to be less than this share of their readings.
+_LIKELY = 0.02
+#: d is found again until a fit moves the readings by less than this many deviations.
+_SETTLED, _MOST_ROUNDS = 0.5, 6
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Explanation:
         criterion: Bayes's information criterion, for noise of unknown size.
         is_resolved: Whether the mesh resolves the sources.
         passes: Whether noise and discretisation explain the misfit.
+        has_settled: Whether d was found for nearly these sources.
     """
 
     sources: Sources
@@ -57,6 +63,7 @@ class Explanation:
     criterion: float
     is_resolved: bool
     passes: bool
+    has_settled: bool = False
 
 
 def switched_on(stage: Stage, starts: Floats) -> Floats:
@@ -127,36 +134,46 @@ class Locator:
         own = 0.0 if load is None else self._forward.tangent(load)[:, 0]
         return self._known + own - sources.signal
 
-    def _settled(self, sources: Sources, rounds: int = 1, dropped: Bools | None = None) -> Explanation:
-        """Find d and fit again, until the predictions no longer move."""
-        for _ in range(rounds):
-            differences = self._differences(sources)
+    def _settled(self, sources: Sources, dropped: Bools | None = None) -> Explanation:
+        """Find d and fit again, perhaps with the plain loss and without some readings."""
+        differences = self._differences(sources)
 
-            def refit(old: Sources = sources, d: Floats = differences) -> tuple[Explanation, bool]:
-                problem = self.corrected(d)
-                if dropped is not None:
-                    problem = replace(problem, data=problem.data.without(dropped))
-                new = problem.polished(old)
-                change = (problem.predicted(new) - problem.predicted(old)) / problem.data.deviations
-                return self._judged(new, d), np.linalg.norm(change[problem.data.used]) < 0.03
+        def refit() -> Explanation:
+            problem = self.corrected(differences)
+            if dropped is not None:
+                problem = replace(problem, data=problem.data.without(dropped))
+            new = problem.polished(sources)
+            change = (new.signal - sources.signal) / problem.data.deviations
+            has_settled = bool(np.linalg.norm(change[problem.data.used]) < _SETTLED)
+            return replace(self._judged(new, differences), has_settled=has_settled)
 
-            found, has_settled = from_root(self._comm, refit)
-            sources = found.sources
-            if has_settled:
-                break
-        return found
+        return from_root(self._comm, refit)
+
+    def _tried(self, fit: Callable[[], Sources], likely: Floats | None = None) -> Explanation:
+        """Fit on rank 0, and find d unless a likely d leaves the fit far from passing."""
+
+        def screened() -> tuple[Explanation, bool]:
+            sources = fit()
+            found, size = self._judged(sources, self._known), np.sqrt(np.mean(sources.signal**2))
+            extra = np.full(len(self._known), _LIKELY * size) if likely is None else likely
+            generous = self._start.data.with_variances(extra**2).without(found.outliers)
+            return found, generous.misfit(self._start.predicted(sources)) > 5 * generous.count
+
+        found, is_hopeless = from_root(self._comm, screened)
+        return replace(found, passes=False) if is_hopeless else self._settled(found.sources)
 
     def _grown(self, found: Explanation) -> Explanation:
-        sources = from_root(self._comm, lambda: with_one_more(self._start, found.sources))
-        return self._settled(sources)
+        return self._tried(lambda: with_one_more(self._start, found.sources))
 
     def _shrunk(self, found: Explanation) -> Explanation:
-        used = self._start.data.used & ~found.outliers
-        problem = self.corrected(found.differences)
-        return self._settled(from_root(self._comm, lambda: with_one_less(problem, found.sources, used)))
+        used, sizes = self._start.data.used & ~found.outliers, np.abs(found.differences)
+        likely = 3 * (sizes + sizes.mean())
+        return self._tried(lambda: with_one_less(self._start, found.sources, used), likely)
 
     def _nothing(self) -> Explanation:
-        return self._settled(from_root(self._comm, self._start.without_sources))
+        return from_root(
+            self._comm, lambda: self._judged(self._start.without_sources(), self._known)
+        )
 
     def with_count(self, count: int) -> Explanation:
         """The best fit of so many sources."""
@@ -189,7 +206,14 @@ class Locator:
 
     def finished(self, found: Explanation) -> Explanation:
         """The fit with the plain loss and without the outliers, repeated until d has settled."""
-        return replace(self._settled(found.sources, 6, found.outliers), outliers=found.outliers)
+        outliers = found.outliers
+        if self._exact.data.robust:
+            found = self._settled(found.sources, outliers)
+        for _ in range(_MOST_ROUNDS):
+            if found.has_settled:
+                break
+            found = self._settled(found.sources, outliers)
+        return replace(found, outliers=outliers)
 
 
 def explained_by_points(

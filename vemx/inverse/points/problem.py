@@ -35,7 +35,9 @@ def _checked(count: Any, sign: Any, data: Measurements, width: int) -> tuple[Any
         raise ValueError(f"sign must be 1, -1, or None for both, not {sign!r:.80}.")
     needed = (width + 1 if count is None else count * width) + data.background
     if data.count < needed:
-        task = "Testing for a source" if count is None else f"With {option('count', count)}, the fit"
+        task = (
+            "Testing for a source" if count is None else f"With {option('count', count)}, the fit"
+        )
         raise ValueError(
             f"{task} needs at least {needed} readings, since each source has {width} unknowns, "
             f"but there are {data.count}. Add sensors, or look for fewer sources."
@@ -49,12 +51,16 @@ def _refined(a: Any, space: FunctionSpace) -> Any:
         return rebuilt(a, space)
     longest = min(a.dt, np.diff(a.times, prepend=0.0).max())
     data = {"initial": a._initial, "time": a._time, "petsc_options": a._options}
-    return Evolution(rebuilt(a._m, space), rebuilt(a._a, space), times=a.times, dt=longest / 2, **data)
+    return Evolution(
+        rebuilt(a._m, space), rebuilt(a._a, space), times=a.times, dt=longest / 2, **data
+    )
 
 
 def _covariance(problem: LeastSquares, sources: Sources) -> Floats:
     """The inverse of the information matrix. What the readings leave open gets a huge variance."""
-    rows = problem.jacobian(sources) * np.sqrt(problem.data.linearised(problem.predicted(sources))[1])
+    rows = problem.jacobian(sources) * np.sqrt(
+        problem.data.linearised(problem.predicted(sources))[1]
+    )
     norms = np.linalg.norm(rows, axis=1)
     norms[norms < 1e-100] = 1e-100
     values, vectors = np.linalg.eigh((rows / norms[:, None]) @ (rows.T / norms))

@@ -185,7 +185,9 @@ class LeastSquares:
     def _best(self, trials: _Trials) -> Sources:
         best, count = int(np.argmin(trials.misfits)), trials.sites.shape[1]
         strengths, level = trials.factors[best, :count], float(trials.factors[best, count:].sum())
-        return Sources(trials.sites[best], strengths, level, strengths @ trials.columns[best, :count])
+        return Sources(
+            trials.sites[best], strengths, level, strengths @ trials.columns[best, :count]
+        )
 
     def best_from(self, sites: Floats, used: Bools | None = None) -> Sources:
         """The best fit from trials (trials, n, numbers of a site).
@@ -207,4 +209,4 @@ class LeastSquares:
         if not len(sources.sites):
             return self.without_sources()
         predicted = self.predicted(sources)[None]
-        return self._best(self._descend(sources.sites[None], self.data, predicted, 1e-6))
+        return self._best(self._descend(sources.sites[None], self.data, predicted, 1e-5))

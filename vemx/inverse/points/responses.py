@@ -72,8 +72,8 @@ def obstacle(forward: ForwardMap, cells: Bools | None) -> str | None:
     if needed > MAX_BYTES:
         return (
             f"The responses of {forward.sensors.count} sensors on {count} cells need "
-            f"{needed / 2**30:.1f} GB, above the limit of {MAX_BYTES / 2**30:g}. Confine the search "
-            "with support, or use fewer cells or sensors."
+            f"{needed / 2**30:.1f} GB, above the limit of {MAX_BYTES / 2**30:g}. Confine the "
+            "search with support, or use fewer cells or sensors."
         )
     return None
 
@@ -134,7 +134,9 @@ class Responses:
         """The sites from which the search starts."""
         atlas, count = self.atlas, _PLACES
         if self.times is not None:
-            count = int(np.clip(2**22 // (_STARTS * len(self.times) * self._table.shape[3]), 200, count))
+            count = int(
+                np.clip(2**22 // (_STARTS * len(self.times) * self._table.shape[3]), 200, count)
+            )
         places, cells = atlas.nearest(atlas.spread(count))
         rows = atlas.monomials(places, cells)[:, :1]
         portions = np.array_split(np.arange(len(cells)), 1 + len(cells) // 128)
