@@ -51,6 +51,8 @@ _MODULES = {
     "solvers.diagnosis": ["SolverError"],
     "inverse.points.problem": ["PointSourceProblem"],
     "inverse.points.result": ["PointSourceResult"],
+    "inverse.calibration.problem": ["calibrate"],
+    "inverse.calibration.result": ["Calibration"],
     "inverse.problem": ["InverseSourceProblem", "a_priori_alpha"],
     "inverse.release": ["ReleaseProblem"],
     "inverse.histories": ["ReleaseResult"],

@@ -5,18 +5,21 @@ can still be read, and the stabilisation that it would get can be differentiated
 """
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.checks import is_scalar_constant_expression
+from ufl.corealg.traversal import unique_pre_traversal
 
 from vemx.expression import nodes
 from vemx.expression.nodes import Node
-from vemx.expression.scalarize import scalarize
+from vemx.expression.scalarize import as_expression, scalarize
 from vemx.expression.views import Parameter
-from vemx.forms.loads import Load
+from vemx.forms.loads import Load, has_constants
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,41 @@ class Shift:
         return ufl.as_ufl(1.0) if source is self.parameter else ufl.zero(source.ufl_shape)
 
 
-type Step = Scaling | Variation | Shift
+@dataclass(frozen=True)
+class Entry:
+    """The derivative by one component of a Constant, counted in C order."""
+
+    constant: Any
+    component: int
+
+    def of(self, source: Any) -> Any:
+        """The change of a terminal."""
+        if source is not self.constant:
+            return ufl.zero(source.ufl_shape)
+        unit = np.arange(prod(source.ufl_shape)) == self.component
+        return as_expression(unit.reshape(source.ufl_shape).astype(float))
+
+    def slope(self, expression: Any) -> Any:
+        """The derivative of a UFL expression."""
+        constant = self.constant
+        shift = ufl.variable(Parameter(constant.ufl_domain(), 0.0))
+        shifted = ufl.replace(expression, {constant: constant + shift * self.of(constant)})
+        return ufl.diff(shifted, shift)
+
+
+type Step = Scaling | Variation | Shift | Entry
+
+
+def variation(function: Any, direction: Any) -> Variation:
+    """The derivative by one Function."""
+    return Variation(classes.ExprList(function), classes.ExprList(direction), classes.ExprMapping())
+
+
+def holds(expression: Any, terminal: Any) -> bool:
+    """Whether a UFL expression, or a nested list of them, holds a Constant or a Function."""
+    if not has_constants(expression):
+        return False
+    return any(part is terminal for part in unique_pre_traversal(as_expression(expression)))
 
 
 def _scaled(integrand: Any) -> tuple[Any, Any] | None:
@@ -112,7 +149,7 @@ def differentiate_loads(
             continue
         for _, load in loads:
             load.check_fixed(variables((step,)))
-        if isinstance(step, Variation):
+        if not isinstance(step, Shift):
             return []
         (parameter,) = scalarize(step.parameter)
         outer = [(nodes.differentiate(factor, parameter), load) for factor, load in loads]

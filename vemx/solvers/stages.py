@@ -11,7 +11,9 @@ A steady problem is one stage with S = 0.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -125,7 +127,13 @@ class Stepper(ABC):
             raise NonFiniteError("The right-hand side is not finite. Look for NaN in the source.")
         if system.mean is None:
             return system.solve_many(loads, transpose)
-        return np.array([system.solve(b, transpose=transpose) for b in loads.T]).T
+        mean, solve = system.mean, partial(system._solve, transpose=transpose)
+        if (
+            transpose
+        ):  # The mean is restored with solutions of the same matrix, so of its transpose.
+            mean = copy(mean)
+            mean.prepare(solve)
+        return np.array([mean.correct(solve(b)) for b in loads.T]).T
 
     def _prepare(self, stage: Stage) -> None:
         self.enter(stage)

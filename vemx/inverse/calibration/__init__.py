@@ -1,0 +1,1 @@
+"""Fitting the Constants and Functions of a problem to readings."""

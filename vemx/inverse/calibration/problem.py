@@ -1,0 +1,155 @@
+"""The public call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vemx.arrays import Bools
+from vemx.forms.discretisation import read_bilinear
+from vemx.functionals.base import FunctionalSet
+from vemx.inverse.calibration.descent import Minimum
+from vemx.inverse.calibration.model import Model
+from vemx.inverse.calibration.parameters import Parameters, restored_on_failure
+from vemx.inverse.calibration.penalty import Penalty
+from vemx.inverse.calibration.result import Calibration
+from vemx.inverse.calibration.search import Search
+from vemx.inverse.calibration.uncertainty import Uncertainty
+from vemx.inverse.fit import Fit
+from vemx.inverse.forward import ForwardMap
+from vemx.inverse.measurements import Measurements
+from vemx.parallel import warn
+from vemx.solvers.evolution import Evolution
+from vemx.solvers.linear import LinearProblem
+from vemx.solvers.nonlinear import NonlinearProblem
+from vemx.space.bcs import DirichletBC
+from vemx.space.function import Function
+
+
+def _check_problem(problem: Any, load: Any, bcs: Any) -> None:
+    if isinstance(problem, Evolution):
+        return
+    if not isinstance(problem, LinearProblem | NonlinearProblem):
+        raise ValueError(
+            "problem must be a LinearProblem, a NonlinearProblem or an Evolution, not a "
+            f"{type(problem).__name__}. Make one from the forms."
+        )
+    if load is not None or bcs is not None:
+        raise ValueError(
+            f"load and bcs are for an Evolution. A {type(problem).__name__} has its own, so "
+            "leave them out."
+        )
+    if not isinstance(problem.u, Function):
+        raise ValueError(
+            'calibrate takes problems on one space. For fields of one degree use ("VEM", k, (n,)).'
+        )
+
+
+def _report(
+    model: Model, data: Measurements, found: Minimum, outliers: Bools, steps: int
+) -> Calibration:
+    """The result, after the warnings that it deserves."""
+    parameters, point, errors = model.parameters, found.point, Uncertainty(found)
+    count, level = len(point.constants), point.level if data.background else None
+    labels = parameters.labels + ["the background"] * data.background
+    values = np.append(point.constants, [point.level] * data.background)
+    fit = Fit(data, point.predicted, errors.fitted, level, outliers)
+    doubts = errors.doubts(labels, values)
+    doubts += [
+        f"The readings do not see {parameters.name_of(field)}, so it is left at its guess. Add "
+        "readings that depend on it."
+        for field, is_seen in zip(parameters.fields, found.sees_fields, strict=True)
+        if not is_seen
+    ]
+    if not doubts and found.promise > max(1.0, 1e-3 * fit.chi_square()[0]):
+        doubts.append(
+            "The calibration stopped short of a minimum: further steps make the solve fail, turn "
+            "the sign of a coefficient, or meet a kink. Check the model, or start from another guess."
+        )
+    for message in dict.fromkeys(point.doubts + doubts):
+        warn(model.comm, message)
+    fit.warn_of_misfit(model.comm, "A finer mesh or time step, or another guess, may help too.")
+
+    rows = zip(parameters.labels, point.constants, errors.std, strict=False)
+    lines = [f"{label} = {value:.6g} +- {std:.2g}" for label, value, std in rows]
+    alpha = found.subspace.alpha if parameters.fields else None
+    lines += [f"{parameters.name_of(f)}: a field, with alpha = {alpha:.3g}" for f in parameters.fields]
+    strengths = np.triu(np.nan_to_num(np.abs(errors.correlations)), 1)
+    if strengths.any():
+        i, j = np.unravel_index(strengths.argmax(), strengths.shape)
+        lines += [f"strongest correlation: {errors.correlations[i, j]:+.3f}, {labels[i]} with {labels[j]}"]
+    return Calibration(
+        values=parameters.by_parameter(point.constants),
+        std=parameters.by_parameter(errors.std[:count]),
+        labels=labels,
+        correlations=errors.correlations,
+        background_std=float(errors.std[count]) if data.background else None,
+        alpha=alpha,
+        steps=steps,
+        fit=fit,
+        _lines=lines,
+    )
+
+
+def calibrate(
+    problem: LinearProblem | NonlinearProblem | Evolution,
+    parameters: Sequence[Any],
+    sensors: FunctionalSet,
+    readings: Any,
+    *,
+    noise: Any = None,
+    regularizer: Any = None,
+    alpha: float | None = None,
+    load: Any = None,
+    bcs: Sequence[DirichletBC] | None = None,
+    missing: str = "raise",
+    below: Any = None,
+    robust: bool = False,
+    background: bool = False,
+    names: Sequence[str] | None = None,
+) -> Calibration:
+    """Fit Constants and Functions that a problem holds to readings. Collective.
+
+    The parameters start from their present values. They are left at the fit, and so is the
+    solution of a steady problem. After a failure or an interrupt, all are as they were.
+
+    Args:
+        problem: The model.
+        parameters: A list of Constants, of any shape, and of vemx Functions.
+        sensors: The functionals that were read.
+        readings: Their values, of the shape (times, sensors) for an `Evolution`, or a table from
+            `read_sensors`.
+        noise: The readings' standard deviation: one for all, or one for each. Only a table that
+            has its own may leave it out.
+        regularizer: For a Function, the bilinear form that penalises its departure from the
+            guess; a list for several. By default it prefers smooth departures.
+        alpha: The regulariser's weight against the chi-square. By default it is chosen so that
+            the misfit matches the noise.
+        load: The load of an `Evolution`.
+        bcs: The Dirichlet conditions of an `Evolution`.
+        missing: ``"skip"`` leaves out readings that are NaN.
+        below: A mask of the readings that are detection limits.
+        robust: Whether to find outliers and set them aside.
+        background: Whether to fit a constant level that all readings share.
+        names: A name for each parameter, for the summary and the warnings.
+
+    Raises:
+        ValueError: If the problem does not hold a parameter.
+        RuntimeError: If it cannot be solved at the guess, or the search does not converge.
+    """
+    _check_problem(problem, load, bcs)
+    if isinstance(problem, Evolution):
+        space, storage = problem.function_space, read_bilinear(problem._m, "m")
+        changing = [] if problem._time is None else [problem._time]
+    else:
+        space, storage, changing = problem.u.function_space, None, [problem.u]
+    unknowns = Parameters(space.mesh.comm, parameters, names)
+    with restored_on_failure(unknowns.given + changing):
+        forward = ForwardMap(problem, sensors, bcs=bcs, load=load)
+        field_data = {"missing": missing, "below": below, "robust": robust, "background": background}
+        data = Measurements.read(forward, readings, noise=noise, needs_noise=True, **field_data)
+        model = Model(forward, unknowns, storage, takes_logarithms=regularizer is None)
+        search = Search(model, Penalty(model, regularizer, alpha), data)
+        found, outliers = search.run()
+        model.move_to(found.point)
+        return _report(model, data, found, outliers, search.steps)
