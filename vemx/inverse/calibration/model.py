@@ -11,6 +11,8 @@ import numpy as np
 from vemx.arrays import Bools, Floats
 from vemx.expression.evaluation import NonFiniteError
 from vemx.expression.nodes import leaves_of
+from vemx.forms.stabilization.limits import Limits
+from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.forms.terms import Terms
 from vemx.inverse.calibration.parameters import Parameters
 from vemx.inverse.calibration.sensitivity import Sensitivity
@@ -18,6 +20,7 @@ from vemx.inverse.calibration.signs import Signs
 from vemx.inverse.forward import ForwardMap
 from vemx.parallel import VemxWarning, anywhere, summed
 from vemx.solvers.diagnosis import SolverError
+from vemx.solvers.nonlinear import NonlinearProblem
 from vemx.space.function import Function
 
 #: A coefficient whose doubling changes the readings by less than this share is not seen at all.
@@ -57,6 +60,10 @@ def _collecting_warnings() -> Iterator[list[Any]]:
         yield caught
 
 
+def _messages(caught: list[Any]) -> list[str]:
+    return [str(w.message) for w in caught if issubclass(w.category, VemxWarning)]
+
+
 class Model:
     """A problem with its sensors and parameters. All methods are collective.
 
@@ -80,7 +87,7 @@ class Model:
     ) -> None:
         self.forward, self.parameters, self.comm = forward, parameters, forward.comm
         self._sensitivity, self._u = Sensitivity(forward, parameters), forward.stepper.u.x.array
-        operator = forward.system._assembler.terms
+        self._operator = operator = forward.system._assembler.terms
         self.signs = Signs(operator, storage)
         self._coefficients = {id(leaf.source) for leaf in leaves_of(operator.roots)}
         owned = [f.x.array[: f.function_space.num_owned] for f in parameters.fields]
@@ -148,8 +155,17 @@ class Model:
                 if self._sensitivity.moves_places:
                     return None
                 raise
-        doubts = [str(w.message) for w in caught if issubclass(w.category, VemxWarning)]
-        return replace(trial, readings=readings, state=self._u.copy(), doubts=doubts)
+        return replace(trial, readings=readings, state=self._u.copy(), doubts=_messages(caught))
+
+    def doubts(self, point: Point) -> list[str]:
+        """The warnings of the problem at a point, also those that it gives only once."""
+        self.move_to(point)
+        stepper: Any = self.forward.stepper
+        unknown = stepper.u if isinstance(stepper.problem, NonlinearProblem) else None
+        with _collecting_warnings() as caught:
+            Limits(self._operator).check()
+            Oscillations(self._operator, unknown).check(stepper.u, stepper.system.fixed)
+        return point.doubts + _messages(caught)
 
     def slopes(self, point: Point) -> tuple[Floats, Floats]:
         """The derivatives (readings, entries), and (owned dofs, readings) by the departure."""

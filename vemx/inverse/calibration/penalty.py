@@ -26,27 +26,31 @@ _GREATEST_GAIN = 0.3
 
 
 def smoothness(F: FunctionSpace) -> ufl.Form:
-    """The space's Sobolev product. Piecewise polynomials pay for their slopes and jumps too."""
-    if F.sobolev:
-        return sobolev_product(F)
-    f, g, size = ufl.TrialFunction(F), ufl.TestFunction(F), ufl.avg(ufl.CellVolume(F.mesh))
-    form = ufl.inner(ufl.jump(f), ufl.jump(g)) / size ** (1 / F.mesh.dim) * ufl.dS
-    if F.family.polynomial_degree:
+    """The space's Sobolev product, in which piecewise polynomials pay for slopes and jumps too.
+
+    A constant costs little, since the guess may be off by orders of magnitude everywhere.
+    """
+    f, g, mesh = ufl.TrialFunction(F), ufl.TestFunction(F), F.mesh
+    form = sobolev_product(F) - 0.99 * mesh.volume ** (-2 / mesh.dim) * ufl.inner(f, g) * ufl.dx
+    if F.sobolev == 0:
+        distance = ufl.avg(ufl.CellVolume(mesh)) ** (1 / mesh.dim)
+        form += ufl.inner(ufl.jump(f), ufl.jump(g)) / distance * ufl.dS
+    if F.sobolev == 0 and F.family.polynomial_degree:
         form += ufl.inner(ufl.grad(f), ufl.grad(g)) * ufl.dx
-    return sobolev_product(F) + form
+    return form
 
 
-def _weight(gram: Floats, data: Floats, free: Floats, target: float) -> float:
-    """The alpha whose linearised fit has a given chi-square, when some columns cost nothing.
+def _weights(gram: Floats, data: Floats, free: Floats, target: float) -> tuple[float, float]:
+    """The alpha whose linearised fit has a given chi-square, and the likeliest alpha.
 
     Noise alone may exceed the target, and then only a wild field would reach it. So alpha stays
-    above the value under which the readings are most likely.
+    above the value under which the readings are most likely. The free columns cost nothing.
     """
     norms = np.linalg.norm(free, axis=0)
     rest = null_space((free[:, norms > 0] / norms[norms > 0]).T, rcond=1e-9)
     reduced = rest.T @ gram @ rest
     if not np.trace(reduced) > 1e-12 * np.trace(gram):
-        return 1e3 * float(np.trace(gram)) or 1.0
+        return (1e3 * float(np.trace(gram)) or 1.0,) * 2
     spectrum = Spectrum(reduced, np.ones(len(reduced)))
     curve = Curve(spectrum.values, spectrum.rotated(rest.T @ data) ** 2)
     alphas = np.geomspace(1e-12, 1e4, 1600) * spectrum.values[-1]
@@ -54,10 +58,10 @@ def _weight(gram: Floats, data: Floats, free: Floats, target: float) -> float:
     likeliest = alphas[(np.log(variances) + curve.squares / variances).sum(axis=1).argmin()]
     noise = np.sqrt(max(target, 0.0) / len(reduced))
     if curve.misfit(likeliest) >= noise:
-        return float(likeliest)
+        return likeliest, likeliest
     if curve.misfit(alphas[-1]) <= noise:
-        return float(alphas[-1])
-    return choose(curve, "discrepancy", noise)
+        return alphas[-1], likeliest
+    return choose(curve, "discrepancy", noise), likeliest
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +73,14 @@ class Subspace:
         coordinates: Those of the present departure.
         gram: G B^-1 G^T.
         alpha: The regulariser's weight.
+        likeliest: The weight whose prior describes how much the fields really vary.
     """
 
     basis: Floats
     coordinates: Floats
     gram: Floats
     alpha: float
+    likeliest: float
 
 
 class Penalty:
@@ -133,13 +139,14 @@ class Penalty:
             count: The chi-square that noise should cause.
         """
         if not self._priors:
-            return Subspace(np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)), 0.0)
+            return Subspace(np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)), 0.0, 0.0)
         representers = self._representers(slopes)
         gram = summed(self._comm, slopes.T @ representers)
-        gram, alpha = (gram + gram.T) / 2, self._alpha
+        gram, alpha, likeliest = (gram + gram.T) / 2, self._alpha, self._alpha
         if alpha is None:
             target = max(count - free.shape[1], _GREATEST_GAIN**2 * gaps @ gaps)
-            alpha = _weight(gram, gaps + summed(self._comm, departure @ slopes), free, target)
+            data = gaps + summed(self._comm, departure @ slopes)
+            alpha, likeliest = _weights(gram, data, free, target)
         values, vectors = np.linalg.eigh(gram)
         kept = values > 1e-12 * values[-1]
         basis = representers @ (vectors[:, kept] / np.sqrt(values[kept]))
@@ -151,4 +158,4 @@ class Penalty:
         if of_rest > 1e-10 * of_whole:
             basis = np.column_stack([basis, rest / np.sqrt(of_rest)])
             coordinates = np.append(coordinates, np.sqrt(of_rest))
-        return Subspace(basis, coordinates, gram, float(alpha))
+        return Subspace(basis, coordinates, gram, float(alpha), float(likeliest))

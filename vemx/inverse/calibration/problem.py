@@ -66,7 +66,7 @@ def _report(
             "The calibration stopped short of a minimum: further steps make the solve fail, turn "
             "the sign of a coefficient, or meet a kink. Check the model, or start from another guess."
         )
-    for message in dict.fromkeys(point.doubts + doubts):
+    for message in dict.fromkeys(model.doubts(point) + doubts):
         warn(model.comm, message)
     fit.warn_of_misfit(model.comm, "A finer mesh or time step, or another guess, may help too.")
 

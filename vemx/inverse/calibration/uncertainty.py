@@ -29,9 +29,12 @@ class Uncertainty:
 
     def __init__(self, found: Minimum) -> None:
         slopes, gram, self.fitted = found.slopes, found.subspace.gram, 0.0
+        excess = np.ones(len(slopes))
         if len(gram):
             values, vectors = np.linalg.eigh(gram)
             shares = 1 / (1 + np.maximum(values, 0.0) / found.subspace.alpha)
+            # Matching the noise smooths the fields more than the truth is smooth, which is a bias.
+            excess = shares * (1 + np.maximum(values, 0.0) / found.subspace.likeliest)
             slopes = np.sqrt(shares)[:, None] * (vectors.T @ slopes)
             self.fitted = float(np.sum(1 - shares))
         self._norms = np.linalg.norm(slopes, axis=0)
@@ -39,12 +42,13 @@ class Uncertainty:
         count = int(seen.sum())
         # Rows of zeros give as many singular values as columns, also with few readings.
         columns = np.vstack([slopes[:, seen] / self._norms[seen], np.zeros((count, count))])
-        _, sizes, directions = np.linalg.svd(columns, full_matrices=False)
+        patterns, sizes, directions = np.linalg.svd(columns, full_matrices=False)
         is_null = sizes < _DEPENDENT
         self.fitted += int((~is_null).sum())
         is_open = np.linalg.norm(directions[is_null], axis=0) > 1e-4
         spread = directions / np.maximum(sizes, _DEPENDENT)[:, None]
         spread[np.ix_(is_null, ~is_open)] = 0.0
+        spread = np.sqrt(np.append(excess, np.ones(count)))[:, None] * (patterns @ spread)
         widening = np.linalg.norm(spread, axis=0)
         self.std = np.full(len(seen), np.inf)
         self.std[seen] = np.where(is_open, np.inf, widening / self._norms[seen])
