@@ -40,11 +40,21 @@ def smoothness(F: FunctionSpace) -> ufl.Form:
     return form
 
 
-def _weights(gram: Floats, data: Floats, free: Floats, target: float) -> tuple[float, float]:
-    """The alpha whose linearised fit has a given chi-square, and the likeliest alpha.
+def _weights(
+    gram: Floats, data: Floats, free: Floats, count: float, least: float
+) -> tuple[float, float]:
+    """The alpha whose linearised fit matches the noise, and the one that makes the data likeliest.
 
-    Noise alone may exceed the target, and then only a wild field would reach it. So alpha stays
-    above the value under which the readings are most likely. The free columns cost nothing.
+    A fit takes up some of the noise, so the chi-square to aim at is the count less the degrees of
+    freedom that are fitted, but at least half of it. Noise alone may exceed that, and then only a
+    wild field would reach it. So alpha never falls below the likeliest value.
+
+    Args:
+        gram: G B^-1 G^T.
+        data: What the fields' departure should explain.
+        free: The derivatives by the unknowns that are not regularised.
+        count: The chi-square of the noise.
+        least: The least chi-square to aim at.
     """
     norms = np.linalg.norm(free, axis=0)
     rest = null_space((free[:, norms > 0] / norms[norms > 0]).T, rcond=1e-9)
@@ -56,7 +66,8 @@ def _weights(gram: Floats, data: Floats, free: Floats, target: float) -> tuple[f
     alphas = np.geomspace(1e-12, 1e4, 1600) * spectrum.values[-1]
     variances = 1 + curve.eigenvalues / alphas[:, None]
     likeliest = alphas[(np.log(variances) + curve.squares / variances).sum(axis=1).argmin()]
-    noise = np.sqrt(max(target, 0.0) / len(reduced))
+    fitted = free.shape[1] + np.sum(curve.eigenvalues / (curve.eigenvalues + likeliest))
+    noise = np.sqrt(max(count - fitted, count / 2, least) / len(reduced))
     if curve.misfit(likeliest) >= noise:
         return likeliest, likeliest
     if curve.misfit(alphas[-1]) <= noise:
@@ -144,9 +155,8 @@ class Penalty:
         gram = summed(self._comm, slopes.T @ representers)
         gram, alpha, likeliest = (gram + gram.T) / 2, self._alpha, self._alpha
         if alpha is None:
-            target = max(count - free.shape[1], _GREATEST_GAIN**2 * gaps @ gaps)
             data = gaps + summed(self._comm, departure @ slopes)
-            alpha, likeliest = _weights(gram, data, free, target)
+            alpha, likeliest = _weights(gram, data, free, count, _GREATEST_GAIN**2 * gaps @ gaps)
         values, vectors = np.linalg.eigh(gram)
         kept = values > 1e-12 * values[-1]
         basis = representers @ (vectors[:, kept] / np.sqrt(values[kept]))
