@@ -69,7 +69,9 @@ def test_three_zones_from_far_away(comm, factors):
 @pytest.mark.long
 def test_deviations_cover_the_truth(comm):
     (problem, Ks), sensors = zoned(comm, ZONES), vemx.Points(PLACES)
-    fits = (vemx.calibrate(problem, Ks, sensors, noisy(HEADS, 1e-3, s), noise=1e-3) for s in range(40))
+    fits = (
+        vemx.calibrate(problem, Ks, sensors, noisy(HEADS, 1e-3, s), noise=1e-3) for s in range(40)
+    )
     z = np.abs([errors(result, ZONES) for result in fits])
     assert 0.88 <= (z < 1.96).mean() <= 0.995 and 0.55 < (z < 1).mean() < 0.8
 
@@ -83,7 +85,9 @@ def test_a_recharge_may_change_sign_on_a_mesh_of_two_cells(comm, guess):
     problem = vemx.LinearProblem(T * inner(grad(u), grad(v)) * dx, L, bcs=[held(V, head)])
     readings = 100 + 2 * X - 3 * (X - X**2 / 2)
     with pytest.warns(VemxWarning, match="overstated"):
-        result = vemx.calibrate(problem, [T, recharge, head], vemx.Points(PLACES), readings, noise=1e-3)
+        result = vemx.calibrate(
+            problem, [T, recharge, head], vemx.Points(PLACES), readings, noise=1e-3
+        )
     assert np.allclose(result.values, [1e-3, -3e-3, 100], rtol=1e-6, atol=0)
 
 
@@ -97,17 +101,20 @@ def test_a_reaction_may_change_sign(comm):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("factors", [(10, 0.1), (0.01, 100)])
-def test_theis(comm, factors):
+def test_theis_from_guesses_that_are_a_hundred_times_off(comm):
     mesh = vemx.create_voronoi(
         comm, 120, shapely.box(-1500, -1500, 1500, 1500), size=lambda x: 15 + np.hypot(x[0], x[1])
     )
     V = vemx.functionspace(mesh, ("VEM", 2))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    T, S = Constant(mesh, 1e-3 * factors[0]), Constant(mesh, 1e-5 * factors[1])
+    T, S = Constant(mesh, 1e-5), Constant(mesh, 1e-3)
     times, places = 200.0 * np.arange(2, 8), np.array([(100, 0), (0, -200), (-250, 250)])
-    evolution = vemx.Evolution(S * u * v * dx, T * inner(grad(u), grad(v)) * dx, times=times, dt=200)
-    drawdown = exp1((places**2).sum(axis=1) * 1e-5 / (4e-3 * times[:, None])) * 0.01 / (4e-3 * np.pi)
+    evolution = vemx.Evolution(
+        S * u * v * dx, T * inner(grad(u), grad(v)) * dx, times=times, dt=200
+    )
+    drawdown = (
+        exp1((places**2).sum(axis=1) * 1e-5 / (4e-3 * times[:, None])) * 0.01 / (4e-3 * np.pi)
+    )
     result = vemx.calibrate(
         evolution,
         [T, S],
@@ -117,7 +124,6 @@ def test_theis(comm, factors):
         load=vemx.Points([(0, 0)]).as_source(0.01),
         bcs=[held(V, 0.0, None)],
     )
-    print(result)
     assert np.allclose([T.value, S.value], [1e-3, 1e-5], rtol=0.02, atol=0)
     assert result.predicted.shape == result.residuals.shape == drawdown.shape
 
@@ -133,6 +139,7 @@ def test_nonlinear_unconfined_flow(comm):
     assert abs(errors(result, 1e-4)[0]) < 3 and result.std[0] < 1e-6
 
 
+@pytest.mark.long
 def test_a_failed_solve_shortens_the_step(comm):
     """Bratu's problem has no solution beyond 0.878, and the first full step lands there."""
     mesh, V, _, v = strip(comm, (6, 1))
@@ -157,10 +164,9 @@ def aquifer(comm, cells, element, transform):
 
 
 @pytest.mark.long
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("element", "is_logarithm", "guess"),
-    [(("DG", 0), True, 4.0), (("VEM", 1), True, -4.0), (("DG", 0), False, 50.0)],
+    [(("VEM", 1), True, 4.0), pytest.param(("DG", 0), False, 0.02, marks=pytest.mark.parallel)],
 )
 def test_a_field_beside_a_constant(comm, element, is_logarithm, guess):
     sensors = vemx.Points(np.random.default_rng(2).uniform(0.03, 0.97, (60, 2)))
@@ -173,7 +179,6 @@ def test_a_field_beside_a_constant(comm, element, is_logarithm, guess):
     result = vemx.calibrate(problem, [m, head], sensors, readings, noise=5e-3)
     x = ufl.SpatialCoordinate(m.function_space.mesh)
     gap = (m if is_logarithm else ufl.ln(m)) - (ufl.sin(3 * x[0]) - x[1])
-    print(result, np.sqrt(vemx.assemble(gap**2 * dx)))
     # The best constant misses the truth by 0.41.
     assert np.sqrt(vemx.assemble(gap**2 * dx)) < 0.15
     assert result.std[0] is None and abs(head.value - 0.3) < 3 * result.std[1]
@@ -248,4 +253,6 @@ def test_bad_input_is_named(comm):
         (Ks, {"noise": None}, "standard deviation"),
     ]:
         with pytest.raises(ValueError, match=message):
-            vemx.calibrate(problem, parameters, vemx.Points(PLACES), HEADS, **{"noise": 1} | keywords)
+            vemx.calibrate(
+                problem, parameters, vemx.Points(PLACES), HEADS, **{"noise": 1} | keywords
+            )

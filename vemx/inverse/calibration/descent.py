@@ -79,7 +79,9 @@ class _Round:
         self._x = np.zeros(self._free + len(self.subspace.coordinates))
         self._damping = np.zeros(self._free)
         self._scales = self._choose_scales()
-        sizes = np.linalg.norm(self._jacobian()[:, : self._free], axis=0) * self._scales[: self._free]
+        sizes = (
+            np.linalg.norm(self._jacobian()[:, : self._free], axis=0) * self._scales[: self._free]
+        )
         self._damping = _DAMPING * (sizes.max(initial=0.0) or 1.0) / self._scales[: self._free]
         self._trial = start
         self._linearise()
@@ -175,7 +177,10 @@ class _Round:
 
     def gain(self) -> float:
         """By how much the steps have lowered the misfit with its penalty."""
-        before, now = self._residuals(0 * self._x, self._start), self._residuals(self._x, self.point)
+        before, now = (
+            self._residuals(0 * self._x, self._start),
+            self._residuals(self._x, self.point),
+        )
         return float(before @ before - now @ now)
 
 
@@ -189,6 +194,8 @@ def descend(model: Model, penalty: Penalty, data: Measurements, point: Point) ->
             one.run()
         if not one.steps:
             seen = [anywhere(model.comm, slopes[1][part].any()) for part in model.parts]
-            return Minimum(point, one.weighted, one.subspace, one.logarithmic, seen, one.promise, steps)
+            return Minimum(
+                point, one.weighted, one.subspace, one.logarithmic, seen, one.promise, steps
+            )
         point, slopes, steps = one.point, one.slopes, steps + one.steps
         has_stalled = one.gain() <= one.tolerance

@@ -64,7 +64,7 @@ def _report(
     if not doubts and found.promise > max(1.0, 1e-3 * fit.chi_square()[0]):
         doubts.append(
             "The calibration stopped short of a minimum: further steps make the solve fail, turn "
-            "the sign of a coefficient, or meet a kink. Check the model, or start from another guess."
+            "the sign of a coefficient, or meet a kink. Check the model and the guess."
         )
     for message in dict.fromkeys(model.doubts(point) + doubts):
         warn(model.comm, message)
@@ -73,11 +73,15 @@ def _report(
     rows = zip(parameters.labels, point.constants, errors.std, strict=False)
     lines = [f"{label} = {value:.6g} +- {std:.2g}" for label, value, std in rows]
     alpha = found.subspace.alpha if parameters.fields else None
-    lines += [f"{parameters.name_of(f)}: a field, with alpha = {alpha:.3g}" for f in parameters.fields]
+    lines += [
+        f"{parameters.name_of(f)}: a field, with alpha = {alpha:.3g}" for f in parameters.fields
+    ]
     strengths = np.triu(np.nan_to_num(np.abs(errors.correlations)), 1)
     if strengths.any():
         i, j = np.unravel_index(strengths.argmax(), strengths.shape)
-        lines += [f"strongest correlation: {errors.correlations[i, j]:+.3f}, {labels[i]} with {labels[j]}"]
+        lines += [
+            f"strongest correlation: {errors.correlations[i, j]:+.3f}, {labels[i]} with {labels[j]}"
+        ]
     return Calibration(
         values=parameters.by_parameter(point.constants),
         std=parameters.by_parameter(errors.std[:count]),
@@ -146,7 +150,12 @@ def calibrate(
     unknowns = Parameters(space.mesh.comm, parameters, names)
     with restored_on_failure(unknowns.given + changing):
         forward = ForwardMap(problem, sensors, bcs=bcs, load=load)
-        field_data = {"missing": missing, "below": below, "robust": robust, "background": background}
+        field_data = {
+            "missing": missing,
+            "below": below,
+            "robust": robust,
+            "background": background,
+        }
         data = Measurements.read(forward, readings, noise=noise, needs_noise=True, **field_data)
         model = Model(forward, unknowns, storage, takes_logarithms=regularizer is None)
         search = Search(model, Penalty(model, regularizer, alpha), data)
