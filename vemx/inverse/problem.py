@@ -19,6 +19,7 @@ from vemx.inverse.forward import ForwardMap, as_function
 from vemx.inverse.measurements import Measurements
 from vemx.inverse.nonnegative import Nonnegative
 from vemx.inverse.observation import Observation
+from vemx.inverse.posterior import Posterior
 from vemx.inverse.prior import Prior, support_cells
 from vemx.inverse.regularised import Estimate, Regularised, reweighted
 from vemx.inverse.result import InverseResult
@@ -190,6 +191,12 @@ class InverseSourceProblem:
                 doubts.warn_of_repeats(comm, gram, data.values)
             return self._variance(functionals, gram, spectrum, estimate.alpha)
 
+        def posterior() -> Posterior:
+            self._update()
+            if gram is not self._gram:
+                raise ValueError("The operators or sensors have changed since. Solve again.")
+            return Posterior(self._observe, self._prior, spectrum, estimate.alpha, estimate.noise)
+
         return InverseResult(
             source=as_function(F, source, "source"),
             state=state,
@@ -201,6 +208,7 @@ class InverseSourceProblem:
             curve=estimate.curve,
             _variance=None if nonnegative else variance,
             fit=fit,
+            _posterior=posterior,
         )
 
     def _constrained(self, estimate: Estimate, known: Floats, unconstrained: Floats) -> Floats:

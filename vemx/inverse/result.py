@@ -8,8 +8,11 @@ import numpy as np
 
 from vemx.arrays import Floats
 from vemx.functionals.base import FunctionalSet
+from vemx.functionals.points import Points
 from vemx.inverse.fit import Fit, Fitted
+from vemx.inverse.posterior import Posterior
 from vemx.inverse.spectrum import Curve
+from vemx.inverse.suggestion import Outlook
 from vemx.parallel import on_root
 from vemx.space.function import Function
 
@@ -42,6 +45,7 @@ class InverseResult(Fitted):
     curve: Curve = field(repr=False)
     _variance: Callable[[FunctionalSet], Floats] | None = field(repr=False)
     fit: Fit = field(repr=False)
+    _posterior: Callable[[], Posterior] = field(repr=False)
 
     def __str__(self) -> str:
         rule = "as given" if self.rule is None else f"by the rule {self.rule}"
@@ -61,6 +65,15 @@ class InverseResult(Fitted):
                 "Solve without the constraint for error bars."
             )
         return self.noise * np.sqrt(self._variance(functionals) / self.alpha)
+
+    def outlook(self, candidates: Points, target: FunctionalSet | None) -> Outlook:
+        """What `suggest_sensors` needs. It does not allow for ``nonnegative``. Collective."""
+        if target is None:
+            raise ValueError(
+                "A distributed source has no position. Say what should be known better, as in "
+                "target=vemx.Averages([region])."
+            )
+        return self._posterior().outlook(candidates, target, self.fit)
 
     def plot_alpha(self, ax: Any = None) -> Any:
         """Draw the curve of the rule, or the L-curve if alpha was given, and mark the choice.

@@ -23,6 +23,11 @@ from vemx.parallel import Comm, from_root
 _BATCH = 8
 
 
+def typical_noise(fit: Fit) -> float:
+    """The median deviation of the readings so far."""
+    return float(np.median(fit.measurements.deviations[fit.measurements.used]))
+
+
 @dataclass(frozen=True)
 class Outlook:
     """The posterior covariances of the readings that candidates would give, without noise.
@@ -47,9 +52,8 @@ class Outlook:
         scales = np.sqrt(np.diag(covariance))
         values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
         root = scales[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-        factor, data = seen @ root, fit.measurements
-        noise = float(np.median(data.deviations[data.used]))
-        return Outlook(factor @ (targets @ root).T, factor, noise)
+        factor = seen @ root
+        return Outlook(factor @ (targets @ root).T, factor, typical_noise(fit))
 
 
 class _Greedy:
@@ -171,6 +175,10 @@ def suggest_sensors(
     comm = result.state.function_space.mesh.comm
     points = candidates if isinstance(candidates, Points) else Points(candidates)
     count, deviations = from_root(comm, lambda: _checked(count, noise, points))
+    if target is not None and not (
+        isinstance(target, FunctionalSet) and from_root(comm, target.__len__)
+    ):
+        raise ValueError("target must be one or more functionals, such as Averages([region]).")
     if count == 0:
         return np.zeros(0, dtype=np.int64)
     outlook = result.outlook(points, target)
