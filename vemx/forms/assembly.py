@@ -12,7 +12,7 @@ from vemx.forms.assemblers import assemble_scalar
 from vemx.forms.blocks import BlockMatrixAssembler, BlockVectorAssembler
 from vemx.forms.discretisation import read_block_system, read_blocks
 from vemx.forms.layout import Layout
-from vemx.forms.stabilization.limits import BlockLimits
+from vemx.forms.stabilization.block_limits import BlockLimits
 from vemx.space.bcs import DirichletBC
 from vemx.space.functionspace import FunctionSpace
 

@@ -43,7 +43,8 @@ def _stabilized(form: Taken, settings: Sequence[Setting]) -> Blocks:
 
 def _linearised_by(matrix: Taken, row: int) -> tuple[Function, ...]:
     """The Functions of a row's own space by which a bilinear form is a derivative."""
-    space, found = matrix.layouts[0].spaces[row], {}
+    space = matrix.layouts[0].spaces[row]
+    found: dict[Function, None] = {}
     for terms in matrix.row(row).values():
         steps = (step for o in terms.originals if len(o.spaces) == 1 for step in o.steps)
         own = (

@@ -66,9 +66,9 @@ def _taken(
         if any(label not in known for label, known in zip(labels, fields, strict=False)):
             raise ValueError(f"{name} has more blocks than the problem has fields.")
         block = tuple(map(dict.__getitem__, fields, labels)) or (0,) * len(layouts)
-        spaces = tuple(layout.spaces[i] for layout, i in zip(layouts, block, strict=True))
+        own = tuple(layout.spaces[i] for layout, i in zip(layouts, block, strict=True))
         is_jacobian = bool(solution) and len(block) == 2
-        found.terms[block] = take_apart(form, None, is_jacobian, spaces, regions)
+        found.terms[block] = take_apart(form, None, is_jacobian, own, regions)
         has_own_choices = labels in given.with_own_choices
         found.places[block] = Place(
             block[0], block[-1], layouts[-1].spaces, solution, has_own_choices

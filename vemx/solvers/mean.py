@@ -47,7 +47,8 @@ class ZeroMean:
     def __init__(self, layout: Layout, fixed: Bools, fields: list[int]) -> None:
         self._comm = comm = layout.comm
         self._call = "zero_mean=True" if len(layout) == 1 else "zero_mean"
-        constants, integrals = [], []
+        constants: list[Floats] = []
+        integrals: list[Floats] = []
         for field in fields:
             space, before = layout.spaces[field], len(constants)
             v, indices = ufl.TestFunction(space), list(np.ndindex(space.shape))
@@ -71,12 +72,25 @@ class ZeroMean:
                 spring[candidates[:1]] = 1.0
         self._stiffness = np.ones(layout.num_owned)
         self._responses = np.zeros((layout.num_owned, 2 * len(constants)))
+        self._is_floating = False
 
-    def add_springs(self, A: PETSc.Mat, stiffness: float | Floats, scales: Scales | None) -> None:
-        """Make the matrix invertible, whatever its sign, which scales tell for several fields."""
+    @property
+    def held(self) -> Bools:
+        """The owned dofs at which the springs act."""
+        return self._springs.sum(axis=1) > 0
+
+    def add_springs(
+        self, A: PETSc.Mat, stiffness: float | Floats, scales: Scales | None, has_P: bool
+    ) -> None:
+        """Make the matrix invertible, whatever its sign, which scales tell for several fields.
+
+        An enclosed flow that is preconditioned by another matrix stays singular. Its balanced load
+        has a solution, and a spring would only add a small eigenvalue that costs iterations.
+        """
+        self._is_floating = scales is not None and self._floats(A, scales)
         diagonal = A.getDiagonal()
         sign = diagonal.sum() if scales is None else scales.signs
-        self._stiffness[:] = np.copysign(stiffness, sign)
+        self._stiffness[:] = 0.0 if self._is_floating and has_P else np.copysign(stiffness, sign)
         diagonal.destroy()
         self.add_spring_terms(A)
 
@@ -87,13 +101,34 @@ class ZeroMean:
         A.setDiagonal(diagonal)
         diagonal.destroy()
 
+    def _floats(self, A: PETSc.Mat, scales: Scales) -> bool:
+        """Whether the constants are in the kernels of A and its transpose."""
+        for transpose, (rows, columns) in ((False, scales[:2]), (True, scales[1::-1])):
+            forces = multiply(A, self._constants, transpose)
+            sums = np.array([rows @ np.abs(forces), (1 / columns) @ np.abs(self._constants)])
+            force, size = summed(self._comm, sums)
+            if (force > 1e-13 * size).any():
+                return False
+        return True
+
     def prepare(self, solve: Callable[[Floats], Floats]) -> None:
-        """Solve for the loads of the multipliers and the springs, once for each matrix."""
+        """Solve for the loads of the multipliers and the springs, once for each matrix.
+
+        An enclosed flow needs neither. Under a balanced load its spring carries no force.
+        """
+        if self._is_floating:
+            return
         loads = np.hstack([-self._integrals, self._stiffness[:, None] * self._springs])
         self._responses = np.column_stack([solve(load) for load in loads.T])
 
+    def load(self, b: Floats) -> Floats:
+        """The right-hand side to solve for, before `correct`."""
+        return self.balanced(b) if self._is_floating else b
+
     def correct(self, x: Floats) -> Floats:
         """Turn a solution with the springs into that with zero mean."""
+        if self._is_floating:
+            return self.centred(x)
         count, rows = self._springs.shape[1], np.hstack([self._integrals, self._springs]).T
         # The unknowns are the multipliers and the springs' displacements.
         matrix = summed(self._comm, rows @ self._responses) - np.diag(np.repeat([0, 1], count))

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from vemx.forms.assemblers import create_vector
 from vemx.forms.layout import Layout
-from vemx.forms.stabilization.limits import BlockLimits
+from vemx.forms.stabilization.block_limits import BlockLimits
 from vemx.solvers.modes import span
 
 

@@ -13,7 +13,7 @@ from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.assemblers import CellWork, VectorAssembler
 from vemx.forms.blocks import BlockMatrixAssembler, Blocks, BlockVectorAssembler
 from vemx.forms.layout import Layout
-from vemx.forms.stabilization.limits import BlockLimits
+from vemx.forms.stabilization.block_limits import BlockLimits
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere, summed, warn
 from vemx.solvers import diagnosis, singular
@@ -151,7 +151,7 @@ class System:
 
     def update(self, alongside: Callable[[], list[CellWork]] = list) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
-        snapshots = self._factored_at or [None] * len(self._assemblers)
+        snapshots: Sequence[Any] = self._factored_at or [None] * len(self._assemblers)
         if not any(a.is_stale(at) for a, at in zip(self._assemblers, snapshots, strict=True)):
             return False
         if self._factored_at is None:
@@ -225,7 +225,7 @@ class System:
         if self._columns is not None:
             self._columns.take_from(A, self._diagonal)
         if self.mean is not None:
-            self.mean.add_springs(A, self._diagonal, self._scales)
+            self.mean.add_springs(A, self._diagonal, self._scales, self._P is not None)
         if self._assembler.symmetric:
             A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if self._P is not None:
@@ -240,7 +240,8 @@ class System:
         may_be_singular = A.getNullSpace().handle or self._options.values.get("mat_mumps_icntl_24")
         singular.check_null_space(A, self.layout)
         if not may_be_singular:
-            singular.check_matrix(A, self.layout, self.fixed, self._scales, self.is_direct())
+            held = self.fixed | self.mean.held if self.mean and self._scaled else self.fixed
+            singular.check_matrix(A, self.layout, held, self._scales, self.is_direct())
         if anywhere(self._comm, solver.getPC().getFailedReason()):
             # Without a reset, PETSc would use the failed factorisation again.
             solver.getPC().reset()
@@ -315,8 +316,9 @@ class System:
 
     def solve(self, b: Floats, guess: Floats | None = None, transpose: bool = False) -> Floats:
         """The owned part of the solution for a lifted right-hand side. Collective."""
-        x = self._solve(b, guess, transpose)
-        return x if self.mean is None else self.mean.correct(x)
+        if self.mean is None:
+            return self._solve(b, guess, transpose)
+        return self.mean.correct(self._solve(self.mean.load(b), guess, transpose))
 
     def _solve(self, b: Floats, guess: Floats | None = None, transpose: bool = False) -> Floats:
         if anywhere(self._comm, not np.isfinite(b).all()):

@@ -8,7 +8,6 @@ from vemx.arrays import Bools, Floats, rows_of
 from vemx.element.flat import unlike_prisms
 from vemx.expression.evaluation import Fields, at_cells
 from vemx.expression.nodes import ZERO, Node
-from vemx.forms.blocks import Blocks
 from vemx.forms.stabilization import couplings
 from vemx.forms.stabilization.factors import DIAMETER, Coefficients, Displacement
 from vemx.forms.stabilization.setting import Place, follows_form
@@ -194,22 +193,6 @@ class Limits:
         low, high = np.minimum.reduceat(heights, starts), np.maximum.reduceat(heights, starts)
         gaps = np.maximum.reduceat(np.minimum(heights - low[cells], high[cells] - heights), starts)
         return gaps * np.sqrt(ratios) <= high - low
-
-
-class BlockLimits:
-    """The `Limits` of each field of a bilinear form.
-
-    Attributes:
-        by_field: Those of the fields that have a diagonal block.
-    """
-
-    def __init__(self, blocks: Blocks) -> None:
-        self.by_field = {field: Limits(terms) for field, terms in blocks.diagonal().items()}
-
-    def check(self) -> None:
-        """Warn of what the current coefficients call for. Collective."""
-        for limits in self.by_field.values():
-            limits.check()
 
 
 def _ratio(large: Floats, small: Floats) -> Floats:
