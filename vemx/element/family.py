@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import ufl
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Bools, Floats, Ints
 from vemx.element.element import Element
 from vemx.polynomials.monomials import MultiIndex
 from vemx.polynomials.simplices import Simplices
@@ -184,8 +184,45 @@ class Family(ABC):
 
     @property
     def companion_degree(self) -> int | None:
-        """The degree of the Lagrange space into which `Element.companion` maps, if there is one."""
+        """The polynomial degree of J v on each simplex, if there is a companion J."""
         return None
+
+    @property
+    def companion_element(self) -> tuple[str, int | None]:
+        """DOLFINx's name and degree of the element in which J v lies, such as ``("RT", 2)``."""
+        return "Lagrange", self.companion_degree
+
+    @property
+    def companion_is_split(self) -> bool:
+        """Whether J v is a polynomial only on the thirds of each triangle around its centroid."""
+        return False
+
+    @property
+    def companion_host(self) -> tuple[Any, int] | None:
+        """For a J that is not local to a cell, the element whose J follows `into_host`."""
+        return None
+
+    def into_host(self, elements: Any, host: Any, prescribed: Bools) -> Any:
+        """The SciPy sparse matrix from one copy's local dofs to those of `companion_host`.
+
+        Only the rows of the owned cells' dofs must be right, so no communication is needed.
+
+        Args:
+            elements: The `Elements` of this family on the mesh.
+            host: Those of the host.
+            prescribed: On which local facets J v must vanish if their dofs do.
+        """
+        raise NotImplementedError(f"{self.name} has a host, so it must override Family.into_host.")
+
+    @property
+    def has_continuous_companion(self) -> bool:
+        """Whether J v has one value at each point, so that sensors and pictures show it."""
+        return self.companion_degree is not None and self.companion_element[0] == "Lagrange"
+
+    @property
+    def has_local_values(self) -> bool:
+        """Whether that value follows from the dofs of the point's cell alone."""
+        return self.has_continuous_companion and self.companion_host is None
 
     @property
     def dofs_bound_values(self) -> bool:

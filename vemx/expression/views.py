@@ -32,9 +32,14 @@ class View(Marked):
 
 @dataclass(frozen=True)
 class ThroughCompanion:
-    """The view J(v) of a test function, which is a piecewise polynomial of some degree."""
+    """The view J(v) of a test function, which is a piecewise polynomial of some degree.
+
+    Attributes:
+        bcs: The Dirichlet conditions that were given to J.
+    """
 
     degree: int
+    bcs: tuple[Any, ...] = ()
 
 
 class Remainder:

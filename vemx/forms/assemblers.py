@@ -27,6 +27,7 @@ from vemx.mesh.native import check_unmoved
 from vemx.parallel import Comm, raising_on_all_ranks
 from vemx.space.elements import Batch, Elements
 from vemx.space.functionspace import FunctionSpace
+from vemx.space.hosting import from_host
 
 
 def _fields(terms: Terms) -> Fields:
@@ -165,11 +166,13 @@ class VectorAssembler:
                 integral.add_to_vector(local)
         if self._rough is not None:
             with Timer("vemx: loads in J(v)"):
-                self._rough.add_to_vector(local)
+                hosted = np.zeros((space.host.dofmap.numbering.size, space.block_size))
+                self._rough.add_to_vector(hosted)
+                local += from_host(space, hosted, self.terms.conditions_of_companion())
         for outer, load in self.terms.loads:
             for inner, source, weights in load.terms:
                 factor = constant_value(outer * components(inner, ())[0])
-                source.add_source(space, weights, factor, local)
+                source.add_source(space.with_conditions(self.terms.bcs), weights, factor, local)
         space.elements.warn_of_round_off()
         return space.dofmap.numbering.reduce(local).ravel()[: space.num_owned]
 

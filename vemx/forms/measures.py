@@ -30,6 +30,15 @@ def through_companions(root: Node) -> Node:
     return nodes.transform(root, change)
 
 
+def check_companion(leaf: Argument) -> None:
+    """Refuse J(v) where the measure would read a projection in its place."""
+    if not is_read_through_companion(leaf):
+        raise ValueError(
+            f"For {leaf.space.family.name}, a measure of points or lines reads this term through "
+            "the projection and not through J. Write v for J(v), or use as_source."
+        )
+
+
 def check_fixed(support: Support, integrand: Any) -> None:
     """Refuse a derivative by a variable that moves the points."""
     held = {part for place in support.expressions() for part in unique_pre_traversal(place)}

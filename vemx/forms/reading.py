@@ -19,7 +19,7 @@ from vemx.expression.views import ThroughCompanion
 from vemx.forms.derivatives import Shift, Step, differentiate_loads, is_from_scalar, unwrap
 from vemx.forms.form import Form
 from vemx.forms.loads import Load
-from vemx.forms.measures import check_fixed, through_companions
+from vemx.forms.measures import check_companion, check_fixed, through_companions
 from vemx.forms.terms import (
     Integral,
     Key,
@@ -248,6 +248,8 @@ class _Reader:
             part = stabilizing if is_stabilizing(leaves) else plain
             if leaves and isinstance(leaves[0].view, ThroughCompanion):
                 is_rough = len(spaces) == 1 and template.support is None
+                if template.support is not None:
+                    check_companion(leaves[0])
                 part = rough if is_rough else plain
                 key = key if is_rough else (leaves[0].but(view=None).node, *key[1:])
             part[key] = part.get(key, nodes.ZERO) + coefficient

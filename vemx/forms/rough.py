@@ -31,7 +31,7 @@ from vemx.expression.views import Parameter, ThroughCompanion, view_and_operand
 from vemx.forms.terms import Integral, Terms, facets_of
 from vemx.mesh.core import Mesh
 from vemx.parallel import anywhere
-from vemx.space.companion import add_transpose, apply_companion
+from vemx.space.companion import add_transpose, apply_companion, broken_function
 from vemx.space.function import dg_function, fill_dg
 
 
@@ -99,7 +99,7 @@ class _Substitution:
 
     def _virtual(self, leaf: VirtualFunction, component: tuple[int, ...], measure: str) -> Any:
         function, family = leaf.source, leaf.space.family
-        if measure != "dx" and leaf.is_value and family.companion_degree:
+        if measure != "dx" and leaf.is_value and family.has_local_values:
             # On a facet J gives the exact trace.
             fill = partial(apply_companion, function)
             return self._stand_in(function, family.companion_degree, leaf.space.shape, fill)[
@@ -153,8 +153,7 @@ class RoughTerms:
         self._space = space = terms.spaces[0]
         self._topology, self._labels = terms.topology, [i.label for i in terms.rough]
         self._touched = np.zeros(terms.topology.cells.size, dtype=bool)
-        assert space.family.companion_degree is not None
-        self._load = dg_function(space.mesh, space.family.companion_degree, space.shape, "load")
+        self._load = broken_function(space, "load")
         substitute = _Substitution(
             ufl.TestFunction(self._load.function_space), space.mesh, fields.kind
         )
@@ -190,7 +189,7 @@ class RoughTerms:
         return np.column_stack(columns).ravel()
 
     def add_to_vector(self, vector: Floats) -> None:
-        """Add to (local dofs, components). Collective."""
+        """Add to (local dofs, blocks) of the space's host. Collective."""
         for update in self._updates:
             update()
         values = self._load.x.array
@@ -202,4 +201,4 @@ class RoughTerms:
                 "NaN in its Constants and Functions, a division by zero, or sqrt or ln of a "
                 "negative number."
             )
-        add_transpose(self._space, self._load, vector, np.flatnonzero(self._touched))
+        add_transpose(self._space.host, self._load, vector, np.flatnonzero(self._touched))

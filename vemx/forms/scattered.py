@@ -43,7 +43,7 @@ def is_read_through_companion(leaf: Leaf) -> bool:
     """Whether a leaf stands for J of a function at scattered points, and not for a projection."""
     return (
         isinstance(leaf, Field)
-        and bool(leaf.space.family.companion_degree)
+        and leaf.space.family.has_local_values
         and not isinstance(leaf.view, Projection)
     )
 

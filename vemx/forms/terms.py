@@ -1,6 +1,6 @@
 """A form as a sum of terms: the coefficient of each product of derivatives of its arguments."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
@@ -121,6 +121,7 @@ class Terms:
         originals: What the integrals were made from.
         regions: The mask of each measure, tag and ``subdomain_data`` that the form names.
         mesh_tags: The mesh's cell tags and facet tags, as they were when the form was read.
+        bcs: The Dirichlet conditions of its problem on the test space, which J respects in loads.
     """
 
     form: Form
@@ -133,6 +134,17 @@ class Terms:
     originals: list[Original] = field(default_factory=list)
     regions: dict[tuple[str, Any, Any], Bools] = field(default_factory=dict)
     mesh_tags: tuple[Ints | None, Ints | None] = (None, None)
+    bcs: Sequence[Any] = ()
+
+    def conditions_of_companion(self) -> list[Any]:
+        """The conditions that the terms in J(v) respect: those of J and those of the problem."""
+        views = {key[0].view for integral in self.rough for key in integral.terms}
+        if len(views) > 1:
+            raise ValueError(
+                "The form holds companions with different bcs. Use one vemx.Companion for all its "
+                "terms, or assemble them one by one."
+            )
+        return [*self.bcs, *(bc for view in views for bc in view.bcs)]
 
     @property
     def roots(self) -> list[Node]:

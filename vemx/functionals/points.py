@@ -21,6 +21,7 @@ from vemx.mesh.outside import whereabouts
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, on_root, raising_on_all_ranks, summed
 from vemx.space.function import Function
+from vemx.space.hosting import in_host
 
 
 def _topology_under(expression: Any) -> Topology:
@@ -129,6 +130,7 @@ class Points(Sampled):
         is_plain = isinstance(uh, Function) and not self._outside_is_nan
         if is_plain or not isinstance(uh, ufl.core.expr.Expr):
             return super().__call__(uh)
+        uh = in_host(uh) if isinstance(uh, Function) else uh
         topology = _topology_under(uh)
         roots, rule = scalarize(uh), self._rule(topology, 0)
         fields = Fields(topology, roots).refresh()

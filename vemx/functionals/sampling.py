@@ -23,6 +23,7 @@ from vemx.parallel import Comm, anywhere, on_root, warn
 from vemx.space.elements import Elements
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
+from vemx.space.hosting import host_matrix
 
 #: A point with a smaller barycentric coordinate lies on a facet of its simplex.
 _ON_EDGE = 1e-9
@@ -83,7 +84,7 @@ def _sample(elements: Elements, rule: Rule, located: Located) -> Samples:
     topology, parts = elements.topology, elements.family.value_size
     rows, weights = (located.route.send(a[located.found]) for a in (rule.rows, rule.weights))
     product = Product(rule.size * parts, elements.dofmap.numbering.size)
-    add = through_companion if elements.family.companion_degree else through_projection
+    add = through_companion if elements.family.has_local_values else through_projection
     add(elements, located, rows, weights, product)
     return Samples(product.factors(), *_witnesses(topology, located, rows, weights))
 
@@ -177,6 +178,12 @@ class Sampled(ComponentwiseSet):
             rule = rule.only(rule.rows == entry)
         return ScatteredPoints(topology, rule, self._locate(topology, rule))
 
+    def _current_factors(self, space: FunctionSpace) -> tuple[Factors, tuple[int, ...]]:
+        factors, shape = super()._current_factors(space.host)
+        if space.host is not space:
+            factors = [*factors, host_matrix(space, space.companion_bcs)]
+        return factors, shape
+
     def _block_factors(self, space: FunctionSpace) -> Factors:
         rule = self._rule(space.topology, space.family.companion_degree or space.degree + 3)
         samples = _sample(space.elements, rule, self._locate(space.topology, rule))
@@ -193,13 +200,13 @@ class Sampled(ComponentwiseSet):
 
     def _check_reading(self, space: FunctionSpace) -> None:
         """A source's own value needs cells as small as its radius. Collective."""
-        if anywhere(space.mesh.comm, space.elements in self._sources_in):
+        if anywhere(space.mesh.comm, space.host.elements in self._sources_in):
             self.check_resolution(space)
 
     def check_resolution(self, space: FunctionSpace) -> None:
         """Warn if the cells are too large to give a source's value at its radius. Collective."""
         topology, comm = space.topology, space.mesh.comm
-        self._sources_in.discard(space.elements)
+        self._sources_in.discard(space.host.elements)
         if not self._has_radius(comm):
             return
         rule = self._rule(topology, 1)
@@ -224,9 +231,9 @@ class Sampled(ComponentwiseSet):
 
     def check_as_source(self, space: FunctionSpace) -> None:
         """Warn once of a load in a cell where it is not to be trusted. Collective."""
-        samples, family = self._unchecked.pop(space.elements, None), space.family
+        samples, family = self._unchecked.pop(space.host.elements, None), space.family
         if samples is not None:
-            self._sources_in.add(space.elements)
+            self._sources_in.add(space.host.elements)
         if samples is None or not family.is_virtual:
             return
         doubts = [(samples.in_hollow, _HOLLOW + _MENDS[space.mesh.dim])]

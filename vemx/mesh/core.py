@@ -72,7 +72,7 @@ class Mesh:
         self.hmax = topology.hmax
         self.parent_cells: Ints | None = None
         self._domain = Domain(topology)
-        self._lagrange_spaces: dict[tuple[int, tuple[int, ...], bool], Lagrange] = {}
+        self._spaces: dict[tuple[str, int, tuple[int, ...]], Lagrange] = {}
         self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
         # Making these is collective, and in 2D a user may read them on one rank alone.
         if self.dim == 2 and comm.size > 1:
@@ -106,17 +106,20 @@ class Mesh:
         return self._domain.ufl_cell()
 
     def lagrange_space(self, degree: int, shape: tuple[int, ...], continuous: bool) -> Lagrange:
+        """The `finite_element_space` of continuous or discontinuous Lagrange elements."""
+        return self.finite_element_space("Lagrange" if continuous else "DG", degree, shape)
+
+    def finite_element_space(self, name: str, degree: int, shape: tuple[int, ...]) -> Lagrange:
         """DOLFINx's space on the triangulation, which is made once. First use is collective."""
-        if (key := (degree, shape, continuous)) not in self._lagrange_spaces:
+        if (key := (name, degree, shape)) not in self._spaces:
             make_room(self.comm)
-            if continuous:
-                element = ("Lagrange", degree, shape) if shape else ("Lagrange", degree)
-                space = dolfinx.fem.functionspace(self.triangulation, element)
-            else:
+            if name == "DG":
                 space = broken_space(self.triangulation, degree, shape)
+            else:
+                space = dolfinx.fem.functionspace(self.triangulation, key if shape else key[:2])
             vectors = Vectors(space.dofmap.index_map, space.dofmap.index_map_bs)
-            self._lagrange_spaces[key] = Lagrange(space, vectors)
-        return self._lagrange_spaces[key]
+            self._spaces[key] = Lagrange(space, vectors)
+        return self._spaces[key]
 
     @property
     def physical_groups(self) -> Groups:

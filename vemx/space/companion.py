@@ -1,6 +1,6 @@
-"""The companion operator J, from a virtual element space into a Lagrange space."""
+"""The companion operator J, from a virtual element space into a finite element space."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,30 +14,37 @@ from vemx.communicators import free_dropped
 from vemx.expression.views import ThroughCompanion, View
 from vemx.mesh.native import Lagrange
 from vemx.polynomials.quadrature import barycentric
+from vemx.space.bcs import DirichletBC, as_bcs
 from vemx.space.elements import Batch
 from vemx.space.function import FrozenCopy, Function, dg_function
 from vemx.space.functionspace import FunctionSpace, check_space
+from vemx.space.hosting import from_host, in_host
 
 
 class Companion:
-    """The paper's operator J, which gives a virtual function a continuous, computable stand-in.
+    """The paper's operator J, which gives a virtual function a conforming, computable stand-in.
 
-    J v equals v on the polygons' edges and has the same moments up to degree k. It is applied
-    through its factors on each cell, and never stored as a matrix.
+    J v is a finite element function with the moments of v. It is applied through its factors on
+    each cell, and never stored as a matrix.
+
+    Args:
+        V: The virtual element space.
+        bcs: Dirichlet conditions, which matter only to a nonconforming space. There J v vanishes
+            on their edges if the dofs of v do. A problem adds its own for the J of its loads.
 
     Attributes:
         function_space: The virtual element space.
     """
 
-    def __init__(self, V: FunctionSpace) -> None:
+    def __init__(self, V: FunctionSpace, bcs: Sequence[DirichletBC] | None = None) -> None:
         check_space(V)
         if (degree := V.family.companion_degree) is None:
             raise ValueError(
-                f'The companion is defined for "VEM" with sobolev=1, not for {V.family.name}. On '
-                "this space, write loads with v itself; Points and LineIntegrals use the "
-                "projection."
+                f"The companion is not defined for {V.family.name}. On this space, write loads "
+                "with v itself; Points and LineIntegrals use the projection."
             )
-        self._degree = degree
+        conditions = tuple(as_bcs(bcs, V))
+        self._view = ThroughCompanion(degree, () if V.host is V else conditions)
         self.function_space = V
         # All ranks must make the space together, but a user may read the attribute on one alone.
         if V.mesh.comm.size > 1:
@@ -45,12 +52,8 @@ class Companion:
 
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
-        """DOLFINx's Lagrange space of degree k + 3 on the triangulation."""
-        return self._lagrange().space
-
-    def _lagrange(self) -> Lagrange:
-        V = self.function_space
-        return V.mesh.lagrange_space(self._degree, V.shape, continuous=True)
+        """The DOLFINx space of J v. For ``"VEM"`` on polygons it is Lagrange's of degree k + 3."""
+        return _image(self.function_space).space
 
     def __call__(self, v: Any) -> Any:
         """J of a Function, as a DOLFINx Function, or of the test function, as a UFL expression."""
@@ -66,21 +69,43 @@ class Companion:
                     "J of a trial function is not supported: J serves loads. Write bilinear forms "
                     "in u and v, and take the matrix of J from J.mat."
                 )
-            return View(V.ufl_domain(), ThroughCompanion(self._degree), "J") * v
-        result = FrozenCopy(self._lagrange(), v, v.name)
-        v.synchronise()
-        apply_companion(v, result)
-        result.x.scatter_forward()
+            return View(V.ufl_domain(), self._view, "J") * v
+        result = FrozenCopy(_image(V), v, v.name)
+        _fill(in_host(v, self._view.bcs), result)
         return result
 
     @cached_property
     def mat(self) -> PETSc.Mat:
         """J as a PETSc operator with ``mult`` and ``multTranspose``. First use is collective."""
-        V = self.function_space
+        V, dofmap = self.function_space, self.space.dofmap
         free_dropped(V.mesh.comm)
-        rows = self.space.dofmap.index_map.size_local * V.block_size
-        sizes, context = ((rows, None), (V.num_owned, None)), _Operator(V, self._lagrange())
+        sizes = (dofmap.index_map.size_local * dofmap.index_map_bs, None), (V.num_owned, None)
+        context = _Operator(V, self._view.bcs)
         return PETSc.Mat().createPython(sizes, context, comm=V.mesh.comm).setUp()
+
+
+def _image(V: FunctionSpace) -> Lagrange:
+    """The DOLFINx space into which J maps. First use is collective."""
+    name, degree = V.family.companion_element
+    assert degree is not None
+    return V.mesh.finite_element_space(name, degree, V.shape if name == "Lagrange" else ())
+
+
+def broken_function(V: FunctionSpace, name: str) -> Any:
+    """A DG Function whose space holds J v. Collective."""
+    assert V.family.companion_degree is not None
+    return dg_function(V.mesh, V.family.companion_degree, V.shape, name)
+
+
+def _fill(v: Function, result: Any) -> None:
+    """Write the cell-local J of v into a Function of its image. Collective."""
+    if v.function_space.family.has_continuous_companion:
+        apply_companion(v, result)
+    else:  # The dofs of the image are no values at points.
+        broken = broken_function(v.function_space, v.name)
+        apply_companion(v, broken)
+        result.interpolate(broken)
+    result.x.scatter_forward()
 
 
 def _batches(V: FunctionSpace, cells: Ints | None = None) -> Iterator[tuple[Batch, Ints]]:
@@ -93,50 +118,66 @@ def _batches(V: FunctionSpace, cells: Ints | None = None) -> Iterator[tuple[Batc
 def apply_companion(v: Function, target: Any) -> None:
     """Write J v, on all local cells, into a Lagrange or DG Function of the degree of J."""
     V, points = v.function_space, barycentric(target.function_space.element.interpolation_points)
-    values = target.x.array.reshape(-1, V.block_size)
+    values = target.x.array.reshape(-1, V.family.value_size, V.block_size)
     for batch, triangles in _batches(V):
         nodes = target.function_space.dofmap.list.take(triangles, axis=0).swapaxes(1, 2)
         for c in range(V.block_size):
-            values[nodes, c] = batch.element.companion.apply(v.values[batch.dofs, c], points)
+            local = batch.element.companion.apply(v.values[batch.dofs, c], points)
+            values[nodes, :, c] = np.moveaxis(local.reshape(-1, *nodes.shape), 0, -1)
 
 
 def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints | None = None) -> None:
-    """Add J^T b to (local dofs, components), for the vector b of a DG Function of the degree of J.
+    """Add J^T b to (local dofs, blocks), for the vector b of a DG Function of the degree of J.
 
     It must be zero outside the given local cells. Ghosts count too, so nothing is communicated.
     """
     points = barycentric(load.function_space.element.interpolation_points)
-    values = load.x.array.reshape(-1, len(points), V.block_size)
+    values = load.x.array.reshape(-1, len(points), *V.family.value_shape, V.block_size)
     for batch, triangles in _batches(V, cells):
         for c in range(V.block_size):
-            local = batch.element.companion.apply_transpose(
-                values[triangles, :, c].swapaxes(1, 2), points
-            )
+            # From (t, lanes, q) and any components to (components, t, q, lanes).
+            own = np.einsum("tlq...->...tql", values[..., c][triangles])
+            local = batch.element.companion.apply_transpose(own, points)
             np.add.at(vector[:, c], batch.dofs.ravel(), local.ravel())
 
 
 class _Operator:
     """The context of J's PETSc matrix."""
 
-    def __init__(self, V: FunctionSpace, lagrange: Lagrange) -> None:
-        self._virtual, self._lagrange, space = Function(V), lagrange.function("Jv"), lagrange.space
-        self._broken = dg_function(V.mesh, space.ufl_element().embedded_superdegree, V.shape, "b")
-        listed = space.dofmap.list.ravel()
-        # For each Lagrange dof, one of the DG dofs at the same node.
-        self._places = np.empty(len(self._lagrange.x.array) // V.block_size, dtype=np.int64)
-        self._places[listed] = np.arange(len(listed))
+    def __init__(self, V: FunctionSpace, bcs: Sequence[DirichletBC]) -> None:
+        self._virtual, self._bcs = Function(V), bcs
+        self._image, self._broken = _image(V).function("Jv"), broken_function(V, "b")
+        self._space = space = self._image.function_space
+        self._interpolation = None
+        if not V.family.has_continuous_companion:
+            from dolfinx.fem.petsc import interpolation_matrix
+
+            self._interpolation = interpolation_matrix(self._broken.function_space, space)
+            self._interpolation.assemble()
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._virtual.x.array[: x.local_size] = x.array_r
-        self._virtual.x.scatter_forward()
-        apply_companion(self._virtual, self._lagrange)
-        y.array_w[:] = self._lagrange.x.array[: y.local_size]
+        _fill(in_host(self._virtual, self._bcs), self._image)
+        y.array_w[:] = self._image.x.array[: y.local_size]
+
+    @cached_property
+    def _places(self) -> Ints:
+        """For each Lagrange dof, one of the DG dofs at the same node."""
+        listed = self._space.dofmap.list.ravel()
+        places = np.empty(listed.max(initial=-1) + 1, dtype=np.int64)
+        places[listed] = np.arange(len(listed))
+        return places
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        virtual, size = self._virtual, self._virtual.function_space.block_size
-        owned = self._places[: x.local_size // size]
-        self._broken.x.array.reshape(-1, size)[owned] = x.array_r.reshape(-1, size)
-        virtual.x.array[:] = 0.0
-        add_transpose(virtual.function_space, self._broken, virtual.values)
+        virtual, V = self._virtual, self._virtual.function_space
+        if self._interpolation is None:
+            owned = self._places[: x.local_size // V.block_size]
+            values = x.array_r.reshape(-1, V.block_size)
+            self._broken.x.array.reshape(-1, V.block_size)[owned] = values
+        else:
+            self._interpolation.multTranspose(x, self._broken.x.petsc_vec)
+        load = np.zeros((V.host.dofmap.numbering.size, V.block_size))
+        add_transpose(V.host, self._broken, load)
+        virtual.values[:] = from_host(V, load, self._bcs)
         virtual.x.scatter_reverse(dolfinx.la.InsertMode.add)
         y.array_w[:] = virtual.x.array[: y.local_size]

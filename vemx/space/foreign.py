@@ -116,7 +116,7 @@ class ForeignFunction:
             np.empty((len(coordinates), len(roots))),
         )
         plain = all(root.op == "leaf" and not root.value.alpha for root in roots)
-        if plain and is_virtual(self._function) and space.family.companion_degree:
+        if plain and is_virtual(self._function) and space.family.has_local_values:
             if topology.dim == 3:
                 polynomials = bernstein(space.family.companion_degree, coordinates)
                 return np.einsum("pb,pbc->pc", polynomials, self._coefficients(simplices))

@@ -1,6 +1,7 @@
 """Virtual element spaces that UFL takes as its own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import combinations, product
 from math import prod
@@ -37,7 +38,11 @@ class FunctionSpace(ufl.FunctionSpace):
         block_size: How often the family's dofs are copied: once for each component of a scalar
             family. The copies of one dof are neighbours in vectors.
         dim: The number of dofs on all ranks, boundary dofs and copies included.
+        companion_bcs: The conditions that J respects in the loads of `with_conditions`.
     """
+
+    companion_bcs: Sequence[Any] = ()
+    _host: "FunctionSpace | None" = None
 
     _cpp_object = Instead(
         "For fem.locate_dofs_geometrical and locate_dofs_topological use vemx.boundary_dofs(V, "
@@ -82,6 +87,23 @@ class FunctionSpace(ufl.FunctionSpace):
         copies = self.shape[len(self.family.value_shape) :]
         kind = "VEM" if isinstance(self.family, Smooth) else type(self.family)
         return FunctionSpace(self.mesh, degree, self.sobolev, copies, kind, enhancement)
+
+    @property
+    def host(self) -> "FunctionSpace":
+        """The space whose cell-local J serves this one; mostly itself. First use is collective."""
+        if (element := self.family.companion_host) is None:
+            return self
+        if self._host is None:
+            self._host = FunctionSpace(self.mesh, element[1], None, self.shape, element[0])
+        return self._host
+
+    def with_conditions(self, bcs: Sequence[Any]) -> "FunctionSpace":
+        """An equal space, on which loads use the J that respects some conditions. Collective."""
+        if self.host is self:
+            return self
+        other = copy(self)
+        other.companion_bcs = bcs
+        return other
 
     def has_trace(self, places: SimplexPoints) -> bool:
         """Whether its functions have one value at some places, whichever cell sees them."""

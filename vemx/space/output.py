@@ -19,6 +19,7 @@ from vemx.polynomials.monomials import exponents
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.space.elements import Elements
 from vemx.space.function import Function
+from vemx.space.hosting import in_host
 
 
 def topology_in(things: Sequence[Any]) -> Topology:
@@ -44,6 +45,13 @@ def topology_in(things: Sequence[Any]) -> Topology:
 def is_continuous(function: Any) -> bool:
     """Whether a Function has values at vertices."""
     return function.ufl_element() in ufl.H1
+
+
+def shows_companion(function: Any) -> bool:
+    """Whether pictures and resolved files show J of a Function."""
+    if not isinstance(function, Function):
+        return False
+    return function.function_space.family.has_continuous_companion
 
 
 def degree_of(function: Any) -> int:
@@ -102,16 +110,16 @@ def resolved_values(
     """(simplices, q, components) at barycentric points. Collective.
 
     The simplices are those of some cells in rising order, by default of the owned ones. A vemx
-    Function shows J if ``smooth`` is set and its space has one, else its projection.
+    Function shows J if ``smooth`` is set and that is continuous, else its projection.
     """
+    through_j = smooth and shows_companion(function)
+    function = in_host(function) if through_j else function
     roots = scalarize(function)
     fields, offsets = Fields(topology, roots).refresh(), topology.simplex_offsets
     cells = np.arange(topology.cells.num_owned) if cells is None else cells
     starts = offsets_of(np.diff(offsets)[cells])
     result = np.empty((starts[-1], len(points), len(roots)))
-    space = function.function_space if smooth and isinstance(function, Function) else None
-    through_j = space is not None and space.family.companion_degree is not None
-    elements = space.elements if space is not None and through_j else Elements.of(topology)
+    elements = function.function_space.elements if through_j else Elements.of(topology)
     for batch in elements.batches(cells):
         places = CellPoints(topology, batch.cells, batch.element.cells, points)
         evaluate = Evaluator(fields, places)
