@@ -1,7 +1,9 @@
 """The H^p-conforming virtual elements for p >= 2."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import factorial
+from weakref import proxy
 
 import numpy as np
 import ufl
@@ -10,7 +12,9 @@ from vemx.arrays import Floats, Ints
 from vemx.element.enhanced import EnhancedElement, Enhancement
 from vemx.element.family import Family, Sample
 from vemx.element.hermite import Edges, edge_moments
+from vemx.element.macro import BUBBLE_DEGREE
 from vemx.element.polygons import PolygonCells
+from vemx.element.smooth_companion import SmoothCompanion
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, dimension, up_to
 from vemx.polynomials.quadrature import interval_rule
@@ -43,6 +47,14 @@ class Smooth(Family):
     @property
     def prefers_dofi_dofi(self) -> bool:
         return self.enhancement == "paper"
+
+    @property
+    def companion_degree(self) -> int | None:
+        return self.degree + BUBBLE_DEGREE if self.sobolev == 2 else None
+
+    @property
+    def companion_is_split(self) -> bool:
+        return self.sobolev == 2
 
     def element(self, cells: PolygonCells) -> "SmoothElement":
         return SmoothElement(self, cells)
@@ -102,6 +114,11 @@ class SmoothElement(EnhancedElement):
         self._scales, self._per_vertex = cells.scales, family.entity_dofs[0]
         ends = np.stack([self._scales, np.roll(self._scales, -1, axis=0)])
         self._edges = Edges(family.degree, family.sobolev, cells.tangents, cells.directions, ends)
+
+    @cached_property
+    def companion(self) -> SmoothCompanion:
+        # The element holds its companion, so a reference back would keep both alive for too long.
+        return SmoothCompanion(proxy(self))
 
     def _derivatives_of_basis(self, points: Floats, alpha: MultiIndex) -> Floats:
         """(n, q, polynomials, lanes) at points (2, n q, lanes)."""

@@ -20,6 +20,7 @@ from vemx.forms.measures import MeasureIntegral
 from vemx.forms.reading import check_regions
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
+from vemx.forms.split import SplitTerms
 from vemx.forms.stabilization.local import local_stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_stabilizing
@@ -142,7 +143,8 @@ class VectorAssembler:
         self.terms, self.space, self.fields = terms, terms.spaces[0], _fields(terms)
         self._integrals = _CellIntegrals(terms, self.fields, terms.topology.cells.num_owned)
         self._tabulated = _TabulatedIntegrals(terms, self.fields)
-        self._rough = RoughTerms(terms, self.fields) if terms.rough else None
+        kind = SplitTerms if self.space.family.companion_is_split else RoughTerms
+        self._rough = kind(terms, self.fields) if terms.rough else None
         self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
 
     def assemble(self) -> Floats:

@@ -9,7 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from vemx.arrays import Floats
 from vemx.expression import nodes
 from vemx.expression.evaluation import Evaluator, Fields
-from vemx.expression.leaves import Argument
+from vemx.expression.leaves import Argument, Field
 from vemx.expression.nodes import Node
 from vemx.expression.views import ThroughCompanion
 from vemx.forms.facets import TabulatedIntegral
@@ -60,6 +60,11 @@ class MeasureIntegral(TabulatedIntegral):
         self._placed_at: Floats | None = None
         self._places: ScatteredPoints
         self._is_checked = False
+        known = [
+            leaf for leaf in nodes.leaves_of(integral.terms.values()) if isinstance(leaf, Field)
+        ]
+        spaces = [*terms.spaces, *(leaf.space for leaf in known)]
+        self._is_split = any(V.family.companion_is_split for V in spaces)
 
     def has_moved(self) -> bool:
         """Whether the points are not where they were at the last `refresh`. Collective."""
@@ -72,7 +77,9 @@ class MeasureIntegral(TabulatedIntegral):
         if not self.has_moved():
             return
         support, integral = self._support, self._integral
-        self._places = places = support.scattered(self._topology, integral.degree, integral.entry)
+        self._places = places = support.scattered(
+            self._topology, integral.degree, integral.entry, self._is_split
+        )
         self._weights = places.weights[None]
         if integral.region is not None:
             self._weights = self._weights * integral.region[places.simplices]

@@ -1,7 +1,7 @@
 """Quadrature points that lie anywhere in the mesh, and the values of J v there."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.leaves import Field, Leaf, VirtualFunction
 from vemx.expression.places import SimplexPoints
 from vemx.forms.tabulation import Table, tabulate
-from vemx.forms.values import Product, through_companion
+from vemx.forms.values import Product, through_companion, through_sums
 from vemx.mesh.locate import Located, places_of, touching
 from vemx.mesh.topology import Topology
 from vemx.polynomials.simplices import barycentric_gradients
@@ -40,11 +40,15 @@ class Rule(NamedTuple):
 
 
 def is_read_through_companion(leaf: Leaf) -> bool:
-    """Whether a leaf stands for J of a function at scattered points, and not for a projection."""
+    """Whether a leaf stands for J of a function at scattered points, and not for a projection.
+
+    Second derivatives are projections, since those of J v jump and are less accurate.
+    """
     return (
         isinstance(leaf, Field)
         and leaf.space.family.has_local_values
         and not isinstance(leaf.view, Projection)
+        and leaf.order < 2
     )
 
 
@@ -93,7 +97,11 @@ class ScatteredPoints(SimplexPoints):
     def _of_companion(self, leaf: Field) -> Table:
         located, elements, count = self.located, leaf.space.elements, len(self.cells)
         rows, weights = np.arange(count), np.ones(count)
-        if leaf.alpha:
+        dofs = elements.dofmap.numbering.size
+        product, add = Product(count, dofs), through_companion
+        if elements.family.companion_is_split:
+            add = partial(through_sums, alpha=leaf.alpha)
+        elif leaf.alpha:
             # J v is a polynomial on each simplex, so its values along a line give its slope.
             (axis,), (steps, slopes) = leaf.alpha, _slope_rule(elements.family.companion_degree)
             rates = np.abs(self._gradients[axis]).max(axis=0)
@@ -104,9 +112,7 @@ class ScatteredPoints(SimplexPoints):
                 coordinates=np.concatenate(located.coordinates + moves),
             )
             rows, weights = np.tile(rows, len(steps)), np.outer(slopes, rates).ravel()
-        dofs = elements.dofmap.numbering.size
-        product = Product(count, dofs)
-        through_companion(elements, located, rows, weights, product)
+        add(elements, located, rows, weights, product)
         values, *shared = (factor.tocsr() for factor in product.factors())
         return Table(values, shared[0] if shared else sparse.eye_array(dofs, format="csr"))
 

@@ -42,8 +42,10 @@ class Support(Protocol):
     def state(self, comm: Comm) -> Floats | None:
         """Numbers that change when they move, or None if those are not valid."""
 
-    def scattered(self, topology: Topology, degree: int, entry: int | None) -> ScatteredPoints:
-        """The quadrature of some degree, on one of them or on all."""
+    def scattered(
+        self, topology: Topology, degree: int, entry: int | None, split: bool = False
+    ) -> ScatteredPoints:
+        """The quadrature of some degree, on one of them or on all, and on thirds if ``split``."""
 
     def check_as_term(self, space: FunctionSpace) -> None:
         """Warn if a load there is not to be trusted."""

@@ -10,7 +10,7 @@ from vemx.forms.tabulation import Triplets
 from vemx.mesh.locate import Located, places_of, touching
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import whiten
-from vemx.polynomials.monomials import dimension, monomials
+from vemx.polynomials.monomials import MultiIndex, dimension, monomials
 from vemx.space.elements import Batch, Elements
 
 #: Sparse matrices that stand for their product.
@@ -107,10 +107,15 @@ def add_projections(
             product.add(rows[group] * parts + part, lane, basis, batch.dofs, projection)
 
 
-def _through_cones(
-    elements: Elements, located: Located, rows: Ints, weights: Floats, product: Product
+def through_sums(
+    elements: Elements,
+    located: Located,
+    rows: Ints,
+    weights: Floats,
+    product: Product,
+    **derivative: MultiIndex,
 ) -> None:
-    """Add the values of J v in polyhedra, where J is costly both to set up and to pull back.
+    """Add the values of J v where it is costly to set up and to pull back, as in polyhedra.
 
     All points of a row in one cell are pulled back as one sum. The sums in a cell take turns in a
     lane, and more lanes are opened where there would be too many turns.
@@ -128,7 +133,7 @@ def _through_cones(
         for now in groups_by(turns[which[points]]):
             some, (used, first) = points[now], np.unique(lane[now], return_index=True)
             values = batch.element.companion.sums_at(
-                lane[now], within[some], located.coordinates[some], weights[some]
+                lane[now], within[some], located.coordinates[some], weights[some], **derivative
             )
             product.direct.add(rows[some[first]], batch.dofs[:, used], values[:, used])
 
@@ -138,8 +143,8 @@ def through_companion(
 ) -> None:
     """Add the values of J v."""
     topology, coordinates = elements.topology, located.coordinates
-    if topology.dim == 3:
-        _through_cones(elements, located, rows, weights, product)
+    if topology.dim == 3 or elements.family.companion_is_split:
+        through_sums(elements, located, rows, weights, product)
         return
     cells = topology.simplex_cells[located.simplices]
     within, crowded = located.simplices - topology.simplex_offsets[cells], _crowded(elements, cells)

@@ -14,6 +14,7 @@ from vemx.functionals.shares import LoadShares
 from vemx.mesh.geometries import entries_in, is_geometry, parts_of
 from vemx.mesh.locate import cut_segments, locate
 from vemx.mesh.outside import whereabouts
+from vemx.mesh.thirds import cut_at_thirds
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, on_root
 from vemx.polynomials.quadrature import interval_rule
@@ -71,10 +72,13 @@ class LineIntegrals(Sampled):
         """On rank 0 the segments (n, 2, dim), the line of each, and their count. Collective."""
         return on_root(comm, lambda: _segments(self.polylines, dim)) or _segments([], dim)
 
-    def _centres(self, topology: Topology, degree: int) -> tuple[Rule, Floats]:
+    def _centres(self, topology: Topology, degree: int, split: bool) -> tuple[Rule, Floats]:
         comm, dim = topology.comm, topology.dim
         segments, lines, count = self.segments(comm, dim)
         which, pieces = cut_segments(topology, segments)
+        if split:
+            parents, pieces = cut_at_thirds(topology, pieces)
+            which = which[parents]
         s, weights = interval_rule(degree)
         tangents = pieces[:, 1] - pieces[:, 0]
         points = pieces[:, :1] + s[:, None] * tangents[:, None]

@@ -104,7 +104,7 @@ class Points(Sampled):
         moving = [as_expression(self.points)] if has_constants(self.points) else []
         return moving + super().expressions()
 
-    def _centres(self, topology: Topology, degree: int) -> tuple[Rule, None]:
+    def _centres(self, topology: Topology, degree: int, split: bool) -> tuple[Rule, None]:
         points = self._on_root(topology.comm, topology.dim)
         count = len(points)
         return Rule(points, np.arange(count), np.ones(count), topology.comm.bcast(count)), None

@@ -105,7 +105,7 @@ class Sampled(ComponentwiseSet):
         self._sources_in: WeakSet[Elements] = WeakSet()
 
     @abstractmethod
-    def _centres(self, topology: Topology, degree: int) -> tuple[Rule, Floats | None]:
+    def _centres(self, topology: Topology, degree: int, split: bool) -> tuple[Rule, Floats | None]:
         """Their rule without a radius, and for lines the direction at each point. Collective."""
 
     @abstractmethod
@@ -148,9 +148,9 @@ class Sampled(ComponentwiseSet):
         """Whether rank 0 has one. Collective."""
         return bool(comm.bcast(self.radius is not None))
 
-    def _rule(self, topology: Topology, degree: int) -> Rule:
-        """Their quadrature. Collective."""
-        rule, axes = self._centres(topology, degree)
+    def _rule(self, topology: Topology, degree: int, split: bool = False) -> Rule:
+        """Their quadrature, exact on simplices or if ``split`` on their thirds. Collective."""
+        rule, axes = self._centres(topology, degree, split)
         if not self._has_radius(topology.comm):
             return rule
         if topology.dim - self.dimension < 2:
@@ -166,9 +166,11 @@ class Sampled(ComponentwiseSet):
             raise ValueError(self._outside(topology, *outside[0]))
         return located
 
-    def scattered(self, topology: Topology, degree: int, entry: int | None) -> ScatteredPoints:
+    def scattered(
+        self, topology: Topology, degree: int, entry: int | None, split: bool = False
+    ) -> ScatteredPoints:
         """The quadrature of some degree, on one entry or on all. Collective."""
-        rule = self._rule(topology, degree)
+        rule = self._rule(topology, degree, split)
         if entry is not None:
             if not 0 <= entry < rule.size:
                 raise ValueError(
@@ -185,7 +187,8 @@ class Sampled(ComponentwiseSet):
         return factors, shape
 
     def _block_factors(self, space: FunctionSpace) -> Factors:
-        rule = self._rule(space.topology, space.family.companion_degree or space.degree + 3)
+        degree = space.family.companion_degree or space.degree + 3
+        rule = self._rule(space.topology, degree, space.family.companion_is_split)
         samples = _sample(space.elements, rule, self._locate(space.topology, rule))
         if self.dimension or self.radius is not None:  # Sum the many entries of each row.
             samples = samples._replace(factors=[f.tocsr().tocoo() for f in samples.factors])

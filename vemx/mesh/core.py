@@ -22,6 +22,7 @@ from vemx.mesh.native import Domain, Lagrange, broken_space, triangulation_of
 from vemx.mesh.polygons import Polygons
 from vemx.mesh.polyhedra.data import from_faces, lists_faces
 from vemx.mesh.polyhedra.topology import Polyhedra
+from vemx.mesh.thirds import triangles_as_cells
 from vemx.mesh.topology import Topology
 from vemx.parallel import Comm, anywhere, check_comm, on_root, warn
 from vemx.porting import MOVING, Instead
@@ -96,6 +97,14 @@ class Mesh:
         In 3D it is made on first use, which is collective. `cell_tags` and `facet_tags` use it.
         """
         return triangulation_of(self._domain)
+
+    @cached_property
+    def split(self) -> "Mesh":
+        """In 2D, the mesh whose cells are the triangles of this one. First use is collective.
+
+        Its own triangulation splits each of them in three, and holds the companions of plates.
+        """
+        return Mesh(self.comm, triangles_as_cells(self.polygons))
 
     def ufl_domain(self) -> Domain:
         """The triangulation's UFL domain."""

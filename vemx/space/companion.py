@@ -11,7 +11,9 @@ from petsc4py import PETSc
 
 from vemx.arrays import Floats, Ints
 from vemx.communicators import free_dropped
+from vemx.element.macro import in_thirds
 from vemx.expression.views import ThroughCompanion, View
+from vemx.mesh.core import Mesh
 from vemx.mesh.native import Lagrange
 from vemx.polynomials.quadrature import barycentric
 from vemx.space.bcs import DirichletBC, as_bcs
@@ -25,7 +27,8 @@ class Companion:
     """The paper's operator J, which gives a virtual function a conforming, computable stand-in.
 
     J v is a finite element function with the moments of v. It is applied through its factors on
-    each cell, and never stored as a matrix.
+    each cell, and never stored as a matrix. It lives on ``mesh.triangulation``, or for
+    ``sobolev=2`` on ``mesh.split.triangulation``.
 
     Args:
         V: The virtual element space.
@@ -84,26 +87,34 @@ class Companion:
         return PETSc.Mat().createPython(sizes, context, comm=V.mesh.comm).setUp()
 
 
+def _mesh_of_image(V: FunctionSpace) -> Mesh:
+    return V.mesh.split if V.family.companion_is_split else V.mesh
+
+
 def _image(V: FunctionSpace) -> Lagrange:
     """The DOLFINx space into which J maps. First use is collective."""
     name, degree = V.family.companion_element
     assert degree is not None
-    return V.mesh.finite_element_space(name, degree, V.shape if name == "Lagrange" else ())
+    return _mesh_of_image(V).finite_element_space(
+        name, degree, V.shape if name == "Lagrange" else ()
+    )
 
 
 def broken_function(V: FunctionSpace, name: str) -> Any:
     """A DG Function whose space holds J v. Collective."""
     assert V.family.companion_degree is not None
-    return dg_function(V.mesh, V.family.companion_degree, V.shape, name)
+    return dg_function(_mesh_of_image(V), V.family.companion_degree, V.shape, name)
 
 
 def _fill(v: Function, result: Any) -> None:
     """Write the cell-local J of v into a Function of its image. Collective."""
-    if v.function_space.family.has_continuous_companion:
+    V = v.function_space
+    if V.family.has_continuous_companion and not V.family.companion_is_split:
         apply_companion(v, result)
-    else:  # The dofs of the image are no values at points.
-        broken = broken_function(v.function_space, v.name)
-        apply_companion(v, broken)
+    else:
+        broken = broken_function(V, v.name)
+        apply_companion(v, broken, np.arange(V.topology.cells.num_owned))
+        broken.x.scatter_forward()
         result.interpolate(broken)
     result.x.scatter_forward()
 
@@ -115,28 +126,40 @@ def _batches(V: FunctionSpace, cells: Ints | None = None) -> Iterator[tuple[Batc
         yield batch, V.mesh.topology.simplex_offsets[batch.cells] + np.arange(count)[:, None]
 
 
-def apply_companion(v: Function, target: Any) -> None:
-    """Write J v, on all local cells, into a Lagrange or DG Function of the degree of J."""
-    V, points = v.function_space, barycentric(target.function_space.element.interpolation_points)
+def _nodes(V: FunctionSpace, function: Any) -> tuple[Floats, Ints]:
+    """The nodes of a Lagrange or DG Function in a triangle of V's mesh, and their dofs by row."""
+    space = function.function_space
+    points, dofs = barycentric(space.element.interpolation_points), space.dofmap.list
+    if space.ufl_domain() is V.ufl_domain():
+        return points, dofs
+    # The split mesh has the same owned triangles in another order, and other ghosts.
+    split = V.mesh.split.topology
+    order = np.argsort(split.cell_ids[: split.cells.num_owned])
+    return in_thirds(points), dofs.reshape(-1, 3 * len(points))[order]
+
+
+def apply_companion(v: Function, target: Any, cells: Ints | None = None) -> None:
+    """Write J v into a Lagrange or DG Function of its degree; by default on all local cells."""
+    V, (points, dofs) = v.function_space, _nodes(v.function_space, target)
     values = target.x.array.reshape(-1, V.family.value_size, V.block_size)
-    for batch, triangles in _batches(V):
-        nodes = target.function_space.dofmap.list.take(triangles, axis=0).swapaxes(1, 2)
+    for batch, triangles in _batches(V, cells):
+        nodes = dofs.take(triangles, axis=0).swapaxes(1, 2)
         for c in range(V.block_size):
             local = batch.element.companion.apply(v.values[batch.dofs, c], points)
             values[nodes, :, c] = np.moveaxis(local.reshape(-1, *nodes.shape), 0, -1)
 
 
-def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints | None = None) -> None:
+def add_transpose(V: FunctionSpace, load: Any, vector: Floats, cells: Ints) -> None:
     """Add J^T b to (local dofs, blocks), for the vector b of a DG Function of the degree of J.
 
     It must be zero outside the given local cells. Ghosts count too, so nothing is communicated.
     """
-    points = barycentric(load.function_space.element.interpolation_points)
-    values = load.x.array.reshape(-1, len(points), *V.family.value_shape, V.block_size)
+    points, dofs = _nodes(V, load)
+    values = load.x.array.reshape(-1, *V.family.value_shape, V.block_size)
     for batch, triangles in _batches(V, cells):
         for c in range(V.block_size):
             # From (t, lanes, q) and any components to (components, t, q, lanes).
-            own = np.einsum("tlq...->...tql", values[..., c][triangles])
+            own = np.einsum("tlq...->...tql", values[..., c][dofs[triangles]])
             local = batch.element.companion.apply_transpose(own, points)
             np.add.at(vector[:, c], batch.dofs.ravel(), local.ravel())
 
@@ -173,11 +196,13 @@ class _Operator:
         if self._interpolation is None:
             owned = self._places[: x.local_size // V.block_size]
             values = x.array_r.reshape(-1, V.block_size)
+            self._broken.x.array[:] = 0.0
             self._broken.x.array.reshape(-1, V.block_size)[owned] = values
+            self._broken.x.scatter_reverse(dolfinx.la.InsertMode.add)
         else:
             self._interpolation.multTranspose(x, self._broken.x.petsc_vec)
         load = np.zeros((V.host.dofmap.numbering.size, V.block_size))
-        add_transpose(V.host, self._broken, load)
+        add_transpose(V.host, self._broken, load, np.arange(V.topology.cells.num_owned))
         virtual.values[:] = from_host(V, load, self._bcs)
         virtual.x.scatter_reverse(dolfinx.la.InsertMode.add)
         y.array_w[:] = virtual.x.array[: y.local_size]

@@ -116,7 +116,9 @@ class ForeignFunction:
             np.empty((len(coordinates), len(roots))),
         )
         plain = all(root.op == "leaf" and not root.value.alpha for root in roots)
-        if plain and is_virtual(self._function) and space.family.has_local_values:
+        # Dofs that hold derivatives take the values from the same polynomial as those.
+        plain = plain and is_virtual(self._function) and not space.family.dofs_hold_derivatives
+        if plain and space.family.has_local_values:
             if topology.dim == 3:
                 polynomials = bernstein(space.family.companion_degree, coordinates)
                 return np.einsum("pb,pbc->pc", polynomials, self._coefficients(simplices))
