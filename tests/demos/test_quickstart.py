@@ -2,7 +2,6 @@
 
 import io
 import runpy
-import sys
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
@@ -48,11 +47,11 @@ def test_it_writes_a_grid_and_a_picture(quickstart, name):
 
 @pytest.fixture(scope="module")
 def remade(tmp_path_factory):
-    """A folder with the demos' data, made anew by its script."""
+    """A folder with the small demos' data, made anew by their script."""
     folder = tmp_path_factory.mktemp("data")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", ["make_data.py", str(folder)])
-        runpy.run_path(str(DEMOS / "data/make_data.py"), run_name="__main__")
+    script = runpy.run_path(str(DEMOS / "data/make_data.py"))
+    script["two_bumps"](folder)
+    script["plume"](folder)
     return folder
 
 

@@ -242,7 +242,7 @@ def test_voronoi_passes_on_its_options(run, comm):
 @pytest.mark.parametrize(
     ("command", "words"),
     [
-        ("", "{solve,invert,mesh}"),
+        ("", "{solve,invert,locate,mesh}"),
         ("mesh", "{info,convert,voronoi}"),
         ("solve square.off --point 0.5", "--point: expected 2"),
         ("solve square.off --point 0,5 0,5", "decimals with a point"),

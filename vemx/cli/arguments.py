@@ -7,10 +7,16 @@ from typing import Any
 
 from vemx import __version__
 from vemx.cli import syntax
-from vemx.cli.syntax import Parser, number, path, positive, whole
-from vemx.io.formats import FORMATS
+from vemx.cli.options import (
+    add_degree,
+    add_mesh,
+    add_mesh_or_model,
+    add_output,
+    add_points,
+    add_readings,
+)
+from vemx.cli.syntax import Parser, number, path, whole
 
-_FORMATS = f"{', '.join(FORMATS)}, or a folder of PolyDiM's files"
 #: The options that a model file takes the place of, and where in it.
 _IN_THE_MODEL = {
     "point": "[wells.NAME]",
@@ -29,60 +35,6 @@ def _add_command(commands: Any, name: str, summary: str, details: str = "") -> P
     return parser
 
 
-def _add_mesh(parser: Parser, name: str = "MESH", text: str = _FORMATS) -> None:
-    parser.add_argument("mesh", metavar=name, type=path, help=text)
-    parser.add_argument(
-        "--weld",
-        action=argparse.BooleanOptionalAction,
-        help="join cells that meet without sharing vertex numbers, or keep the cut as a crack",
-    )
-    parser.add_argument("--tags", metavar="ARRAY", help="the cell array that holds the tags")
-    parser.add_argument("--layer", metavar="NAME", help="the mesh to read, if the file has several")
-
-
-def _add_points(group: Any, option: str, text: str) -> None:
-    group.add_argument(
-        option,
-        action="append",
-        default=[],
-        nargs=2,
-        type=syntax.coordinates,
-        metavar=("X", "Y [Z]"),
-        help=text,
-    )
-
-
-def _add_degree(group: Any) -> None:
-    group.add_argument("--degree", type=whole(1), metavar="K", help="the degree of u (default: 2)")
-
-
-def _add_output(parser: Parser, field: str | None = None, written: str = "") -> None:
-    group = parser.add_argument_group("output")
-    if field:
-        _add_points(group, "--probe", f"print {field} at this point; may be repeated")
-        group.add_argument(
-            "-o", "--output", type=path, metavar="FILE", help=f"write {written} to a .vtu file"
-        )
-        group.add_argument(
-            "--resolved",
-            action="store_true",
-            help="write small triangles or tetrahedra, so that a high degree shows",
-        )
-    group.add_argument(
-        "--plot",
-        type=path,
-        metavar="FILE",
-        help=f"draw {field or 'the mesh'} to a .png, .jpg, .pdf or .svg file",
-    )
-    group.add_argument("--json", action="store_true", help="print one JSON object")
-    group.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show the present stage on stderr (default: if stderr is a terminal, which under "
-        "mpirun it usually is not)",
-    )
-
-
 def _add_solve(commands: Any) -> None:
     parser = _add_command(
         commands,
@@ -91,9 +43,9 @@ def _add_solve(commands: Any) -> None:
         "On a bare mesh the equation is -Laplace u = source + the point loads, with u = 0 on the "
         "boundary.",
     )
-    _add_mesh(parser, "MESH_OR_MODEL", f"a .toml model, or a mesh: {_FORMATS}")
+    add_mesh_or_model(parser)
     group = parser.add_argument_group("problem")
-    _add_points(group, "--point", "a point load; may be repeated")
+    add_points(group, "--point", "a point load; may be repeated")
     group.add_argument(
         "--strength",
         action="append",
@@ -108,14 +60,14 @@ def _add_solve(commands: Any) -> None:
         metavar="VALUE",
         help="a uniform load per area or volume (default: 0)",
     )
-    _add_degree(group)
+    add_degree(group)
     group.add_argument(
         "--adapt",
         type=whole(1),
         metavar="MAX_DOFS",
         help="refine the mesh where the L2 error is, up to this many dofs",
     )
-    _add_output(parser, "u", "u")
+    add_output(parser, "u", "u")
 
 
 def _add_invert(commands: Any) -> None:
@@ -126,20 +78,7 @@ def _add_invert(commands: Any) -> None:
         "The readings are point values of u. On a bare mesh, -Laplace u = source and u = 0 on the "
         "boundary.",
     )
-    _add_mesh(parser, "MESH_OR_MODEL", f"a .toml model, or a mesh: {_FORMATS}")
-    parser.add_argument(
-        "readings",
-        metavar="READINGS",
-        type=path,
-        help="a text table or a workbook of x, y, in 3D z, value and optionally sigma and name",
-    )
-    group = parser.add_argument_group("problem")
-    group.add_argument(
-        "--noise",
-        type=positive,
-        metavar="S",
-        help="the readings' standard deviation (default: the table's sigma)",
-    )
+    group = add_readings(parser)
     group.add_argument(
         "--alpha",
         type=syntax.alpha,
@@ -148,7 +87,7 @@ def _add_invert(commands: Any) -> None:
         "first where the noise is known, else the second)",
     )
     group.add_argument("--nonnegative", action="store_true", help="allow no negative source")
-    _add_degree(group)
+    add_degree(group)
     group.add_argument(
         "--smoothness",
         type=whole(0),
@@ -163,35 +102,47 @@ def _add_invert(commands: Any) -> None:
         metavar="K",
         help="the degree of the source (default: the least, 2 P - 1, or 0 for P = 0)",
     )
-    table = parser.add_argument_group("table of readings")
-    choice = table.add_mutually_exclusive_group()
-    choice.add_argument("--value", metavar="HEADING", help="the column that holds the readings")
-    choice.add_argument(
-        "--columns",
-        type=syntax.columns,
-        metavar="ROLES",
-        help="each column's role, or _ for none, as in name,x,y,_,value,sigma",
+    add_output(parser, "the source", "the source and u")
+
+
+def _add_locate(commands: Any) -> None:
+    parser = _add_command(
+        commands,
+        "locate",
+        "find point sources from readings",
+        "It finds their number, positions and strengths, and with a model in time when they began. "
+        "The readings are point values of u. On a bare mesh, -Laplace u = the sources and u = 0 on "
+        "the boundary.",
     )
-    for axis in "xyz":
-        table.add_argument(f"--{axis}", metavar="HEADING", help=f"the column that holds {axis}")
-    table.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    table.add_argument(
-        "--gaps",
-        type=syntax.numbers,
-        metavar="MARKS",
-        help="the numbers that stand for a missing reading, as in 1e31,-999.25",
+    group = add_readings(parser)
+    group.add_argument(
+        "--count",
+        type=whole(0),
+        metavar="N",
+        help="the number of sources (default: the fewest that explain the readings)",
     )
-    _add_output(parser, "the source", "the source and u")
+    group.add_argument(
+        "--sign",
+        type=syntax.sign,
+        help="positive for sources only, negative for sinks only (default: both)",
+    )
+    group.add_argument(
+        "--support",
+        metavar="REGION",
+        help="search only in a zone, given by its name or tag, or in a box X0,Y0,X1,Y1, in 3D "
+        "X0,Y0,Z0,X1,Y1,Z1",
+    )
+    add_degree(group)
+    add_output(parser, "u", "u")
 
 
 def _add_mesh_commands(commands: Any) -> None:
     parser = _add_command(commands, "mesh", "inspect, convert or generate a mesh")
     actions = parser.add_subparsers(required=True)
     info = _add_command(actions, "info", "check a mesh, and print its size, quality and tags")
-    _add_mesh(info)
+    add_mesh(info)
     convert = _add_command(actions, "convert", "check and repair a mesh, and save it as VTU or OFF")
-    _add_mesh(convert, "IN")
+    add_mesh(convert, "IN")
     voronoi = _add_command(actions, "voronoi", "mesh the unit square with Voronoi cells")
     voronoi.add_argument("cells", metavar="N", type=whole(1), help="the number of cells")
     voronoi.add_argument(
@@ -209,7 +160,7 @@ def _add_mesh_commands(commands: Any) -> None:
             "output", metavar="OUT", type=path, help="a .vtu file, or .off, which holds no tags"
         )
     for action in (info, convert, voronoi):
-        _add_output(action)
+        add_output(action)
 
 
 def create_parser() -> Parser:
@@ -224,6 +175,7 @@ def create_parser() -> Parser:
     commands = parser.add_subparsers(required=True)
     _add_solve(commands)
     _add_invert(commands)
+    _add_locate(commands)
     _add_mesh_commands(commands)
     return parser
 
@@ -260,7 +212,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         setattr(args, name, [x + rest for x, rest in getattr(args, name)])
     if unknown:
         args.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    args.has_model = args.command in ("solve", "invert") and args.mesh.lower().endswith(".toml")
+    takes_model = args.command in ("solve", "invert", "locate")
+    args.has_model = takes_model and args.mesh.lower().endswith(".toml")
     if args.has_model:
         _refuse_beside_model(args)
     elif getattr(args, "degree", 0) is None:

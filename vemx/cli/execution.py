@@ -21,12 +21,13 @@ from vemx.parallel import Comm, VemxWarning, on_root
 
 _COMMANDS = {
     "solve": poisson.solve,
-    "invert": poisson.invert,
+    "invert": poisson.find,
+    "locate": poisson.find,
     "info": meshes.inspect,
     "convert": meshes.inspect,
     "voronoi": meshes.voronoi,
 }
-_MODEL_COMMANDS = {"solve": models.solve, "invert": models.invert}
+_MODEL_COMMANDS = {"solve": models.solve, "invert": models.find, "locate": models.find}
 #: The library's keywords whose flags have another name.
 _FLAGS = {"max_dofs": "--adapt"}
 #: The errors that have a message for the user. Any other is a fault of vemx.

@@ -1,22 +1,23 @@
-"""``vemx solve`` and ``vemx invert`` with a model file."""
+"""``vemx solve``, ``vemx invert`` and ``vemx locate`` with a model file."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import ufl
 
 import vemx
-from vemx.cli import inversion, outputs, places
+from vemx.cli import inversion, location, outputs, places
 from vemx.cli.console import Console
+from vemx.cli.observations import Equation
 from vemx.cli.report import Report
 from vemx.errors import command_line
 from vemx.model.places import check_dimension, create_site
 from vemx.model.problem import Problem
 from vemx.model.reading import inputs, paths, read_model
 from vemx.model.tables import Table
-from vemx.parallel import Comm, on_root
+from vemx.parallel import Comm, on_root, warn
 from vemx.space.function import Function
 
 _MAP_SUFFIXES = (".gpkg", ".geojson", ".shp")
@@ -30,7 +31,8 @@ def _check_outputs(model: Table, args: Namespace, comm: Comm) -> None:
     """Refuse the outputs that could not be written, or that would replace an input."""
     output = model.table("output")
     read = [name for name in (args.mesh, args.readings, *inputs(model)) if name]
-    grids = (".vtu", *_MAP_SUFFIXES, *([".pvd"] if "time" in model else []))
+    has_series = "time" in model and (args.command == "solve" or not args.output)
+    grids = (".vtu", *_MAP_SUFFIXES, *([".pvd"] if has_series else []))
     for key, flag, suffixes in (
         ("files", args.output, grids),
         ("plot", args.plot, outputs.PICTURE_SUFFIXES),
@@ -49,6 +51,9 @@ class _Run:
         self._args, self._console, self._output = args, console, model.table("output")
         _check_outputs(model, args, comm)
         self.files = [args.output] if args.output else paths(self._output, "files")
+        if args.command != "solve" and any(map(_is_series, self.files)):
+            warn(comm, "Only vemx solve writes a .pvd series. Pass -o FILE.vtu for the last time.")
+            self.files = [name for name in self.files if not _is_series(name)]
         self._plot = args.plot or next(iter(paths(self._output, "plot")), None)
         console.stage(f"making the mesh of {args.mesh}")
         with command_line(None):
@@ -68,10 +73,8 @@ class _Run:
         """The value of u at each well."""
         return {name: float(well(uh)[0]) for name, well in self.problem.wells.items()}
 
-    def _drawing(self, sensors: Any) -> dict[str, Any]:
+    def _drawing(self) -> dict[str, Any]:
         """The keywords of `vemx.plot`."""
-        if sensors is not None:
-            return {"points": sensors}
         drawing = {"points": self._site.wells or None, "lines": self._site.rivers or None}
         contours = self._output.get("contours", 10)
         levels = contours if isinstance(contours, list) else int(contours) or None
@@ -83,16 +86,18 @@ class _Run:
         state: Function,
         budget: Any,
         shown: Sequence[Any],
-        sensors: Any = None,
+        draw: Callable[[Any], Any] | None = None,
     ) -> Report:
-        """Add the wells and the budget to a report, and write the outputs."""
+        """Add the wells and any budget to a report, and write the outputs."""
         report.members["wells"] = wells = self.at_wells(state)
         report.rows += [(f"u at well {name}", f"{value:.8g}") for name, value in wells.items()]
-        report.members |= _budget_members(budget)
-        report.footer = str(budget)
+        if budget is not None:
+            report.members |= _budget_members(budget)
+            report.footer = str(budget)
         files = [name for name in self.files if not _is_series(name)]
-        drawing, resolved = self._drawing(sensors), self._args.resolved
-        outputs.write(files, self._plot, self.mesh.comm, self._console, shown, resolved, drawing)
+        draw = draw or partial(vemx.plot, shown[0], **self._drawing())
+        resolved = self._args.resolved
+        outputs.write(files, self._plot, self.mesh.comm, self._console, shown, resolved, draw)
         report.members |= {"output": next(iter(self.files), None), "outputs": self.files}
         report.rows += [("output", name) for name in self.files]
         report.add(plot=self._plot)
@@ -107,6 +112,8 @@ def _budget_members(budget: Any) -> dict[str, Any]:
 def solve(args: Namespace, comm: Comm, console: Console) -> Report:
     """Find the steady u of a model, or u at its times."""
     model = read_model(args.mesh, comm)
+    if "time" in model:
+        model.table("time").require("times", "[1, 10]")
     run, report = _Run(model, args, comm, console), Report()
     V = run.problem.space
     report.add(cells=V.mesh.num_cells, degree=V.degree, dofs=V.dim)
@@ -133,16 +140,15 @@ def solve(args: Namespace, comm: Comm, console: Console) -> Report:
     return run.finish(report, uh, budget, [uh])
 
 
-def invert(args: Namespace, comm: Comm, console: Console) -> Report:
-    """Find the source that must be added to a model to give the readings."""
+def find(args: Namespace, comm: Comm, console: Console) -> Report:
+    """Find the distributed source, or the point sources, that a model lacks."""
     model = read_model(args.mesh, comm)
-    if "time" in model:
-        raise model.error("vemx invert takes steady models only. Remove [time].", "time")
     run = _Run(model, args, comm, console)
     problem = run.problem
-    fit = inversion.fit(args, console, problem.space, problem.a, problem.bcs, problem.load())
-    source = fit.result.source
-    fit.report.add_probes("source", run.probe_places, run.probes(source))
-    _, budget = problem.steady(**{"recovered source": source})
-    state = fit.result.state
-    return run.finish(fit.report, state, budget, [source, state], fit.table.points)
+    in_time = problem.observed if "time" in model else None
+    equation = Equation(problem.space, problem.a, problem.bcs, problem.load(), in_time)
+    search = inversion.invert if args.command == "invert" else location.locate
+    report, fields, loads, draw = search(args, console, equation)
+    report.add_probes(fields[0].name, run.probe_places, run.probes(fields[0]))
+    budget = None if in_time else problem.steady(loads)[1]
+    return run.finish(report, fields[-1], budget, fields, draw)

@@ -2,7 +2,8 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -47,13 +48,13 @@ def check_file(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> Non
 def check(args: Namespace) -> None:
     """Check the outputs of a command without a model."""
     inputs = [name for name in (args.mesh, args.readings) if name]
-    grids = (".vtu",) if args.command in ("solve", "invert") else (".vtu", ".off")
+    grids = (".vtu",) if args.command in ("solve", "invert", "locate") else (".vtu", ".off")
     for name, suffixes in ((args.output, grids), (args.plot, PICTURE_SUFFIXES)):
         if name:
             check_file(name, suffixes, inputs)
 
 
-def _render_picture(comm: Comm, subject: Any, drawing: Mapping[str, Any], suffix: str) -> bytes:
+def _render_picture(comm: Comm, draw: Callable[[Any], Any], suffix: str) -> bytes:
     """The content of a picture's file, on rank 0."""
 
     def axes() -> Any:
@@ -61,7 +62,7 @@ def _render_picture(comm: Comm, subject: Any, drawing: Mapping[str, Any], suffix
 
         return Figure(layout="constrained").subplots()
 
-    ax, content = vemx.plot(subject, on_root(comm, axes), **drawing), BytesIO()
+    ax, content = draw(on_root(comm, axes)), BytesIO()
     on_root(comm, lambda: ax.figure.savefig(content, format=suffix[1:], dpi=150))
     return content.getvalue()
 
@@ -73,13 +74,13 @@ def write(
     console: Console,
     subjects: Sequence[Any],
     resolved: bool,
-    drawing: Mapping[str, Any],
+    draw: Callable[[Any], Any],
 ) -> None:
-    """Write a mesh or functions, and draw the first of them with some keywords of `vemx.plot`."""
+    """Write a mesh or functions, and the picture that ``draw`` makes on the Axes it is given."""
     picture = b""
     if plot:  # Drawn first, so that a failure to draw leaves no file at all.
         console.stage(f"drawing {plot}")
-        picture = _render_picture(comm, subjects[0], drawing, Path(plot).suffix.lower())
+        picture = _render_picture(comm, draw, Path(plot).suffix.lower())
     for name in files:
         console.stage(f"writing {name}")
         vemx.write(name, *subjects, resolved=resolved)
@@ -98,9 +99,10 @@ def save(
     console: Console,
     report: Report,
     subjects: Sequence[Any],
-    points: Any = None,
+    draw: Callable[[Any], Any] | None = None,
 ) -> None:
-    """Write a mesh or functions and draw the first of them, as asked, and report the files."""
+    """Write a mesh or functions and a picture, by default of the first, and report the files."""
     files = [args.output] if args.output else []
-    write(files, args.plot, comm, console, subjects, args.resolved, {"points": points})
+    draw = draw or partial(vemx.plot, subjects[0])
+    write(files, args.plot, comm, console, subjects, args.resolved, draw)
     report.add(output=args.output, plot=args.plot)

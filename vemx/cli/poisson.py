@@ -1,4 +1,4 @@
-"""``vemx solve`` and ``vemx invert`` on a bare mesh: Poisson's equation with u = 0 around it."""
+"""The commands on a bare mesh: Poisson's equation with u = 0 around it."""
 
 from argparse import Namespace
 from typing import Any
@@ -8,8 +8,9 @@ import ufl
 
 import vemx
 from vemx.arrays import Floats
-from vemx.cli import inversion, meshes, outputs, places
+from vemx.cli import inversion, location, meshes, outputs, places
 from vemx.cli.console import Console
+from vemx.cli.observations import Equation
 from vemx.cli.report import Report
 from vemx.errors import about
 from vemx.mesh.core import Mesh
@@ -91,12 +92,15 @@ def _warn_of_level(problem: Any, readings: Floats) -> None:
         )
 
 
-def invert(args: Namespace, comm: Comm, console: Console) -> Report:
-    """Find the source from readings of u."""
+def find(args: Namespace, comm: Comm, console: Console) -> Report:
+    """Find a distributed source, or point sources, from readings of u."""
     V = _state_space(args, _read_mesh(args, comm, console))
-    probes = places.located(args.probe, V, "--probe")
-    table, result, report = inversion.fit(args, console, V, *_laplacian(V), doubt=_warn_of_level)
-    report.add(equation=_EQUATION.format("source"))
-    report.add_probes("source", args.probe, probes(result.source))
-    outputs.save(args, comm, console, report, [result.source, result.state], table.points)
+    probes, equation = places.located(args.probe, V, "--probe"), Equation(V, *_laplacian(V))
+    if args.command == "invert":
+        report, fields, _, draw = inversion.invert(args, console, equation, _warn_of_level)
+    else:
+        report, fields, _, draw = location.locate(args, console, equation)
+    report.add(equation=_EQUATION.format("source" if args.command == "invert" else "point sources"))
+    report.add_probes(fields[0].name, args.probe, probes(fields[0]))
+    outputs.save(args, comm, console, report, fields, draw)
     return report

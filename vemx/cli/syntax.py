@@ -101,12 +101,26 @@ def columns(text: str) -> list[str | None]:
     """The roles of a table's columns, such as ``name,x,y,_,value``."""
     roles = [role.strip().lower() for role in text.split(",")]
     used = sorted(role for role in roles if role not in ("", "_"))
-    if used != sorted({"x", "y", "value"} | {"z", "sigma", "name"} & set(used)):
+    optional = {"z", "sigma", "name", "time", "qualifier", "limit"}
+    if used != sorted({"x", "y", "value"} | optional & set(used)):
         raise argparse.ArgumentTypeError(
-            "must list x, y, value and optionally z, sigma and name once each, and _ for any "
-            f"other column, as in name,x,y,_,value; not {text!r}"
+            "must list x, y, value and optionally z, sigma, name, time, qualifier and limit once "
+            f"each, and _ for any other column, as in name,x,y,_,value; not {text!r}"
         )
     return [role if role in used else None for role in roles]
+
+
+def column(text: str) -> str | int:
+    """A column's heading, or its number."""
+    return int(text) if text.isdecimal() else text
+
+
+def sign(text: str) -> int:
+    """The sign of sources, as 1 or -1."""
+    signs = {"1": 1, "+1": 1, "+": 1, "positive": 1, "-1": -1, "-": -1, "negative": -1}
+    if text not in signs:
+        raise argparse.ArgumentTypeError(f"must be positive or negative, or 1 or -1, not {text!r}")
+    return signs[text]
 
 
 def path(text: str) -> str:

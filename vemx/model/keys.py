@@ -4,9 +4,11 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from datetime import date
 from itertools import pairwise
 from typing import Any
 
+from vemx.io.times import unit_named
 from vemx.model.tables import Table, suggestion
 
 
@@ -109,6 +111,11 @@ KEYS: dict[str, Any] = {
         ),
         "step": _POSITIVE,
         "initial": Kind('a number or "steady"', lambda v: _is_number(v) or v == "steady"),
+        "start": Kind("a date without quotes, such as 2020-01-31", lambda v: isinstance(v, date)),
+        "unit": Kind(
+            'one of "second", "minute", "hour", "day", "week" and "year", in quotes',
+            lambda value: _is_text(value) and unit_named(value) is not None,
+        ),
     },
     "output": {
         "files": _FILES,

@@ -1,6 +1,6 @@
 """The forms that a model stands for, and their solution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import ufl
@@ -9,6 +9,7 @@ from ufl import dot, grad
 from vemx.forms.form import form
 from vemx.functionals.lines import LineIntegrals
 from vemx.functionals.points import Points
+from vemx.io.readings import Histories, Readings
 from vemx.model.coefficients import Coefficients
 from vemx.model.places import Site, is_inside, tag_of
 from vemx.model.tables import Table
@@ -136,14 +137,13 @@ class Problem:
         """The right-hand side, with more terms or without the wells."""
         return sum([*self._loads, *more, *(self._pumping if pumping else [])])
 
-    def steady(self, **sources: Any) -> tuple[Function, Any]:
-        """The steady solution and its budget, with more sources by their names in the budget."""
-        loads = {name: source * self._v * ufl.dx for name, source in sources.items()}
+    def steady(self, more: Mapping[str, Any] | None = None) -> tuple[Function, Any]:
+        """The steady solution and its budget, with more loads by their names in the budget."""
+        loads = dict(more or {})
         problem = LinearProblem(self.a, self.load(*loads.values()), bcs=self.bcs)
         return problem.solve(), problem.budget(self._names | loads)
 
-    def in_time(self) -> Iterator[tuple[float, Function, Any]]:
-        """Each of the model's times, the solution then, and the budget of the step before it."""
+    def _evolution(self, times: Any) -> Evolution:
         time = self._model.table("time")
         initial = time["initial"]
         if initial == "steady":
@@ -151,8 +151,21 @@ class Problem:
         else:
             initial = float(initial)
         mass = self._coefficients.field("storage") * self._u * self._v * ufl.dx(domain=self._mesh)
-        times, step = [float(t) for t in time["times"]], float(time["step"])
         with time.blamed("step"):
-            evolution = Evolution(mass, self.a, times=times, dt=step, initial=initial)
+            return Evolution(mass, self.a, times=times, dt=float(time["step"]), initial=initial)
+
+    def observed(self, table: Readings) -> tuple[Histories, Evolution]:
+        """A table's readings by the model's clock, and the evolution to their times."""
+        time = self._model.table("time")
+        has_dates = table.times is not None and table.times.dtype.kind == "M"
+        if has_dates:
+            time.require("start", "2020-01-01, the date of t = 0, since the readings have dates")
+        with time.blamed("start"):
+            histories = table.over_time(time["start"] if has_dates else None, time.get("unit"))
+        return histories, self._evolution(histories.times)
+
+    def in_time(self) -> Iterator[tuple[float, Function, Any]]:
+        """Each of the model's times, the solution then, and the budget of the step before it."""
+        evolution = self._evolution([float(t) for t in self._model["time"]["times"]])
         for now, solution in evolution.run(self.load(), self.bcs):
             yield float(now), solution, evolution.budget(self._names)

@@ -107,8 +107,10 @@ def _read(file: str) -> Table:
         _check_boundary(boundary)
     _check_features(model)
     if "time" in model:
-        for key, example in (("times", "[1, 10]"), ("step", "0.1"), ("initial", "0")):
+        for key, example in (("step", "0.1"), ("initial", "0")):
             model.table("time").require(key, example)
+    if "start" in model.table("time"):
+        model.table("time").require("unit", '"day", the unit of time of the coefficients')
     return model
 
 
