@@ -14,12 +14,14 @@
 # # Quick start: from a source to a solution, and back
 #
 # This is what `./run demo` runs. It solves Poisson's equation with a point load on a polygonal
-# mesh, and then recovers an unknown source from noisy readings. Files go to `output/`.
+# mesh, locates that load from a few noisy readings, and then recovers a smooth source. Files go to
+# `output/`.
 
 # %%
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl import dx, exp, grad, inner, pi
@@ -52,19 +54,21 @@ uh = vemx.LinearProblem(a, vemx.Points([c]).as_source(1.0), bcs=[bc]).solve()
 # mirror images in $y = 0$ and $y = 1$, with alternating signs, add up to that of the square. The
 # solution has a logarithmic peak, so the $L^2$ error is of order $h$ whatever the degree.
 
+
 # %%
+def green(x, y):
+    """Green's function of the square, for UFL's coordinates or for numbers."""
+
+    def strip(height):
+        along = ufl.cosh(pi * (y - height))
+        ratio = (along - ufl.cos(pi * (x + c[0]))) / (along - ufl.cos(pi * (x - c[0])))
+        return ufl.ln(ratio) / (4 * pi)
+
+    return sum(strip(2 * m + c[1]) - strip(2 * m - c[1]) for m in range(-2, 4))
+
+
 x, y = ufl.SpatialCoordinate(mesh)
-
-
-def strip(height):
-    """Green's function of the strip, for a load at (c[0], height)."""
-    along = ufl.cosh(pi * (y - height))
-    ratio = (along - ufl.cos(pi * (x + c[0]))) / (along - ufl.cos(pi * (x - c[0])))
-    return ufl.ln(ratio) / (4 * pi)
-
-
-green = sum(strip(2 * m + c[1]) - strip(2 * m - c[1]) for m in range(-2, 4))
-error = vemx.errornorm(uh, green, relative=True)
+error = vemx.errornorm(uh, green(x, y), relative=True)
 assert error < mesh.hmax
 
 vemx.write(output / "point_load.vtu", uh)
@@ -74,6 +78,31 @@ if comm.rank == 0:
     print(f"Point load: {mesh.num_cells} polygons, {V.dim} dofs, {comm.size} rank(s)")
     print(f"  relative L2 error against Green's function: {error:.2e}")
     print("  wrote output/point_load.vtu and output/point_load.png")
+
+# %% [markdown]
+# ## Where is the load?
+#
+# Now we forget the load, and keep only 16 values of the exact solution, with noise of 0.001. vemx
+# finds the fewest point sources that explain them. The ellipse in the picture holds the source
+# with a probability of 95 %.
+
+# %%
+places = np.mgrid[0.125:1:0.25, 0.125:1:0.25].reshape(2, -1).T
+exact = np.array([float(green(*place)) for place in places])
+measured = exact + np.random.default_rng(0).normal(0, 0.001, len(places))
+found = vemx.PointSourceProblem(a, vemx.Points(places), bcs=[bc]).solve(measured, noise=0.001)
+
+(point,), (strength,) = found.points, found.strengths
+deviations = np.sqrt(found.covariances[0].diagonal())
+assert np.all(np.abs([*(point - c), strength - 1]) < 3 * deviations)
+
+ax = found.plot()
+if comm.rank == 0:
+    ax.figure.savefig(output / "located.png")
+    print(f"Locating that load, of strength 1 at {c}, from {len(places)} noisy readings")
+    print(f"  found one source at ({point[0]:.3f}, {point[1]:.3f}) +- {deviations[:2].max():.3f}")
+    print(f"  its strength: {strength:.3f} +- {deviations[2]:.3f}")
+    print("  wrote output/located.png")
 
 # %% [markdown]
 # ## An unknown source
