@@ -166,14 +166,15 @@ def aquifer(comm, cells, element, transform):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("element", "is_logarithm", "guess"),
-    [(("VEM", 1), True, 4.0), pytest.param(("DG", 0), False, 0.02, marks=pytest.mark.parallel)],
+    [(("VEM", 1), True, 4.0), pytest.param(("DG", 0), False, 20.0, marks=pytest.mark.parallel)],
 )
 def test_a_field_beside_a_constant(comm, element, is_logarithm, guess):
     sensors = vemx.Points(np.random.default_rng(2).uniform(0.03, 0.97, (60, 2)))
-    fine, truth, _ = aquifer(comm, 300, ("VEM", 2), ufl.exp)
+    fine, truth, _ = aquifer(comm, 400, ("VEM", 2), ufl.exp)
     truth.interpolate(log_conductivity)
     readings = noisy(sensors(fine.solve()), 5e-3)
-    problem, m, head = aquifer(comm, 80, element, ufl.exp if is_logarithm else lambda m: m)
+    # The deviations leave out the error of the mesh, which must so be well below the noise.
+    problem, m, head = aquifer(comm, 200, element, ufl.exp if is_logarithm else lambda m: m)
     m.interpolate(guess)
     head.value = 0.0
     result = vemx.calibrate(problem, [m, head], sensors, readings, noise=5e-3)

@@ -113,7 +113,7 @@ class Penalty:
                 f"regularizer must be a list with one bilinear form for each of the {len(fields)} "
                 "Functions among the parameters."
             )
-        self._alpha, self._priors = alpha, []
+        self._alpha, self._priors = None if alpha is None else float(alpha), []
         for field, form in zip(fields, forms, strict=True):
             F = field.function_space
             self._priors.append(Prior(F, smoothness(F) if form is None else form, None, None))
@@ -127,7 +127,7 @@ class Penalty:
         for i, (prior, part) in enumerate(zip(self._priors, self._parts, strict=True)):
             found = prior.solve(slopes[part].copy())
             if not self._factors[i]:
-                self._factors[i] = summed(self._comm, np.sum(found * slopes[part]))
+                self._factors[i] = self._comm.allreduce(float(np.sum(found * slopes[part])))
             result[part] = found / (self._factors[i] or 1.0)
         return result
 
@@ -156,7 +156,8 @@ class Penalty:
         gram, alpha, likeliest = (gram + gram.T) / 2, self._alpha, self._alpha
         if alpha is None:
             data = gaps + summed(self._comm, departure @ slopes)
-            alpha, likeliest = _weights(gram, data, free, count, _GREATEST_GAIN**2 * gaps @ gaps)
+            least = _GREATEST_GAIN**2 * float(gaps @ gaps)
+            alpha, likeliest = _weights(gram, data, free, count, least)
         values, vectors = np.linalg.eigh(gram)
         kept = values > 1e-12 * values[-1]
         basis = representers @ (vectors[:, kept] / np.sqrt(values[kept]))
@@ -168,4 +169,4 @@ class Penalty:
         if of_rest > 1e-10 * of_whole:
             basis = np.column_stack([basis, rest / np.sqrt(of_rest)])
             coordinates = np.append(coordinates, np.sqrt(of_rest))
-        return Subspace(basis, coordinates, gram, float(alpha), float(likeliest))
+        return Subspace(basis, coordinates, gram, float(alpha), float(likeliest or alpha))

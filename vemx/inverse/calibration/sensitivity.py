@@ -6,7 +6,7 @@ load dR/dp. A Constant takes one tangent sweep, and the fields take one adjoint 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class Sensitivity:
 
     def __init__(self, forward: ForwardMap, parameters: Parameters) -> None:
         self._forward, self._parameters, self._space = forward, parameters, forward.space
-        self._stepper: Any = forward.stepper
+        self._stepper = cast(Any, forward.stepper)
         problem, entries = self._stepper.problem, parameters.entries
         if isinstance(problem, NonlinearProblem):
             self._forms = [(-1.0, problem.residual)]
