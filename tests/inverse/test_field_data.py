@@ -178,6 +178,17 @@ def test_bad_keywords_are_named(problem, options, message):
         problem.solve(READINGS, **({"noise": NOISE} | options))
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("robust", [False, True])
+def test_readings_of_a_point_source_are_recognised(problem, robust):
+    V, u, v = arguments(vemx.create_unit_square(MPI.COMM_WORLD, 15, 15), 2)
+    load = vemx.Points([CENTRE]).as_source()
+    state = vemx.LinearProblem(stiffness(u, v), load, bcs=clamped(V)).solve()
+    with pytest.warns(vemx.VemxWarning, match=r"point sources, at \(0.(39|4).*PointSourceProblem"):
+        result = problem.solve(vemx.Points(PLACES)(state) + ERRORS, noise=NOISE, robust=robust)
+    assert not result.outliers.any()
+
+
 def test_a_rule_that_oversmooths_is_reported(problem):
     """These readings are so precise that the corner which noise makes is beyond the spectrum."""
     limit = np.quantile(READINGS, 0.3)

@@ -14,7 +14,7 @@ from vemx.arrays import Floats
 from vemx.element.registry import MAX_DEGREE
 from vemx.forms.coupling import mass_between
 from vemx.functionals.base import FunctionalSet
-from vemx.inverse import doubts
+from vemx.inverse import concentration, doubts
 from vemx.inverse.forward import ForwardMap, as_function
 from vemx.inverse.measurements import Measurements
 from vemx.inverse.nonnegative import Nonnegative
@@ -174,6 +174,9 @@ class InverseSourceProblem:
         assert linear is not None
         known = forward.readings(self._load_of(mean))
         estimate = from_root(comm, lambda: linear.solve(data, known, choice))
+        cells = self._cells if F.mesh.topology is forward.space.mesh.topology else None
+        if concentration.explains_suspects(forward, data, estimate, cells):
+            estimate = from_root(comm, lambda: linear.solve(data, known, choice, screen=False))
         spectrum, rule = linear.spectrum, choice if isinstance(choice, str) else None
         if rule and not data.has_noise:
             doubts.warn_of_repeats(comm, gram, data.values)
@@ -185,6 +188,9 @@ class InverseSourceProblem:
         predicted, state = forward.solve(self._load_of(source))
         fit = estimate.fit(data, predicted)
         doubts.warn_of_fit(comm, fit, estimate, known, nonnegative)
+        # A non-negative source can be as concentrated as a point, and claims no error bars.
+        if not nonnegative:
+            concentration.warn_of_points(forward, estimate, cells)
 
         def variance(functionals: FunctionalSet) -> Any:
             if not data.has_noise:

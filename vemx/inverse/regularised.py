@@ -144,11 +144,16 @@ class Regularised:
         noise = data.noise if data.has_noise else None
         return contradicted(self.spectrum, estimate.curve, signal, noise)
 
-    def solve(self, data: Measurements, known: Floats, choice: float | str) -> Estimate:
-        """The minimiser for readings, the predictions without a source, and alpha or its rule."""
+    def solve(
+        self, data: Measurements, known: Floats, choice: float | str, screen: bool = True
+    ) -> Estimate:
+        """The minimiser for readings, the predictions without a source, and alpha or its rule.
+
+        Without ``screen``, no reading is suspected or set aside.
+        """
         outliers: Bools = np.zeros(len(known), dtype=bool)
         found: list[int] = []
-        if data.robust or data.has_noise:
+        if screen and (data.robust or data.has_noise):
             found = self._contradicted(data.without(outliers), known)
         while data.robust and found and outliers.sum() < data.count / 4:
             outliers[found] = True

@@ -111,6 +111,11 @@ class Curve:
         freedom = damping.sum() - (len(damping) - self.size)
         return float(np.sqrt(damping**2 @ self.squares / freedom))
 
+    def deviance(self, alpha: Any, noise: float | None) -> Floats:
+        """Minus twice the logarithm of the readings' likelihood under the prior of an alpha."""
+        damping = self.damping(alpha)
+        return deviance(-np.log(damping).sum(axis=-1), damping @ self.squares, self.size, noise)
+
     def cross_validation(self, alpha: Any) -> Any:
         """The GCV function with inflated degrees of freedom; infinite where they reach N."""
         left = 1 - INFLATION * (1 - self.damping(alpha)).sum(axis=-1) / self.size
@@ -197,13 +202,8 @@ def _alpha_by_likelihood(curve: Curve, noise: float | None) -> float:
 
     The most likely one itself is no source at all for weak readings, with error bars of zero.
     """
-
-    def score(alpha: Any) -> Floats:
-        damping = curve.damping(alpha)
-        return deviance(-np.log(damping).sum(axis=-1), damping @ curve.squares, curve.size, noise)
-
     alphas = curve.alphas()
-    scores = score(alphas)
+    scores = curve.deviance(alphas, noise)
     bound = scores.min() + 1
     if (first := int(np.argmax(scores <= bound))) == 0:
         return float(alphas[0])
