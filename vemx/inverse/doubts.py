@@ -74,4 +74,4 @@ def warn_of_fit(comm: Comm, fit: Fit, estimate: Estimate, known: Floats, nonnega
     elif suspects:
         warn(comm, suspects)
     else:
-        fit.warn_of_misfit(comm, sign if nonnegative else "", slack=2.0 if nonnegative else 1.25)
+        fit.warn_of_misfit(comm, sign if nonnegative else "", slack=FAR if nonnegative else 1.25)
