@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vemx.arrays import Bools, format_point
+from vemx.arrays import Bools, Floats, format_point
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.measurements import Measurements
 from vemx.inverse.points.locator import explained_by_points
 from vemx.inverse.regularised import Estimate
-from vemx.parallel import warn
+from vemx.parallel import summed, warn
 
 #: The search is left out beyond this many sensors, readings, or sensors times dofs times stages.
 _MOST_SENSORS, _MOST_READINGS, _MOST_WORK = 200, 1000, 5e6
@@ -41,10 +41,18 @@ def explains_suspects(
     return of_others is not None and len(of_all.points) <= len(of_others.points)
 
 
-def warn_of_points(forward: ForwardMap, estimate: Estimate, cells: Bools | None) -> None:
+def _has_peaks(forward: ForwardMap, source: Floats) -> bool:
+    """Whether the owned dofs of a source have heavier tails than a normal distribution."""
+    count, second, fourth = summed(forward.comm, np.array([np.sum(source**n) for n in (0, 2, 4)]))
+    return bool(count * fourth > 3 * second**2)
+
+
+def warn_of_points(
+    forward: ForwardMap, estimate: Estimate, source: Floats, cells: Bools | None
+) -> None:
     """Warn if points make the readings far more likely than any size of the prior. Collective."""
     curve, noise = estimate.curve, estimate.noise
-    if not _is_affordable(forward, estimate.kept):
+    if not (_is_affordable(forward, estimate.kept) and _has_peaks(forward, source)):
         return
     smooth = curve.deviance(curve.alphas(), noise).min()
     # A fitted number costs the logarithm of the squared ratio of the signal to the noise.

@@ -190,7 +190,7 @@ class InverseSourceProblem:
         doubts.warn_of_fit(comm, fit, estimate, known, nonnegative)
         # A non-negative source can be as concentrated as a point, and claims no error bars.
         if not nonnegative:
-            concentration.warn_of_points(forward, estimate, cells)
+            concentration.warn_of_points(forward, estimate, change[:, 0], cells)
 
         def variance(functionals: FunctionalSet) -> Any:
             if not data.has_noise:
