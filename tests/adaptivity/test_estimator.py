@@ -152,8 +152,9 @@ def test_what_it_cannot_estimate_is_refused(comm):
         vemx.estimate(point)
     with pytest.raises(ValueError, match='not square-integrable. Use norm="L2"'):
         estimated(point)
-    with pytest.raises(ValueError, match="norm must be"):
-        estimated(point, "H2")
+    for norm in ("H2", "max"):
+        with pytest.raises(ValueError, match="norm must be"):
+            estimated(point, norm)
     with pytest.raises(ValueError, match="must be a vemx.LinearProblem .* not a Function"):
         vemx.estimate(point.u)
     _, u, v = arguments(mesh, 1)
@@ -161,8 +162,8 @@ def test_what_it_cannot_estimate_is_refused(comm):
         estimated(vemx.LinearProblem(u * v * dx, v * dx))
     with pytest.raises(ValueError, match="derivatives of both functions on facets"):
         vemx.estimate(vemx.LinearProblem(u * v * dx + inner(grad(u), grad(v)) * ds, v * dx))
-    _, u, v = arguments(mesh, 3, sobolev=2)
-    with pytest.raises(ValueError, match="sobolev=2"):
+    _, u, v = arguments(mesh, 5, sobolev=3)
+    with pytest.raises(ValueError, match="this space is sobolev=3"):
         vemx.estimate(vemx.LinearProblem(u * v * dx, v * dx))
 
 

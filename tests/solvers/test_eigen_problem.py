@@ -97,7 +97,7 @@ def test_what_it_cannot_solve_is_refused(squares):
     for forms, count, message in [
         ((a + u.dx(0) * v * dx, m), 1, "a is not symmetric"),
         ((a, (x[0] - 0.5) * u * v * dx), 1, "semi-definite"),
-        ((a, other * dx), 1, "of one space"),
+        ((a, other * dx), 1, "of m belongs to another space"),
         ((a, v * dx), 1, "m must be a bilinear form"),
         ((a, m), 0, "count must be"),
     ]:
@@ -150,3 +150,20 @@ def test_square_plates_have_their_known_frequencies(squares, is_clamped, expecte
     bending = 0.7 * inner(grad(grad(u)), grad(grad(v))) + 0.3 * ufl.div(grad(u)) * ufl.div(grad(v))
     problem = vemx.EigenProblem(bending * dx, u * v * dx, bcs=clamped(W) if is_clamped else None)
     assert np.sqrt(problem.solve(len(expected))[0]) == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+@pytest.mark.parametrize(("n", "viscosity"), [(2, 1.0), (6, 1e-9), (6, 1e12)])
+def test_stokes_flow_in_a_closed_box_decays_at_its_known_rates(comm, n, viscosity):
+    mesh = vemx.create_unit_square(comm, n, n, "quadrilateral")
+    V, Q = (vemx.functionspace(mesh, e) for e in (("VEM", 3, (2,)), ("DG", 2)))
+    W = ufl.MixedFunctionSpace(V, Q)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = viscosity * stiffness(u, v) - (p * ufl.div(v) + q * ufl.div(u)) * dx
+    expected = [52.3447, 92.1244, 92.1244][: n // 2]
+    problem = vemx.EigenProblem(a, inner(u, v) * dx, bcs=clamped(V, (0.0, 0.0)))
+    values, ((velocity, pressure), *_) = problem.solve(len(expected))
+    assert values / viscosity == pytest.approx(expected, rel=3 / n**4)
+    assert vemx.assemble(inner(velocity, velocity) * dx) == pytest.approx(1, abs=0.02)
+    assert abs(vemx.assemble(pressure * dx)) < 1e-9 * viscosity

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from vemx.adaptivity.cells import CellTerms
 from vemx.adaptivity.residual import Residual
@@ -14,7 +15,7 @@ from vemx.forms.facets import sides_of
 from vemx.forms.terms import Integral, Key
 from vemx.polynomials.monomials import positions
 from vemx.polynomials.quadrature import simplex_rule
-from vemx.space.bcs import as_bcs, prescribed_facets
+from vemx.space.bcs import prescribed, prescribed_facets
 
 
 def _numbers(places: BoundaryPoints) -> Ints:
@@ -37,7 +38,7 @@ def _facet_terms(residual: Residual, points: Floats) -> Floats:
     """(2 + dim, pieces, q, components): the factors of v, its gradient, and Robin's u v."""
     topology = residual.fields.topology
     count = topology.piece_offsets[topology.facets.num_owned]
-    parts = np.zeros((2 + topology.dim, count, len(points), residual.space.block_size))
+    parts = np.zeros((2 + topology.dim, count, len(points), residual.size))
     for pieces, (v,), values in _on_facets(residual, residual.integrals, points):
         parts[positions(1, topology.dim)[v.derivative], pieces, :, v.component] += values
     for pieces, (v, u), values in _on_facets(residual, residual.facet_operator, points):
@@ -49,11 +50,11 @@ def _facet_terms(residual: Residual, points: Floats) -> Floats:
 def _dirichlet_gaps(residual: Residual, points: Floats) -> tuple[Bools, Floats]:
     """Which owned facets are prescribed, and (pieces, q, components): the data minus the trace."""
     space, topology = residual.space, residual.fields.topology
-    prescribed = np.zeros((topology.facets.num_owned, space.block_size), dtype=bool)
-    gaps = np.zeros((topology.piece_offsets[len(prescribed)], len(points), space.block_size))
-    for bc in as_bcs(residual.bcs, space):
+    is_dirichlet = np.zeros((topology.facets.num_owned, residual.size), dtype=bool)
+    gaps = np.zeros((topology.piece_offsets[len(is_dirichlet)], len(points), residual.size))
+    for bc in residual.bcs:
         held = prescribed_facets(space, [bc])
-        prescribed |= held
+        is_dirichlet |= held
         facets = np.flatnonzero(held.any(axis=1))
         places = BoundaryPoints(topology, topology.dim - 1, facets, points)
         if (data := bc.values_at(places)) is not None:
@@ -63,7 +64,31 @@ def _dirichlet_gaps(residual: Residual, points: Floats) -> tuple[Bools, Floats]:
             )
             pieces, is_held = _numbers(places), held[places.pieces.entities, None]
             gaps[pieces] = np.where(is_held, gap.swapaxes(0, 1), gaps[pieces])
-    return prescribed, gaps
+    return is_dirichlet, gaps
+
+
+def _clamped(residual: Residual) -> Bools:
+    """(owned facets, components): where a plate's slope is prescribed too. Collective."""
+    space, numbering = residual.space, residual.space.dofmap.numbering
+    fixed = np.zeros((numbering.size, space.block_size), dtype=bool)
+    fixed.ravel()[: space.num_owned] = prescribed(space, residual.bcs)
+    facets = np.arange(space.topology.facets.num_owned)
+    return space.dofmap.at_all_dofs(1, facets, numbering.update(fixed))
+
+
+def _move_twist_into_shear(parts: Floats, edges: BoundaryPoints) -> None:
+    """Integrate the factor of a plate's tangential slope by parts along each edge.
+
+    That gives Kirchhoff's shear force, and leaves only the bending moment on the gradient. The ends
+    add nothing, since a function and its interpolant agree at the vertices.
+    """
+    lengths, s = edges.geometry.measure, 2 * edges.points[:, 1] - 1
+    tangents = (edges.geometry.tangents[:, 0] / lengths)[:, :, None, None]
+    twist = (parts[1:3] * tangents).sum(axis=0)
+    parts[1:3] -= twist * tangents
+    slopes = legendre.legval(s, legendre.legder(np.eye(len(s)), scl=2)).T
+    derivative = slopes @ np.linalg.inv(legendre.legvander(s, len(s) - 1))
+    parts[0] -= derivative @ twist / lengths[:, None, None]
 
 
 def facet_norms(residual: Residual, cells: CellTerms, lines: Floats) -> Floats:
@@ -78,7 +103,7 @@ def facet_norms(residual: Residual, cells: CellTerms, lines: Floats) -> Floats:
     """
     topology, dim = residual.fields.topology, residual.fields.topology.dim - 1
     # A face has several pieces, which need fewer points each than an edge does.
-    points, weights = simplex_rule(dim, 2 * residual.space.degree + (2 if dim == 1 else 0))
+    points, weights = simplex_rule(dim, 2 * residual.degree + (2 if dim == 1 else 0))
     owned, interior = topology.facets.num_owned, topology.interior_facets
     plus = BoundaryPoints(topology, dim, np.arange(owned), points)
     minus = BoundaryPoints(topology, dim, interior, points, 1)
@@ -88,15 +113,19 @@ def facet_norms(residual: Residual, cells: CellTerms, lines: Floats) -> Floats:
     mean = lines[facets, 0] / whole
     variance = lines[facets, 1] / whole - mean**2
     variance[variance < 1e-10 * mean**2] = 0.0
-    parts[0] += cells.normal_flux(plus) + mean[:, None]
-    parts[0, _numbers(minus)] += cells.normal_flux(minus)
-    prescribed, gaps = _dirichlet_gaps(residual, points)
+    parts[:-1] += cells.on_facets(plus)
+    parts[:-1, _numbers(minus)] += cells.on_facets(minus)
+    parts[0] += mean[:, None]
+    if residual.order == 2:
+        _move_twist_into_shear(parts, plus)
+        parts[1:-1] *= ~_clamped(residual)[facets, None]
+    held, gaps = _dirichlet_gaps(residual, points)
     means = [
-        np.where(prescribed[facets], 0.0, weights @ parts[0] ** 2 + variance),
+        np.where(held[facets], 0.0, weights @ parts[0] ** 2 + variance),
         weights @ (parts[1:-1] ** 2).sum(axis=0),
         weights @ gaps**2,
         weights @ np.abs(parts[-1]) / whole,
     ]
-    norms = np.zeros((topology.facets.size, 4, residual.space.block_size))
+    norms = np.zeros((topology.facets.size, 4, residual.size))
     np.add.at(norms, facets, np.stack(means, axis=1) * plus.geometry.measure[:, None, None])
     return topology.facets.update(norms)

@@ -16,8 +16,6 @@ from vemx.errors import option
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.mesh.refinement import TooSmallError, refine
 from vemx.parallel import warn
-from vemx.space.function import Function
-from vemx.space.functionspace import FunctionSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,22 +24,24 @@ class AdaptiveStep:
 
     Attributes:
         mesh: Its mesh.
-        solution: The solution there.
-        dofs: The number of its dofs.
+        solution: The solution there: a Function, or a list of them for a mixed problem.
+        dofs: The number of its dofs, of all fields.
         estimate: The estimate of its error, the Euclidean norm of the indicators.
         indicators: One for each cell, in input order, on every rank.
     """
 
     mesh: Mesh
-    solution: Function = field(repr=False)
+    solution: Any = field(repr=False)
     dofs: int
     estimate: float
     indicators: Floats = field(repr=False)
 
 
-def _dofs_on(mesh: Mesh, like: FunctionSpace) -> int:
-    pairs = zip(like.family.entity_dofs, mesh.topology.entities, strict=True)
-    return like.block_size * sum(count * entities.total for count, entities in pairs)
+def _dofs_on(mesh: Mesh, solution: Any) -> int:
+    """How many dofs the spaces of a solution would have on another mesh."""
+    spaces = [f.function_space for f in (solution if isinstance(solution, list) else [solution])]
+    totals = [entities.total for entities in mesh.topology.entities]
+    return sum(V.block_size * int(np.dot(V.family.entity_dofs, totals)) for V in spaces)
 
 
 def _step(
@@ -50,19 +50,19 @@ def _step(
     """The step and the round-off in its estimate, or the number of dofs if that is too large."""
     problem = build(mesh)
     check_problem(problem, "What build returns")
-    space = problem.u.function_space
-    if space.mesh is not mesh:
+    layout = problem.layout
+    if layout.spaces[0].mesh is not mesh:
         raise ValueError(
             "build made its problem on another mesh than it was given. Make the space, the forms "
             "and the conditions inside build, from its argument."
         )
-    if space.dim > max_dofs:
-        return space.dim
+    if layout.dim > max_dofs:
+        return layout.dim
     solution = problem.solve()
     with Timer("vemx: estimate error"):
         indicators, floor = indicators_and_floor(problem, norm)
     total = float(np.linalg.norm(indicators))
-    return AdaptiveStep(mesh, solution, space.dim, total, indicators), floor
+    return AdaptiveStep(mesh, solution, layout.dim, total, indicators), floor
 
 
 def _steps(
@@ -99,7 +99,7 @@ def _steps(
         if mesh.num_cells == step.mesh.num_cells:
             reason = "no cell is marked"
             break
-        if _dofs_on(mesh, step.solution.function_space) > max_dofs:
+        if _dofs_on(mesh, step.solution) > max_dofs:
             break
         result = _step(build, mesh, norm, max_dofs)
     if tolerance is not None:
@@ -127,7 +127,7 @@ def adapt(
         build: Takes a mesh, and returns a `LinearProblem` or a `NonlinearProblem` on it.
         mesh: The first mesh.
         max_dofs: No step has more dofs than this.
-        norm: ``"L2"`` or ``"energy"``, as in `estimate`.
+        norm: ``"L2"``, ``"H1"`` or ``"energy"``, as in `estimate`.
         tolerance: Stop once the estimate is no larger. It warns if this is not reached.
         mark: Takes a step, and returns the cells as `refine` takes them. By default it is
             ``mark_bulk(step.indicators)``.

@@ -27,13 +27,13 @@ def add_measures(integrals: list[Integral], fields: Fields, shares: LoadShares) 
         own = [integral for integral in integrals if integral.support is support]
         places = support.scattered(fields.topology, 2 * max(i.degree for i in own), None)
         evaluate = ScatteredEvaluator(fields, places)
-        density = np.zeros((len(places.rows), shares.space.block_size))
+        density = np.zeros((len(places.rows), shares.size))
         with raising_on_all_ranks(fields.topology.comm):
             for integral in own if len(density) else ():
                 covered = integral.entry is None or places.rows == integral.entry
                 for (v,), node in integral.terms.items():
                     values = evaluate.spread(evaluate.unchecked(node))[0]
-                    density[:, v.block] += np.where(covered, values, 0.0)
+                    density[:, v.component] += np.where(covered, values, 0.0)
         if support.dimension == 0 or support.radius is not None:
             np.add.at(shares.forces, places.cells, np.abs(density) * places.weights[:, None])
         else:

@@ -61,7 +61,7 @@ class Family(ABC):
     is_virtual: ClassVar[bool] = True
     #: Whether the dofs hold derivatives. They are then scaled by lengths of the vertices.
     dofs_hold_derivatives: ClassVar[bool] = False
-    #: Whether the residual estimator holds, which assumes a conforming second-order space.
+    #: Whether the residual estimator holds, which assumes a space that lies in H1 or H2.
     has_estimator: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

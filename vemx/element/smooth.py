@@ -36,6 +36,10 @@ class Smooth(Family):
         return f"sobolev={self.sobolev}"
 
     @property
+    def has_estimator(self) -> bool:  # type: ignore[override]
+        return self.sobolev == 2
+
+    @property
     def least_degree(self) -> int:
         return 2 * self.sobolev - 1
 

@@ -143,7 +143,7 @@ class Averages(ComponentwiseSet):
         rows, cells, fractions = (a[means.data > 0] for a in (means.row, means.col, means.data))
         volumes = self._shapes(mesh.topology, means.shape[0])[2]
         volumes[volumes == 0] = np.inf  # A tag covers its cells whole.
-        masses = weights.reshape(-1, shares.space.block_size)[rows] * fractions[:, None]
+        masses = weights.reshape(-1, shares.size)[rows] * fractions[:, None]
         np.add.at(shares.density, cells, masses / volume[cells, None])
         covered = fractions * volumes[rows] / volume[cells]
         covered[covered > 1 - 1e-9] = 1.0

@@ -107,7 +107,5 @@ class LineIntegrals(Sampled):
         length = located.route.send(
             np.linalg.norm(pieces[:, 1] - pieces[:, 0], axis=1)[located.found]
         )
-        g = located.route.send(
-            weights.reshape(-1, shares.space.block_size)[lines[which[located.found]]]
-        )
+        g = located.route.send(weights.reshape(-1, shares.size)[lines[which[located.found]]])
         shares.add_lines(located, length, g)

@@ -154,8 +154,6 @@ class Points(Sampled):
             super().add_to_estimate(shares, weights)
             return
         located = locate(topology, self._on_root(topology.comm, topology.dim))
-        strengths = located.route.send(
-            np.abs(weights).reshape(-1, shares.space.block_size)[located.found]
-        )
+        strengths = located.route.send(np.abs(weights).reshape(-1, shares.size)[located.found])
         which, cells, _ = touching(topology, places_of(topology, located))
         np.add.at(shares.forces, cells, strengths[which] / np.sqrt(np.bincount(which)[which, None]))

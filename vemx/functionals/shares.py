@@ -1,5 +1,7 @@
 """What loads from ``as_source`` tell the error estimator, cell by cell."""
 
+from math import prod
+
 import numpy as np
 
 from vemx.arrays import Floats, Ints
@@ -28,6 +30,7 @@ class LoadShares:
 
     Attributes:
         space: The test space.
+        size: The number of its components.
         forces: (local cells, components), the sizes of concentrated loads. Each rank adds what it
             knows of, also to ghost cells.
         density: (local cells, components), the cell means of the loads that are functions.
@@ -40,7 +43,8 @@ class LoadShares:
     """
 
     def __init__(self, space: FunctionSpace) -> None:
-        self.space, cells, size = space, space.topology.cells.size, space.block_size
+        self.space, cells, size = space, space.topology.cells.size, prod(space.shape)
+        self.size = size
         self.forces, self.density, self.unresolved, self.line_squares = np.zeros((4, cells, size))
         self.line_length = np.zeros(cells)
         self.along_facets = np.zeros((space.topology.facets.size, 2, size))

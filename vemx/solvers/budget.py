@@ -178,7 +178,8 @@ class Balanced:
         """The terms of the matrix, if the problem has one field."""
         return self.bilinear_blocks.only()
 
-    def _signed_forms(self, field: int) -> list[Signed]:
+    def signed_forms(self, field: int) -> list[Signed]:
+        """The blocks of the equation of one field, with their signs in the residual."""
         raise NotImplementedError
 
     def flows(self, space: Any = None) -> Flows:
@@ -192,7 +193,7 @@ class Balanced:
         if self.solver.getConvergedReason() <= 0:
             raise ValueError("The problem has no solution yet. Call its solve() first.")
         bcs = self.layout.conditions(self.bcs)[field]
-        return Flows(self.functions[field], bcs, self._signed_forms(field))
+        return Flows(self.functions[field], bcs, self.signed_forms(field))
 
     def flux(self, where: Any = None, *, space: Any = None) -> Any:
         """What flows out through a part of the boundary, after `solve`.

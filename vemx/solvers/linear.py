@@ -88,7 +88,8 @@ class LinearProblem(Balanced):
         """The terms of L, if the problem has one field."""
         return self.linear_blocks.only()
 
-    def _signed_forms(self, field: int) -> list[Signed]:
+    def signed_forms(self, field: int) -> list[Signed]:
+        """The blocks of the equation of one field, with their signs in the residual."""
         load = [
             Signed(terms, 1.0) for (i,), terms in self.linear_blocks.terms.items() if i == field
         ]

@@ -124,7 +124,8 @@ class NonlinearProblem(Balanced):
         """The terms of F, if the problem has one field."""
         return self.residual_blocks.only()
 
-    def _signed_forms(self, field: int) -> list[Signed]:
+    def signed_forms(self, field: int) -> list[Signed]:
+        """The blocks of the equation of one field, with their signs in the residual."""
         return [Signed(self.residual_blocks.terms[field,], -1.0)]
 
     def _create_solver(self) -> PETSc.SNES:
