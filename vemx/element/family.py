@@ -1,6 +1,7 @@
 """A family: every fact about one kind of space."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf, prod
 from typing import Any, ClassVar, Protocol
@@ -36,6 +37,9 @@ class Sample(Protocol):
     def moments(self, degree: int) -> Floats:
         """(polynomials, m, components): its means against each entity's orthonormal basis."""
 
+    def elements(self) -> Iterator[tuple[Ints, Any]]:
+        """For cells: groups of their positions, each with the family's `Element` on them."""
+
 
 @dataclass(frozen=True)
 class Family(ABC):
@@ -57,10 +61,16 @@ class Family(ABC):
     dims: ClassVar[tuple[int, ...]] = (2,)
     #: The shape of the element's values. A scalar family can also be copied for each component.
     value_shape: ClassVar[tuple[int, ...]] = ()
+    #: Whether a vector-valued element's dofs take its components in turn, as copies would.
+    interleaves_components: ClassVar[bool] = False
     #: Whether the space holds more than polynomials, and so needs a stabilisation.
     is_virtual: ClassVar[bool] = True
     #: Whether the dofs hold derivatives. They are then scaled by lengths of the vertices.
     dofs_hold_derivatives: ClassVar[bool] = False
+    #: Whether forms may hold any first derivative. If not, they may hold only the divergence.
+    has_gradient: ClassVar[bool] = True
+    #: Whether `trace` gives a vector's normal part on the edges, although `has_trace` is false.
+    has_normal_trace: ClassVar[bool] = False
     #: Whether the residual estimator holds, which assumes a space that lies in H1 or H2.
     has_estimator: ClassVar[bool] = False
 
@@ -130,6 +140,15 @@ class Family(ABC):
     def sobolev_space(self) -> Any:
         """UFL's name of the space in which the functions lie, such as ``ufl.H1``."""
         return ufl.L2
+
+    def check_gradient(self) -> None:
+        """Refuse a first derivative other than the divergence, if the functions have no others."""
+        if not self.has_gradient:
+            raise ValueError(
+                f"A function of {self.name} has a divergence, but no gradient and no other "
+                "derivative. Write div(u), differentiate its polynomial vemx.project(u), or use "
+                '"VEM-Stokes".'
+            )
 
     def highest_projection(self, order: int) -> int:
         """The highest degree onto which `Element.projected` can project a derivative."""

@@ -10,11 +10,19 @@ import ufl
 from vemx.element.dg import Discontinuous
 from vemx.element.family import Family
 from vemx.element.h1 import Conforming
+from vemx.element.hdiv import DivConforming
 from vemx.element.nonconforming import Nonconforming
 from vemx.element.smooth import Smooth
+from vemx.element.stokes import Stokes
 from vemx.porting import UncompiledPullback
 
-FAMILIES: dict[str, type[Family]] = {"VEM": Conforming, "NCVEM": Nonconforming, "DG": Discontinuous}
+FAMILIES: dict[str, type[Family]] = {
+    "VEM": Conforming,
+    "NCVEM": Nonconforming,
+    "DG": Discontinuous,
+    "VEM-div": DivConforming,
+    "VEM-Stokes": Stokes,
+}
 MAX_DEGREE = 12
 
 
@@ -28,13 +36,14 @@ def _family_class(given: Any) -> type[Family]:
         if missing := sorted(given.__abstractmethods__):
             raise ValueError(f"The family {given.__name__} must define {', '.join(missing)}.")
         return given
-    if not isinstance(given, str) or given.upper() not in FAMILIES:
+    by_capitals = {name.upper(): kind for name, kind in FAMILIES.items()}
+    if not isinstance(given, str) or given.upper() not in by_capitals:
         raise ValueError(
             f"The family must be one of {list(FAMILIES)} or a subclass of vemx.Family, not "
             f"{given!r}. For finite elements, use "
             "dolfinx.fem.functionspace(mesh.triangulation, ...)."
         )
-    return FAMILIES[given.upper()]
+    return by_capitals[given.upper()]
 
 
 def create_family(given: Any, degree: Any, dim: int, sobolev: Any, enhancement: Any) -> Family:

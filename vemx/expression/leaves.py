@@ -273,7 +273,8 @@ class Field(Differentiable):
     @property
     def is_continuous(self) -> bool:  # type: ignore[override]
         family = self.space.family
-        return self.is_value and (self.view is not None or family.has_trace(family.dim - 1))
+        through_continuous = self.view is not None and not family.has_normal_trace
+        return self.is_value and (through_continuous or family.has_trace(family.dim - 1))
 
     @property
     def block(self) -> int:
@@ -308,6 +309,17 @@ class Field(Differentiable):
                 f"sobolev={family.sobolev}. Integrate by parts, use a space with sobolev="
                 f"{self.order}, or differentiate its polynomial vemx.project(...)."
             )
+
+    def tangential_parts(self, places: Any) -> list[tuple[Floats, Self]]:
+        """Factors (m,) and leaves that complete a normal trace by the cell's own projection."""
+        family = self.space.family
+        if not family.has_normal_trace:
+            return []
+        normal, view = places.geometry.normal, Projection((), family.highest_projection(0))
+        return [
+            ((c == self.component) - normal[self.component] * n, self.but(component=c, view=view))
+            for c, n in enumerate(normal)
+        ]
 
     def operator(self, default: Derivatives) -> tuple[MultiIndex, Derivatives, int]:
         """The arguments of `Element.operator` that give its polynomial."""
@@ -345,6 +357,8 @@ class VirtualFunction(Field):
             for group, dofs, weights in self.space.traces(places):
                 own = function.values[dofs, self.block]
                 values[:, group] = np.einsum("dqm,dm->qm", weights[part], own)
+            for factor, leaf in self.tangential_parts(places):
+                values += factor * leaf.values(places, evaluator)
             return values
         coefficients = function.polynomials(alpha, view)[self.component].take(places.cells, 1)
         if self.degree == 0:

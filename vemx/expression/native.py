@@ -51,6 +51,8 @@ class LagrangeView:
             make_room(space.mesh.comm)
             family = ("DG", element.embedded_superdegree, function.ufl_shape)
             self.function = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, family))
+            self._expression = function
+        if not plain:  # DOLFINx interpolates a plain element without compiling anything.
             points = self.function.function_space.element.interpolation_points
             expression = partial(dolfinx.fem.Expression, function, points)
             self._expression = compiled_by_ffcx(expression, space.mesh.comm)

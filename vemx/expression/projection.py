@@ -16,8 +16,9 @@ from vemx.polynomials.monomials import MultiIndex, of_order
 
 def _view(space: Any, alpha: MultiIndex, degree: int | None) -> View:
     family, order = space.family, len(alpha)
-    chosen = max(family.polynomial_degree - order, 0) if degree is None else degree
-    if chosen > (most := family.highest_projection(order)):
+    most = family.highest_projection(order)
+    chosen = min(max(family.polynomial_degree - order, 0), most) if degree is None else degree
+    if chosen > most:
         raise ValueError(
             f"In this space of degree {space.degree}, the dofs give the projection of "
             f"{'the gradient' if order else 'a function'} up to degree {most}, but not {chosen}."

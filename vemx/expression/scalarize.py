@@ -211,12 +211,35 @@ def lowered(expression: Any) -> Any:
     return apply_derivatives(apply_algebra_lowering(expression))
 
 
+def _check_divergences(root: Node) -> None:
+    """Where a family has no gradient, an expression may hold only the sum of du_i/dx_i."""
+    for node in root.leaves:
+        leaf = node.value
+        if not isinstance(leaf, Field) or leaf.space.family.has_gradient:
+            continue
+        is_projected = isinstance(leaf.view, Projection)
+        if (leaf.view.alpha if is_projected else leaf.alpha) == ():
+            continue
+        terms = [
+            leaf.but(component=i, view=leaf.view._replace(alpha=(i,))).node
+            if is_projected
+            else leaf.but(component=i, alpha=(i,)).node
+            for i in range(leaf.space.family.dim)
+        ]
+        slopes = {nodes.differentiate(root, term) for term in terms}
+        if node not in terms or len(slopes) > 1 or any(t not in root.leaves for t in terms):
+            leaf.space.family.check_gradient()
+
+
 def scalarize(expression: Any, side: str = "") -> list[Node]:
     """The components of a UFL expression, in C order."""
     if expression.ufl_free_indices:
         raise ValueError(f"The expression {expression} has free indices. Wrap it in as_tensor.")
     plain, visit = lowered(expression), _Scalarizer()
-    return [visit(plain, c, {}, Context(side)) for c in product(*map(range, expression.ufl_shape))]
+    roots = [visit(plain, c, {}, Context(side)) for c in product(*map(range, expression.ufl_shape))]
+    for root in roots:
+        _check_divergences(root)
+    return roots
 
 
 def as_expression(value: Any) -> Any:

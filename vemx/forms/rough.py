@@ -32,7 +32,8 @@ from vemx.forms.terms import Integral, Terms, facets_of
 from vemx.mesh.core import Mesh
 from vemx.parallel import anywhere
 from vemx.space.companion import add_transpose, apply_companion, broken_function
-from vemx.space.function import dg_function, fill_dg
+from vemx.space.function import Function, dg_function, fill_dg
+from vemx.space.functionspace import functionspace
 
 
 class _Substitution:
@@ -45,6 +46,7 @@ class _Substitution:
     def __init__(self, test: Any, mesh: Mesh, kind: Derivatives) -> None:
         self._test, self._mesh, self._kind = test, mesh, kind
         self._stand_ins: dict[Any, Any] = {}
+        self._twins: dict[Function, Function] = {}
         self.updates: list[Callable[[], None]] = []
 
     def __call__(self, integrand: Any, measure: str) -> Any:
@@ -98,16 +100,33 @@ class _Substitution:
         return as_expression(entries)
 
     def _virtual(self, leaf: VirtualFunction, component: tuple[int, ...], measure: str) -> Any:
+        if measure == "dx" or not leaf.is_value:
+            return self._polynomial(leaf)
         function, family = leaf.source, leaf.space.family
-        if measure != "dx" and leaf.is_value and family.has_local_values:
-            # On a facet J gives the exact trace.
-            fill = partial(apply_companion, function)
-            return self._stand_in(function, family.companion_degree, leaf.space.shape, fill)[
-                component
-            ]
+        if family.has_local_values:  # On a facet J gives the exact trace.
+            return self._companion(function)[component]
+        if family.has_normal_trace:  # Here J gives its normal part.
+            normal = ufl.FacetNormal(self._mesh)
+            own = ufl.as_vector(
+                [self._polynomial(leaf.but(component=c)) for c in range(len(normal))]
+            )
+            return (own + normal * ufl.dot(self._companion(function) - own, normal))[component]
+        if family.has_trace(0):  # "VEM" has the same traces, and a J that keeps them.
+            if function not in self._twins:
+                twin = Function(functionspace(self._mesh, ("VEM", family.degree, leaf.space.shape)))
+                self._twins[function] = twin
+                self.updates.append(partial(twin.interpolate, function))
+            return self._companion(self._twins[function])[component]
+        return self._polynomial(leaf)
 
+    def _companion(self, function: Function) -> Any:
+        space, fill = function.function_space, partial(apply_companion, function)
+        assert space.family.companion_degree is not None
+        return self._stand_in(function, space.family.companion_degree, space.shape, fill)
+
+    def _polynomial(self, leaf: VirtualFunction) -> Any:
         def fill_polynomial(copy: Any) -> None:
-            polynomials = function.polynomials(*leaf.operator(self._kind)[:2])
+            polynomials = leaf.source.polynomials(*leaf.operator(self._kind)[:2])
             fill_dg(self._mesh, copy, polynomials[leaf.component, None])
 
         return self._stand_in(leaf, leaf.degree, (), fill_polynomial)

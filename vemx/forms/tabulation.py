@@ -61,7 +61,12 @@ def tabulate(leaf: Field, places: SimplexPoints, default: Derivatives) -> Table:
         values = Triplets((q * m, dofs))
         for group, columns, weights in space.traces(places):
             values.add(rows[:, group], columns[:, None], weights[part])
-        return Table(values.matrix().tocsr(), sparse.eye_array(dofs, format="csr"))
+        left, right = [values.matrix()], [sparse.eye_array(dofs)]
+        for factor, projected in leaf.tangential_parts(places):
+            table = tabulate(projected, places, default)
+            left.append(sparse.diags_array(np.tile(factor, q)) @ table.values)
+            right.append(table.coefficients)
+        return Table(sparse.hstack(left).tocsr(), sparse.vstack(right).tocsr())
     cells, inverse = np.unique(places.cells, return_inverse=True)
     monomials = places.monomials(leaf.degree)
     numbers = np.arange(len(cells) * len(monomials)).reshape(len(monomials), 1, -1)

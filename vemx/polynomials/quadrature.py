@@ -44,6 +44,11 @@ def interval_rule(degree: int) -> tuple[Floats, Floats]:
     return (points + 1) / 2, weights / 2
 
 
+def gauss_rule(count: int) -> tuple[Floats, Floats]:
+    """That many Gauss points, and their weights."""
+    return interval_rule(2 * count - 1)
+
+
 @cache
 def lobatto_rule(degree: int) -> tuple[Floats, Floats]:
     """The degree + 1 Gauss-Lobatto points, in order, and their weights."""
@@ -59,6 +64,12 @@ def interval_basis(degree: int, s: Floats) -> Floats:
     return np.asarray(
         legendre.legvander(2 * s - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
     )
+
+
+def at_gauss_points(coefficients: Floats) -> Floats:
+    """(n, ...): the values at n Gauss points, given n coefficients in `interval_basis`."""
+    count = len(coefficients)
+    return np.tensordot(interval_basis(count - 1, gauss_rule(count)[0]), coefficients, 1)
 
 
 def lagrange_basis(nodes: Floats, s: Floats) -> Floats:

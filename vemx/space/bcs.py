@@ -127,7 +127,9 @@ def boundary_dofs(
     chosen = np.zeros(dofmap.numbering.size, dtype=bool)
     chosen[_select(space, where, facet_tags)] = True
     dofs = np.flatnonzero(dofmap.numbering.update(dofmap.numbering.reduce(chosen, np.logical_or)))
-    places = dofs * space.block_size + V.index if isinstance(V, Component) else space.unrolled(dofs)
+    places = space.unrolled(dofs)
+    if isinstance(V, Component):
+        places = places[places % space.stride == V.index]
     result = places.astype(np.int32).view(Dofs)
     result.origins = frozenset([(space.ufl_domain().ufl_id(), space.ufl_element(), _component(V))])
     return result
@@ -158,6 +160,11 @@ class DirichletBC:
 
     def __init__(self, value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> None:
         self.function_space = space = _whole(V)
+        if space.family.has_normal_trace and np.isscalar(value) and value != 0:
+            raise ValueError(
+                f"A condition on {space.family.name} takes a vector, not the number {value}. For "
+                f"that outflow, pass {value} * ufl.FacetNormal(mesh)."
+            )
         numbering, size = space.dofmap.numbering, space.block_size
         chosen = np.zeros((numbering.size, size), dtype=bool)
         with raising_on_all_ranks(space.mesh.comm):
@@ -171,7 +178,7 @@ class DirichletBC:
                 )
             chosen.ravel()[given.astype(np.int64)] = True
         if isinstance(V, Component):
-            chosen[:, np.arange(size) != V.index] = False
+            chosen.reshape(-1, space.stride)[:, np.arange(space.stride) != V.index] = False
         numbering.reduce(chosen, np.logical_or)[numbering.num_owned :] = False
         self.dofs: Ints = np.flatnonzero(chosen)
         self._wanted = chosen.any(axis=1)

@@ -144,15 +144,16 @@ class Function(ufl.Coefficient):
         """The L2 projection onto degree k, as a DG Function on the triangulation."""
         self.synchronise()
         space = self.function_space
-        broken = space.mesh.lagrange_space(space.family.polynomial_degree, space.shape, False)
-        result = FrozenCopy(broken, self, self.name)
-        fill_dg(space.mesh, result, self.polynomials())
+        degree = space.family.highest_projection(0)
+        result = FrozenCopy(space.mesh.lagrange_space(degree, space.shape, False), self, self.name)
+        fill_dg(space.mesh, result, self.polynomials()[:, : dimension(degree, space.family.dim)])
         return result
 
     def gradient(self) -> dolfinx.fem.Function:
         """The L2 projection of the gradient onto degree k - 1, as a DG Function."""
         self.synchronise()
         space = self.function_space
+        space.family.check_gradient()
         degree, dim = space.family.polynomial_degree, space.family.dim
         broken = space.mesh.lagrange_space(max(degree - 1, 0), (*space.shape, dim), False)
         result = FrozenCopy(broken, self, f"grad_{self.name}")

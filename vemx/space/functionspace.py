@@ -106,8 +106,11 @@ class FunctionSpace(ufl.FunctionSpace):
         return other
 
     def has_trace(self, places: SimplexPoints) -> bool:
-        """Whether its functions have one value at some places, whichever cell sees them."""
-        return isinstance(places, BoundaryPoints) and self.family.has_trace(places.dim)
+        """Whether `traces` gives its functions at some places, or at least their normal parts."""
+        if not isinstance(places, BoundaryPoints):
+            return False
+        family = self.family
+        return family.has_trace(places.dim) or (family.has_normal_trace and places.on_facets)
 
     def traces(self, places: Any) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Groups of g places, with their dofs (d, g) and the weights (components, d, q, g)."""
@@ -151,9 +154,14 @@ class FunctionSpace(ufl.FunctionSpace):
         """The places in a vector of all components of scalar dofs."""
         return (dofs[:, None] * self.block_size + np.arange(self.block_size)).ravel()
 
+    @property
+    def stride(self) -> int:
+        """How many components take turns in a vector; 1 if they have no dofs of their own."""
+        return self.family.value_size if self.family.interleaves_components else self.block_size
+
     def sub(self, component: int) -> "Component":
         """One component of a vector-valued space, for boundary conditions."""
-        if not self.shape or self.family.value_shape or component not in range(self.block_size):
+        if not self.shape or self.stride < prod(self.shape) or component not in range(self.stride):
             raise ValueError(
                 f"A space of shape {self.shape} has no component {component!r} with "
                 "dofs of its own."
@@ -207,7 +215,8 @@ def functionspace(
         mesh: The polygonal mesh.
         element: ``(family, k)``, or ``(family, k, (2,))`` for vector values; k is at most 12. The
             family is ``"VEM"`` (conforming), ``"NCVEM"`` (nonconforming), ``"DG"`` (piecewise
-            polynomials), or a subclass of `Family`.
+            polynomials), ``"VEM-div"`` (fluxes in H(div)), ``"VEM-Stokes"`` (velocities with a
+            polynomial divergence), or a subclass of `Family`.
         sobolev: For ``"VEM"``: the space lies in H^sobolev, by default in H^1. Then k must be at
             least 2 sobolev - 1. Zero gives ``"DG"``.
         enhancement: For ``"VEM"``: how the moments of the highest degrees, which are no dofs, are

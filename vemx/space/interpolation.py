@@ -1,5 +1,6 @@
 """The dofs of a given function."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +39,8 @@ class Interpolant:
 
     def __init__(self, elements: Elements, value: Any, shape: tuple[int, ...], what: str) -> None:
         self.elements, self.topology, self._what = elements, elements.topology, what
-        self.nodes = components(value, shape)
+        # A scalar is meant for one component, so each component of a vector element gets it.
+        self.nodes = components(value, shape) * (1 if shape else elements.family.value_size)
         for node in self.nodes if elements.family.dofs_hold_derivatives else ():
             derivative(node, (0,))  # Refuses a callable, at once and on all ranks.
         self._foreign = ForeignFunction.of(value, self.topology)
@@ -47,13 +49,18 @@ class Interpolant:
         self._fields = Fields(self.topology, [] if self._foreign else self.nodes)
 
     def _at_full_degree(self, node: Node) -> Node:
-        """The trace of a Function that is not continuous serves only its own family's dofs."""
+        """The trace of a Function that is not continuous serves only its own family's dofs.
+
+        A normal trace also serves the other vector-valued families, which so keep its fluxes.
+        """
         if not (isinstance(leaf := node.value, VirtualFunction) and leaf.is_value):
             return node
         family = leaf.space.family
         if family == self.elements.family or family.has_trace(0) or not family.is_virtual:
             return node
-        return leaf.but(view=Projection((), family.polynomial_degree)).node
+        if family.has_normal_trace and self.elements.family.value_shape:
+            return node
+        return leaf.but(view=Projection((), family.highest_projection(0))).node
 
     def __call__(self, wanted: Bools | None = None) -> Floats:
         """(local dofs, copies): at least the wanted ones of the owned dofs. Collective."""
@@ -187,6 +194,10 @@ class _Sample:
             return self._face_moments(degree, points, weights)
         basis = interval_basis(degree, points[:, 1]) if self.dim else np.ones((1, 1))
         return np.einsum("q,qp,qmc->pmc", weights, basis, self.values(points))
+
+    def elements(self) -> Iterator[tuple[Ints, Any]]:
+        elements, cells = self._function.elements, self._entities
+        return ((group, elements.batch(cells[group]).element) for group in elements.split(cells))
 
     def _face_moments(self, degree: int, points: Floats, weights: Floats) -> Floats:
         topology, size = self._function.topology, dimension(degree, 2)

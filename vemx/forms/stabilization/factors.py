@@ -72,6 +72,20 @@ class Coefficients:
         """The coefficient of u v."""
         return self._entry(component, (), component, ())
 
+    def resistance(self) -> Node:
+        """The harmonic mean of the eigenvalues of R in R u . v, or zero if they differ in sign.
+
+        For Darcy's law it is one over the mean conductivity. The arithmetic mean would follow the
+        least conductivity, and spoil the head in an anisotropic medium.
+        """
+        a, b, c, d = (self._entry(i, (), j, ()) for i, j in np.ndindex(2, 2))
+        if a is d and b is ZERO and c is ZERO:
+            return a
+        mean = (a + d) / 2
+        coupling = (b + c) / 2 / mean
+        share = (a / mean) * (d / mean) - coupling * coupling
+        return share.apply("GT", 0).choose(mean * share, 0)
+
     def diffusion_tensor(self, c: int) -> list[list[Node]]:
         """The A of A grad(u) . grad(v), for one component."""
         return [[self._entry(c, i, c, j) for j in self._axes] for i in self._axes]
@@ -124,7 +138,8 @@ class Coefficients:
         found = {
             group: self._at_rest(group)._is_elastic(group)
             for group in combinations(self.components, len(self._axes))
-            if self._space.block_size > 1 and all(self._cross(*p) for p in combinations(group, 2))
+            if self._space.family.has_gradient
+            and all(self._cross(*p) for p in combinations(group, 2))
         }
         return {group: where for group, where in found.items() if where is not ZERO}
 

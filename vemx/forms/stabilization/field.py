@@ -86,6 +86,11 @@ class FieldTerms:
     def _scaled(self) -> Iterator[Integrand]:
         """That factor, but with the shear stiffness in elasticity, and a share of the advection."""
         coefficients = self._coefficients
+        if not self._family.has_gradient:  # Only the mass of a flux needs a stabilisation.
+            factor = self._weight(0) * coefficients.resistance()
+            for component in coefficients.components:
+                yield self._coarse, self._term(products.DEFAULT, component, component, factor)
+            return
         for c, factor in self._traces():
             for group, is_elastic in coefficients.displacements.items():
                 if c.v.order == 1 and (c.v.component in group or c.w.component in group):
@@ -184,6 +189,8 @@ class FieldTerms:
         rule = Integral("dS", None, degree, False, {}, "the upwind penalty")
         for c in self._coefficients.components:
             speed = self._damping_sign(c) * self._coefficients.speed(c)
+            if speed is not ZERO:
+                self._family.check_gradient()
             yield rule, jump_penalty(self._v.but(component=c), self._w.but(component=c), speed)
 
     def is_only_advected(self) -> bool:

@@ -62,7 +62,10 @@ class Limits:
 
     def check(self) -> None:
         """Warn of what the current coefficients call for. Collective."""
-        if self._space.family.max_derivative != 1 or self._space != self._terms.spaces[1]:
+        family = self._space.family
+        if family.max_derivative != 1 or not family.has_gradient:
+            return
+        if self._space != self._terms.spaces[1]:
             return
         self._fields.refresh()
         for test in list(self._pending):
