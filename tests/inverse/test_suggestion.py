@@ -58,6 +58,7 @@ def test_the_tangents_are_the_derivatives_of_greens_function(comm):
     assert np.abs(found[:, 0] - green_jacobian(far)).max() < 2e-3
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 @pytest.mark.parametrize("background", [False, True])
 def test_sensors_for_a_distributed_source_are_the_greedy_ones(comm, background):

@@ -45,6 +45,7 @@ class Explanation:
         sources: The sources.
         points: Their coordinates.
         differences: The d of each reading.
+        errors: The size of its discretisation error, which is at least that of d.
         outliers: The readings that a robust fit sets aside.
         misfit: The chi-square of the others.
         freedom: Its degrees of freedom.
@@ -57,6 +58,7 @@ class Explanation:
     sources: Sources
     points: Floats
     differences: Floats
+    errors: Floats
     outliers: Bools
     misfit: float
     freedom: float
@@ -90,27 +92,39 @@ class Locator:
     Args:
         forward: The user's problem.
         problem: The misfit, with the offset of the user's problem.
-        known_differences: The d of that offset.
+        known_differences: The d of that offset, or None if there is no higher degree.
     """
 
     def __init__(
-        self, forward: ForwardMap, problem: LeastSquares, known_differences: Floats
+        self, forward: ForwardMap, problem: LeastSquares, known_differences: Floats | None
     ) -> None:
         self._forward, self._comm, self._exact = forward, forward.comm, problem
-        self._known = known_differences
-        self._start = replace(problem, data=problem.data.with_variances(known_differences**2))
+        self._has_higher_degree = known_differences is not None
+        self._known = np.zeros(forward.count) if known_differences is None else known_differences
+        self._start = replace(problem, data=problem.data.with_variances(self._known**2))
         self.width = len(problem.responses.scales) + 1
         spare = problem.data.count - problem.data.background
         self._most = min((spare - 1) // self.width, MAX_SOURCES)
 
-    def corrected(self, differences: Floats) -> LeastSquares:
-        """The misfit that allows for some d."""
+    def corrected(self, differences: Floats, errors: Floats) -> LeastSquares:
+        """The misfit that allows for some d, and for some sizes of the discretisation error."""
         exact, shift = self._exact, differences - self._known
-        data = exact.data.with_variances(differences**2)
+        data = exact.data.with_variances(errors**2)
         return replace(exact, data=data, offset=exact.offset + shift)
 
-    def _judged(self, sources: Sources, differences: Floats) -> Explanation:
-        problem = self.corrected(differences)
+    def _errors(self, sources: Sources, differences: Floats) -> Floats:
+        """The size of the discretisation error, on rank 0.
+
+        Next to a sensor both degrees are poor, and may agree by chance. The terms of the highest
+        degree show that.
+        """
+        if not (self._has_higher_degree and len(sources.sites)):
+            return np.abs(differences)
+        rough = sources.strengths[:, None] * self._exact.responses.roughness(sources.sites)
+        return np.hypot(differences, np.linalg.norm(rough, axis=0) / 2)
+
+    def _judged(self, sources: Sources, differences: Floats, errors: Floats) -> Explanation:
+        problem = self.corrected(differences, errors)
         data, predicted = problem.data, problem.predicted(sources)
         outliers = data.outliers(predicted)
         kept, parameters = data.without(outliers), sources.strengths.size * self.width
@@ -126,7 +140,16 @@ class Locator:
         criterion += 2 * np.log(data.deviations[data.used]).sum()
         points = sources.sites[:, : self._forward.space.mesh.dim]
         return Explanation(
-            sources, points, differences, outliers, misfit, freedom, criterion, is_resolved, passes
+            sources,
+            points,
+            differences,
+            errors,
+            outliers,
+            misfit,
+            freedom,
+            criterion,
+            is_resolved,
+            passes,
         )
 
     def _differences(self, sources: Sources) -> Floats:
@@ -139,13 +162,14 @@ class Locator:
         differences = self._differences(sources)
 
         def refit() -> Explanation:
-            problem = self.corrected(differences)
+            errors = self._errors(sources, differences)
+            problem = self.corrected(differences, errors)
             if dropped is not None:
                 problem = replace(problem, data=problem.data.without(dropped))
             new = problem.polished(sources)
             change = (new.signal - sources.signal) / problem.data.deviations
             has_settled = bool(np.linalg.norm(change[problem.data.used]) < _SETTLED)
-            return replace(self._judged(new, differences), has_settled=has_settled)
+            return replace(self._judged(new, differences, errors), has_settled=has_settled)
 
         return from_root(self._comm, refit)
 
@@ -154,7 +178,10 @@ class Locator:
 
         def screened() -> tuple[Explanation, bool]:
             sources = fit()
-            found, size = self._judged(sources, self._known), np.sqrt(np.mean(sources.signal**2))
+            found, size = (
+                self._judged(sources, self._known, abs(self._known)),
+                np.sqrt(np.mean(sources.signal**2)),
+            )
             extra = np.full(len(self._known), _LIKELY * size) if likely is None else likely
             generous = self._start.data.with_variances(extra**2).without(found.outliers)
             return found, generous.misfit(self._start.predicted(sources)) > 5 * generous.count
@@ -166,13 +193,14 @@ class Locator:
         return self._tried(lambda: with_one_more(self._start, found.sources))
 
     def _shrunk(self, found: Explanation) -> Explanation:
-        used, sizes = self._start.data.used & ~found.outliers, np.abs(found.differences)
+        used, sizes = self._start.data.used & ~found.outliers, found.errors
         likely = 3 * (sizes + sizes.mean())
         return self._tried(lambda: with_one_less(self._start, found.sources, used), likely)
 
     def _nothing(self) -> Explanation:
         return from_root(
-            self._comm, lambda: self._judged(self._start.without_sources(), self._known)
+            self._comm,
+            lambda: self._judged(self._start.without_sources(), self._known, abs(self._known)),
         )
 
     def with_count(self, count: int) -> Explanation:
@@ -194,6 +222,13 @@ class Locator:
                 return best
             found = self._grown(found)
             best = min(best, found, key=lambda one: one.criterion)
+        # A wrong fit may pass by its own large d. A detour over one more source leaves it.
+        is_loose = (
+            np.median(np.abs(found.differences - self._known) / self._start.data.deviations) > 2
+        )
+        if is_loose and len(found.points) < most:
+            other = self._shrunk(self._grown(found))
+            found = other if other.passes and other.criterion < found.criterion else found
         while len(found.points) > 1 and (smaller := self._shrunk(found)).passes:
             found = smaller
         # One wrong reading is no source, but several that one source explains are not wrong.
@@ -226,5 +261,5 @@ def explained_by_points(
     if obstacle(forward, cells):
         return None
     problem = LeastSquares(Responses(forward, cells), data, forward.readings(), None)
-    found = Locator(forward, problem, np.zeros(forward.count)).fewest(3)
+    found = Locator(forward, problem, None).fewest(3)
     return found if found.passes and len(found.points) else None

@@ -189,10 +189,12 @@ class PointSourceProblem:
         )
         width = len(responses.scales) + 1
         count, sign = from_root(comm, lambda: _checked(count, sign, data, width))
-        locator = Locator(forward, LeastSquares(responses, data, offset, sign), known)
+        locator = Locator(
+            forward, LeastSquares(responses, data, offset, sign), known if self._finer else None
+        )
         chosen = locator.fewest() if count is None else locator.with_count(count)
         found = locator.finished(chosen)
-        result = self._result(locator.corrected(found.differences), found)
+        result = self._result(locator.corrected(found.differences, found.errors), found)
         if self._finer is None and len(result.points):
             points = Points(result.points)
             points.factors(self.state_space)
@@ -209,7 +211,7 @@ class PointSourceProblem:
         kept = LeastSquares(problem.responses, data.without(found.outliers), problem.offset, None)
         covariance = from_root(forward.comm, lambda: _covariance(kept, sources))
         level = sources.level if data.background else None
-        errors = None if self._finer is None else np.abs(found.differences).reshape(data.shape)
+        errors = None if self._finer is None else found.errors.reshape(data.shape)
         return PointSourceResult(
             points=sites[:, :dim].copy(),
             strengths=strengths,

@@ -16,6 +16,8 @@ _MOST_STEPS = 40
 #: One source may give this many times the readings, and no more. Beyond that, a source that
 #: cancels against another or against a Dirichlet boundary only magnifies the table's errors.
 _MOST_CANCELLED = 30.0
+#: The same for the change of what it gives across a quarter of its cell.
+_MOST_CHANGE = 4.0
 
 
 class Sources(NamedTuple):
@@ -129,9 +131,10 @@ class LeastSquares:
         # What a source gives anywhere in its cell is about its response plus a step's change.
         squares = np.einsum("bnkr,br->bnk", values[:, :, : 1 + responses.atlas.dim] ** 2, plain[1])
         radii = responses.atlas.diameters[cells].reshape(trials, count) / 4
-        sizes = factors[:, :count] ** 2 * (squares[..., 0] + radii**2 * squares[..., 1:].sum(2))
+        changes = (radii / _MOST_CHANGE) ** 2 * squares[..., 1:].sum(axis=2)
+        sizes = factors[:, :count] ** 2 * (squares[..., 0] / _MOST_CANCELLED**2 + changes)
         total = (plain[1] * (plain[0] - self.offset) ** 2).sum(axis=1) + len(self.offset)
-        misfits += total * (sizes.max(axis=1) > _MOST_CANCELLED**2 * total)
+        misfits += total * (sizes.max(axis=1) > total)
         sites = sites.reshape(trials, count, width)
         return _Trials(sites, values[:, :, 1:], columns, factors, predicted, misfits)
 

@@ -17,7 +17,7 @@ from vemx.arrays import Bools, Floats, Ints
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.points.atlas import Atlas, Projector, owned_among
 from vemx.inverse.sensors import blocks
-from vemx.polynomials.monomials import dimension
+from vemx.polynomials.monomials import degree_of, dimension
 from vemx.solvers.stages import GAMMA, Stages
 
 #: The table of the responses may take this many bytes.
@@ -128,6 +128,14 @@ class Responses:
             by_start = -self._weights(sites[:, -1], 1) @ values[:, :1]
             values = np.concatenate([self._weights(sites[:, -1]) @ values, by_start], axis=1)
         return values.reshape(*values.shape[:2], values.shape[2] * values.shape[3])
+
+    def roughness(self, sites: Floats) -> Floats:
+        """(p, readings): the size of the responses' terms of the highest degree in their cells."""
+        cells, dim, size = self.nearest(sites)[1], self.atlas.dim, self._table.shape[1]
+        values = self._table[cells, dimension(degree_of(size, dim) - 1, dim) :]
+        if self.times is not None:
+            values = self._weights(sites[:, -1]) @ values
+        return np.linalg.norm(values, axis=1).reshape(len(sites), np.prod(values.shape[2:]))
 
     @cached_property
     def grid(self) -> Grid:
