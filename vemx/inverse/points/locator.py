@@ -121,7 +121,7 @@ class Locator:
         if not (self._has_higher_degree and len(sources.sites)):
             return np.abs(differences)
         rough = sources.strengths[:, None] * self._exact.responses.roughness(sources.sites)
-        return np.hypot(differences, np.linalg.norm(rough, axis=0) / 2)
+        return np.hypot(differences, np.linalg.norm(rough, axis=0) / 5)
 
     def _judged(self, sources: Sources, differences: Floats, errors: Floats) -> Explanation:
         problem = self.corrected(differences, errors)

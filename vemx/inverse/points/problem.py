@@ -23,6 +23,7 @@ from vemx.inverse.points.responses import Responses, obstacle
 from vemx.inverse.points.result import PointSourceResult
 from vemx.inverse.prior import support_cells
 from vemx.parallel import VemxWarning, from_root
+from vemx.solvers.diagnosis import SolverError
 from vemx.solvers.evolution import Evolution
 from vemx.space.bcs import DirichletBC, as_bcs
 from vemx.space.functionspace import FunctionSpace
@@ -102,13 +103,13 @@ class PointSourceProblem:
         self._cells = support_cells(space, support)
         if reason := obstacle(self._forward, self._cells):
             raise ValueError(reason)
+        self._forward.update()
         self._finer: ForwardMap | None = None
         self._note: str | None = None
         try:
             self._finer = self._one_degree_higher(a, sensors, bcs, load, petsc_options)
-        except ValueError as error:
-            self._note = str(error)
-        self._forward.update()
+        except (ValueError, SolverError) as error:
+            self._note = f"With degree {space.degree + 1}: {error}"
         self._responses: Responses | None = None
         #: The readings without sources, and by how much they exceed those of the higher degree.
         self._offset: tuple[Floats, Floats] | None = None
@@ -128,6 +129,7 @@ class PointSourceProblem:
             )
             if reason := obstacle(finer, self._cells):
                 raise ValueError(reason)
+            finer.update()
         return finer
 
     def _update(self) -> tuple[Responses, Floats, Floats]:
