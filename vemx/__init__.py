@@ -69,6 +69,7 @@ _MODULES = {
     "io.gmsh_models": ["from_gmsh"],
     "io.dolfinx_meshes": ["from_dolfinx"],
     "io.writing": ["write"],
+    "io.checkpoints": ["Checkpoint", "load", "save"],
     "io.series": ["TimeSeries"],
     "plotting": ["plot"],
 }

@@ -53,6 +53,11 @@ def predecessors(offsets: Ints) -> Ints:
     return previous
 
 
+def places_among_equals(rising: Array) -> Ints:
+    """For each of some sorted values, how many equal ones come before it."""
+    return np.arange(len(rising)) - np.searchsorted(rising, rising)
+
+
 def best_of_each(groups: Array, *keys: Array) -> Ints:
     """For each distinct value of ``groups``, in order, the position with the least keys."""
     order = np.lexsort((*keys[::-1], groups))

@@ -89,6 +89,15 @@ def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
     return work() if comm.size == 1 else comm.bcast(on_root(comm, work))
 
 
+def on_root_with_warnings[T](comm: Comm, work: Callable[[list[str]], T]) -> T | None:
+    """As `on_root`, for work that appends its warnings to a list. All ranks then issue them."""
+    notes: list[str] = []
+    result = on_root(comm, lambda: work(notes))
+    for note in comm.bcast(notes):
+        warn(comm, note)
+    return result
+
+
 def anywhere(comm: Comm, condition: object) -> bool:
     """Whether a condition holds on some rank."""
     return _least(comm, not condition) == 0

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,8 +19,20 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise PermissionError(errno.EACCES, reason, os.fspath(path))
 
 
+def _hidden_prefix(path: Path) -> str:
+    """How the names of a file's unfinished versions start. Its own name might be too long."""
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
 def _hidden_beside(path: Path) -> Path:
-    return path.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    return path.with_name(f"{_hidden_prefix(path)}{uuid.uuid4().hex[:12]}.part")
+
+
+def remove_unfinished(path: str | os.PathLike[str]) -> None:
+    """Delete what runs have left behind that were killed while they replaced a file."""
+    target = Path(os.path.realpath(path))
+    for part in target.parent.glob(f"{_hidden_prefix(target)}*.part"):
+        part.unlink(missing_ok=True)
 
 
 @contextmanager

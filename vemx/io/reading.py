@@ -11,15 +11,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 from vemx.errors import about, option
+from vemx.io import checkpoints
 from vemx.io.formats import FORMATS, elements, isolation
 from vemx.mesh.core import Mesh, checked_mesh
 from vemx.mesh.data import MeshError
 from vemx.mesh.distribution import CellData
-from vemx.parallel import Comm, warn
+from vemx.parallel import Comm, check_comm, warn
 
 _ADVICE_FOR_SUFFIX = {
     ".geo": " A .geo file is a script: mesh it with Gmsh, and read the .msh file.",
-    ".h5": " Name the .xdmf file that describes it.",
     ".dbf": " Name the shapefile's .shp file.",
     ".shx": " Name the shapefile's .shp file.",
     ".poly": " Mesh it with Triangle, and read the .ele file.",
@@ -51,7 +51,7 @@ def _read(
         raise MeshError("This is not a regular file. Save the mesh to one.")
     elif suffix not in FORMATS:
         raise MeshError(
-            f"Unknown mesh format '{suffix}'. The suffix must be one of {', '.join(FORMATS)}."
+            f"Unknown mesh format '{suffix}'. The suffix must be one of {', '.join(FORMATS)}, .h5."
             + _ADVICE_FOR_SUFFIX.get(suffix, "")
         )
     elif status.st_size == 0 and FORMATS[suffix] != "foam_arrays":  # That file only marks a case.
@@ -105,6 +105,8 @@ def read_mesh(
 ) -> Mesh:
     """Read a mesh with its tags on rank 0, check and repair it, and distribute it.
 
+    Of a checkpoint (``.h5``, see `save`), each rank reads only its own part.
+
     Args:
         path: A mesh file, whose suffix tells its format, a folder of PolyDiM's CSV files, or
             an OpenFOAM case. The manual's page on meshes lists the formats.
@@ -118,6 +120,12 @@ def read_mesh(
         ValueError: If the file is damaged, or its cells do not tile a domain.
         ModuleNotFoundError: If the format needs a package that is not installed.
     """
+    check_comm(comm)
+    if comm.bcast(str(path).lower().endswith(checkpoints.SUFFIXES)):
+        for name, value in comm.bcast({"weld": weld, "tags": tags, "layer": layer}).items():
+            if value is not None:
+                raise MeshError(f"{path}: A checkpoint is read as it is. Leave out {option(name)}.")
+        return checkpoints.read_checkpoint(path, comm, with_functions=False).mesh
     crs = None
 
     def read(notes: list[str]) -> CellData:

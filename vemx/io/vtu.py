@@ -14,10 +14,16 @@ POLYGON, TRIANGLE, TETRAHEDRON, POLYHEDRON = 7, 5, 10, 42
 VERTEX_LABELS = "vemx:vertex"
 #: The cell array that says by how many corners the start of each polygon was moved on.
 SHIFTS = "vemx:shift"
+#: The cell array that keeps the cells' numbers in the pieces of a parallel file.
+CELL_NUMBERS = "vemx:cell"
 #: The field arrays with the size and the tag of each tagged face, and with all their vertices.
 TAGGED_FACES, FACE_VERTICES = "tagged_faces", "tagged_face_vertices"
 
 _TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
+_HEAD = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{0}" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64">\n<{0}>\n'
+)
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -73,13 +79,14 @@ def quoted(text: str) -> str:
     return '"' + re.sub("[&<>\"'\t\n\r]", lambda match: f"&#{ord(match[0])};", text) + '"'
 
 
+def _attributes(name: str, values: Array) -> str:
+    kind, columns = _TYPES[values.dtype.str[1:]], values.shape[1] if values.ndim > 1 else 1
+    return f'type="{kind}" Name={quoted(name)} NumberOfComponents="{columns}"'
+
+
 def _write_array(file: BinaryIO, name: str, values: Array) -> None:
     values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("<"))
-    columns = values.shape[1] if values.ndim > 1 else 1
-    head = (
-        f'<DataArray type="{_TYPES[values.dtype.str[1:]]}" Name={quoted(name)} '
-        f'NumberOfComponents="{columns}" NumberOfTuples="{len(values)}" format="binary">'
-    )
+    head = f'<DataArray {_attributes(name, values)} NumberOfTuples="{len(values)}" format="binary">'
     file.write(head.encode())
     file.write(base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes()))
     file.write(b"</DataArray>\n")
@@ -95,10 +102,7 @@ def _write_section(file: BinaryIO, tag: str, arrays: dict[str, Array]) -> None:
 def write_grid(file: BinaryIO, grid: Grid) -> None:
     """Write a .vtu file."""
     count = len(grid.offsets) - 1
-    file.write(
-        b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-        b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
-    )
+    file.write(_HEAD.format("UnstructuredGrid").encode())
     _write_section(file, "FieldData", grid.field_data)
     file.write(f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n'.encode())
     _write_section(
@@ -114,3 +118,15 @@ def write_grid(file: BinaryIO, grid: Grid) -> None:
     _write_section(file, "PointData", grid.point_data)
     _write_section(file, "CellData", grid.cell_data)
     file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def write_list(file: BinaryIO, like: Grid, pieces: list[str]) -> None:
+    """Write a .pvtu file, which names .vtu files that all have the arrays of ``like``."""
+    file.write(_HEAD.format("PUnstructuredGrid").encode())
+    points = {"Points": np.zeros((0, 3))}
+    sections = {"PPoints": points, "PPointData": like.point_data, "PCellData": like.cell_data}
+    for tag, arrays in sections.items():
+        listed = "".join(f"<PDataArray {_attributes(*array)}/>\n" for array in arrays.items())
+        file.write(f"<{tag}>\n{listed}</{tag}>\n".encode())
+    file.write("".join(f"<Piece Source={quoted(piece)}/>\n" for piece in pieces).encode())
+    file.write(b"</PUnstructuredGrid>\n</VTKFile>\n")

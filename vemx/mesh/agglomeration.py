@@ -122,7 +122,7 @@ def agglomerate(mesh: Mesh, num_cells: int, *, keep_grading: bool = False) -> Me
     """
     check_mesh(mesh)
     comm, fine = mesh.comm, mesh.topology.gathered()
-    result = mesh_from_root(comm, lambda: _agglomerated(fine, num_cells, keep_grading))
+    result = mesh_from_root(comm, lambda _: _agglomerated(fine, num_cells, keep_grading))
     result.topology.crs = mesh.crs
     wanted = comm.bcast(num_cells)
     if result.num_cells > wanted:

@@ -17,14 +17,14 @@ from vemx.mesh import tags
 from vemx.mesh.check import checked
 from vemx.mesh.crs import as_crs
 from vemx.mesh.data import Groups, MeshData, from_arrays
-from vemx.mesh.distribution import CellData, scatter
+from vemx.mesh.distribution import CellData, in_equal_shares, scatter
 from vemx.mesh.native import Domain, Lagrange, broken_space, triangulation_of
 from vemx.mesh.polygons import Polygons
 from vemx.mesh.polyhedra.data import from_faces, lists_faces
 from vemx.mesh.polyhedra.topology import Polyhedra
 from vemx.mesh.thirds import triangles_as_cells
 from vemx.mesh.topology import Topology
-from vemx.parallel import Comm, anywhere, check_comm, on_root, warn
+from vemx.parallel import Comm, anywhere, check_comm, on_root_with_warnings
 from vemx.porting import MOVING, Instead
 
 
@@ -219,26 +219,32 @@ def check_mesh(mesh: object) -> None:
         raise ValueError(f"Expected a vemx mesh, not a {type(mesh).__name__}.{hint}")
 
 
-def mesh_from_root(comm: Comm, make: Callable[[], Any]) -> Mesh:
-    """Distribute the valid mesh that rank 0 makes."""
+def mesh_from_root(comm: Comm, make: Callable[[list[str]], Any]) -> Mesh:
+    """Distribute the valid mesh that rank 0 makes, and issue the warnings that it lists."""
     check_comm(comm)
     make_room(comm)
     with Timer("vemx: make and check mesh"):
-        data = on_root(comm, make)
+        data = on_root_with_warnings(comm, make)
     with Timer("vemx: distribute mesh"):
         data = scatter(comm, data)
     return Mesh(comm, data)
+
+
+def mesh_from_parts(comm: Comm, own: Any, crs: str | None) -> Mesh:
+    """Distribute evenly the valid mesh of which each rank has some cells."""
+    make_room(comm)
+    with Timer("vemx: distribute mesh"):
+        own = in_equal_shares(comm, own)
+    mesh = Mesh(comm, own)
+    mesh.topology.crs = crs
+    return mesh
 
 
 def checked_mesh(
     comm: Comm, make: Callable[[], Any], *, weld: bool | None = None, source: str = ""
 ) -> Mesh:
     """Check, repair and distribute the mesh that rank 0 makes. Messages start with ``source``."""
-    notes: list[str] = []
-    mesh = mesh_from_root(comm, lambda: checked(make(), notes, weld=weld, source=source))
-    for note in comm.bcast(notes):
-        warn(comm, note)
-    return mesh
+    return mesh_from_root(comm, lambda notes: checked(make(), notes, weld=weld, source=source))
 
 
 def create_mesh(

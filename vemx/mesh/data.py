@@ -122,6 +122,19 @@ class MeshData:
             vertex_ids,
         )
 
+    def in_input_order(self) -> "MeshData":
+        """A whole mesh with its cells and vertices sorted by their numbers."""
+        cells, vertices = np.argsort(self.cell_numbers()), np.argsort(self.vertex_numbers())
+        result = self.with_corners(entries_of(self.offsets, cells), self.sizes[cells])
+        return replace(
+            result,
+            points=self.points[vertices],
+            corners=np.argsort(vertices)[result.corners],
+            cell_tags=None if self.cell_tags is None else self.cell_tags[cells],
+            cell_ids=None,
+            vertex_ids=None,
+        )
+
     def free_vertices(self) -> Ints:
         """The vertices of the edges that only one of these cells has."""
         edges, count = number_edges(self)
@@ -339,17 +352,3 @@ def joined_tags(own: Ints | None, arrived: Ints | None, count: int) -> Ints | No
     if arrived is None:
         return None
     return np.concatenate([np.full(count, UNTAGGED) if own is None else own, arrived])
-
-
-def in_input_order(data: MeshData) -> MeshData:
-    """A whole mesh with its cells and vertices sorted by their numbers."""
-    cells, vertices = np.argsort(data.cell_numbers()), np.argsort(data.vertex_numbers())
-    result = data.with_corners(entries_of(data.offsets, cells), data.sizes[cells])
-    return replace(
-        result,
-        points=data.points[vertices],
-        corners=np.argsort(vertices)[result.corners],
-        cell_tags=None if data.cell_tags is None else data.cell_tags[cells],
-        cell_ids=None,
-        vertex_ids=None,
-    )

@@ -5,31 +5,42 @@ with its own. A vertex, edge or face belongs to the lowest rank around it. So an
 cell around what it owns, and assembles whole matrix rows without communication.
 """
 
+from typing import Any
+
 import numpy as np
 
-from vemx.arrays import Ints, entries_of, offsets_of, ranges, rows_of
+from vemx.arrays import Floats, Ints, entries_of, offsets_of, ranges, rows_of
+from vemx.mesh.curves import curve_keys, hilbert_order
 from vemx.mesh.data import MeshData
 from vemx.mesh.polyhedra.data import PolyhedronData
-from vemx.mesh.tree import hilbert_order
 from vemx.parallel import Comm, Numbering, Route, first_number
+from vemx.spread import Shares, largest, sorted_places
 
 type CellData = MeshData | PolyhedronData
 
 
-def _hilbert_cell_order(data: CellData) -> Ints:
+def _middles(data: CellData) -> Floats:
+    """Twice a point near the middle of each cell."""
     starts = data.offsets[:-1]
     first, opposite = data.corners[starts], data.corners[starts + data.sizes // 2]
-    return hilbert_order(data.points.take(first, axis=0) + data.points.take(opposite, axis=0))
+    return data.points.take(first, axis=0) + data.points.take(opposite, axis=0)
+
+
+def in_equal_shares[Data: (MeshData, PolyhedronData)](comm: Comm, data: Data) -> Data:
+    """Redistribute the cells of all ranks, so that each gets a stretch of the curve."""
+    if comm.size == 1:
+        return data
+    middles = _middles(data)
+    low, high = (s * largest(comm, (s * middles).max(axis=0, initial=-np.inf)) for s in (-1, 1))
+    places, total = sorted_places(comm, curve_keys(middles, low, high))
+    return data.send(comm, np.arange(data.num_cells), Shares(comm, total).holders(places))
 
 
 def scatter(comm: Comm, data: CellData | None) -> CellData:
     """Distribute rank 0's cells in equal shares."""
     kind = comm.bcast(type(data))
-    data = data if data is not None and comm.rank == 0 else kind.empty()
-    if comm.size == 1:
-        return data
-    destinations = np.arange(data.num_cells) * comm.size // max(data.num_cells, 1)
-    return data.send(comm, _hilbert_cell_order(data), destinations)
+    own: Any = data if comm.rank == 0 else kind.empty()
+    return in_equal_shares(comm, own)
 
 
 def _other_holders(comm: Comm, numbers: Ints) -> tuple[Ints, Ints]:
@@ -73,7 +84,7 @@ class Layout[Data: (MeshData, PolyhedronData)]:
     """
 
     def __init__(self, comm: Comm, own: Data) -> None:
-        self.comm, own = comm, own.take(_hilbert_cell_order(own))
+        self.comm, own = comm, own.take(hilbert_order(_middles(own)))
         self.data: Data = own
         none = np.zeros(0, dtype=np.int64)
         if comm.size == 1:

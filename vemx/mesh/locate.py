@@ -7,8 +7,9 @@ import numpy as np
 from vemx.arrays import EPS, Array, Floats, Ints, best_of_each
 from vemx.compilation import compiled
 from vemx.mesh.boxes import bounds_of, simplex_boxes
+from vemx.mesh.curves import hilbert_order
 from vemx.mesh.topology import Topology
-from vemx.mesh.tree import SimplexTree, hilbert_order
+from vemx.mesh.tree import SimplexTree
 from vemx.parallel import Route
 from vemx.polynomials.simplices import barycentric_gradients
 

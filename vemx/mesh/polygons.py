@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from vemx.arrays import Array, Ints, rows_of, successors
-from vemx.mesh.data import UNTAGGED, MeshData, in_input_order, number_edges
+from vemx.mesh.data import UNTAGGED, MeshData, number_edges
 from vemx.mesh.distribution import Layout
 from vemx.mesh.rings import Rings
 from vemx.mesh.shapes import measure
@@ -167,4 +167,4 @@ class Polygons(Rings, Topology):
         data, owned = self.local_data(), np.arange(self.cells.num_owned)
         if self.comm.size > 1:
             data = data.send(self.comm, owned, np.zeros_like(owned))
-        return in_input_order(data)
+        return data.in_input_order()

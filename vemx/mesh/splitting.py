@@ -2,11 +2,12 @@
 
 A tip is a vertex at which a cell's boundary turns. A side runs from one tip to the next, past any
 hanging nodes. Tips are read from the geometry, so a mesh that was saved and loaded is refined like
-the original.
+the original. A cell's children depend only on it and on its neighbours, to the last bit, so each
+rank can split its own cells.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from vemx.arrays import (
     cross,
     entries_of,
     offsets_of,
+    places_among_equals,
     predecessors,
     ranges,
     rows_of,
@@ -120,8 +122,10 @@ def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
     shares = edge_lengths(data)[corners]
     shares /= np.add.reduceat(shares, offsets[:-1])[sides]
     # How far the midpoint lies beyond each vertex. The shares of each side add up to one.
-    passed = np.cumsum(shares) - shares
-    ahead = 0.5 - (passed - passed[offsets[sides]])
+    # They are added as integers, whose overflow cancels, so that no other side's round-off enters.
+    steps = np.rint(shares * 2.0**60).astype(np.int64)
+    passed = np.cumsum(steps) - steps
+    ahead = 0.5 - (passed - passed[offsets[sides]]) / 2.0**60
     holder = offsets[:-1] + np.add.reduceat(ahead >= 0, offsets[:-1], dtype=np.int64) - 1
     back, forth = ahead[holder], shares[holder] - ahead[holder]
     reused = np.minimum(back, forth) < NEAR_MIDPOINT
@@ -132,8 +136,8 @@ def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
     )
 
 
-def balanced(data: MeshData, plan: SplitPlan, chosen: Bools) -> Bools:
-    """Also choose each cell that would gain a hanging node on a side that has one."""
+def forcing_pairs(data: MeshData, plan: SplitPlan) -> tuple[Ints, Ints]:
+    """The numbers of cells, and of neighbours to which their split adds a second hanging node."""
     cells, (offsets, corners) = rows_of(data.offsets), _sides(data, plan.tips)
     has_hanging_node = np.empty(len(corners), dtype=bool)
     has_hanging_node[corners] = np.diff(offsets)[rows_of(offsets)] > 1
@@ -141,10 +145,23 @@ def balanced(data: MeshData, plan: SplitPlan, chosen: Bools) -> Bools:
     split = midpoints.corners[midpoints.along > 0]
     twin = twins(data)[split]
     forcing = (twin >= 0) & has_hanging_node[twin]
-    causes, effects, chosen = cells[split[forcing]], cells[twin[forcing]], chosen.copy()
-    while (forced := chosen[causes] & ~chosen[effects]).any():
-        chosen[effects[forced]] = True
-    return chosen
+    numbers = data.cell_numbers()[cells]
+    return numbers[split[forcing]], numbers[twin[forcing]]
+
+
+def _with_vertices(data: MeshData, points: Floats, cells: Ints, wanted: Any, kind: int) -> MeshData:
+    """Add points, which are the ``wanted`` ones among some that lie in ``cells``, in rising order.
+
+    A new id is made of the kind of the point, its cell's parent, and its place among that parent's
+    points. So every rank gives it the same id, and ids rise in the order of a serial run.
+    """
+    parents = data.cell_numbers()[cells]
+    ids = (kind << 56) + (parents << 16) + places_among_equals(parents)
+    return replace(
+        data,
+        points=np.concatenate([data.points, points]),
+        vertex_ids=np.concatenate([data.vertex_numbers(), ids[wanted]]),
+    )
 
 
 def _replace_by_children(
@@ -188,7 +205,7 @@ def _triangulated(
     tips = np.flatnonzero(plan.tips & needs_triangles[cells])
     sizes = np.unique_counts(cells[tips]).counts
     outlines = MeshData(data.points, offsets_of(sizes), data.corners[tips])
-    outlines.cell_ids = np.flatnonzero(needs_triangles)
+    outlines.cell_ids = data.cell_numbers()[needs_triangles]
     shapes = measure(outlines)
     triangles = constrained_triangles(
         outlines, shapes.diameter, shapes.shortest < 1e-4 * shapes.diameter
@@ -221,9 +238,9 @@ def _with_midpoints(data: MeshData, midpoints: _Midpoints) -> tuple[MeshData, In
 
     corners, along, twin, new = (values[~follows] for values in (corners, along, twin, vertices))
     start, end = data.points[data.corners[corners]], data.points[data.ends[corners]]
-    points = np.concatenate([data.points, start + along[:, None] * (end - start)])
+    points, cells = start + along[:, None] * (end - start), rows_of(data.offsets)[midpoints.corners]
     result = seams.inserted(
-        replace(data, points=points),
+        _with_vertices(data, points, cells, fresh[~follows], kind=1),
         np.concatenate([corners, twin[twin >= 0]]),
         np.concatenate([new, new[twin >= 0]]),
         np.concatenate([along, 1 - along[twin >= 0]]),
@@ -259,11 +276,15 @@ def _split_at_tips(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> 
     children = np.flatnonzero(np.isin(parents, centred))
     numbers = len(data.points) + np.searchsorted(centred, parents[children])
     result.corners[result.offsets[children + 1] - 1] = numbers
-    return replace(result, points=np.concatenate([data.points, centres[centred]]))
+    centred_data = _with_vertices(data, centres[centred], centred, slice(None), kind=2)
+    return replace(result, points=centred_data.points, vertex_ids=centred_data.vertex_ids)
 
 
 def split(data: MeshData, plan: SplitPlan, chosen: Bools, red_triangles: bool) -> MeshData:
-    """The mesh with the chosen cells split, and each cell's parent in ``cell_ids``."""
+    """The mesh with the chosen cells split, and each cell's parent in ``cell_ids``.
+
+    The cells must come in the order of their numbers. The new vertices' ids have gaps.
+    """
     tips, red = plan.tips, plan.red
     if (plan.needs_triangles & chosen).any():
         data, tips, parents = _triangulated(data, plan, plan.needs_triangles & chosen)

@@ -1,4 +1,4 @@
-"""Ordering along a Hilbert curve, and finding the boxes that meet a box."""
+"""Finding the boxes that meet a box."""
 
 import numpy as np
 
@@ -14,42 +14,10 @@ from vemx.mesh.boxes import (
     volumes_of,
     with_tilted,
 )
+from vemx.mesh.curves import hilbert_order
 
-_BITS = 30
 #: By dimension: a cell with more simplices is not searched as a whole, but simplex by simplex.
 LONGEST_RUN = {2: 32, 3: 256}
-
-
-@compiled
-def _hilbert_keys(grid: Ints) -> Ints:
-    keys = np.zeros(grid.shape[1], np.int64)
-    xs, ys = grid[0], grid[1]
-    for bit in range(_BITS - 1, -1, -1):
-        for i in range(len(keys)):
-            right, up = (xs[i] >> bit) & 1, (ys[i] >> bit) & 1
-            keys[i] = 4 * keys[i] + ((3 * right) ^ up)
-            # Rotate the quadrant into standard position. Bit masks are faster than branches here,
-            # since the processor could not predict those.
-            mirror, swap = -(right & (1 - up)), (xs[i] ^ ys[i]) & (up - 1)
-            xs[i], ys[i] = xs[i] ^ mirror ^ swap, ys[i] ^ mirror ^ swap
-    return keys
-
-
-def hilbert_order(points: Floats) -> Ints:
-    """An order in which consecutive points are close. Beyond the plane it is Morton's."""
-    if len(points) == 0:
-        return np.zeros(0, dtype=np.int64)
-    shifted = np.array(points.T, order="C")
-    shifted -= shifted.min(axis=1, keepdims=True)
-    shifted *= (2**_BITS - 1) / (shifted.max() or 1.0)
-    grid = shifted.astype(np.int64)
-    if len(grid) == 2:
-        return np.argsort(_hilbert_keys(grid))
-    keys = np.zeros(len(points), dtype=np.int64)
-    for bit in range(_BITS - 1, max(_BITS - 1 - 63 // len(grid), -1), -1):
-        for coordinates in grid:
-            keys = 2 * keys + (coordinates >> bit & 1)
-    return np.argsort(keys)
 
 
 @compiled

@@ -1,6 +1,7 @@
 """Centroidal Voronoi meshes of any polygon."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from vemx.arrays import Array, Floats, offsets_of
 from vemx.mesh.check import MAX_VERTICES, checked, counted, reversed_cells
 from vemx.mesh.core import Mesh, mesh_from_root
 from vemx.mesh.crs import shared_crs
+from vemx.mesh.curves import hilbert_order
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.delaunay import Triangulation, moved, triangulate
 from vemx.mesh.diagram import compacted, merge_vertices, voronoi_cells, without_short_edges
@@ -22,8 +24,7 @@ from vemx.mesh.merging import merge_cells
 from vemx.mesh.polyhedra.voronoi import is_box, voronoi_in_box
 from vemx.mesh.shapes import measure
 from vemx.mesh.structured import as_count
-from vemx.mesh.tree import hilbert_order
-from vemx.parallel import Comm, from_root, warn
+from vemx.parallel import Comm, on_root_with_warnings
 
 #: In square roots of a cell's area: edges that are shorter are collapsed where that does no harm.
 SHORT_EDGE = 0.1
@@ -168,9 +169,7 @@ def create_voronoi(
             so few cells.
     """
     keywords = {"zones": zones, "lines": lines, "points": points, "size": size}
-    notes: list[str] = []
-    mesh = mesh_from_root(comm, lambda: _voronoi(num_cells, domain, seed, lloyd, keywords, notes))
-    mesh.topology.crs = from_root(comm, lambda: shared_crs([domain, zones, lines, points], notes))
-    for note in comm.bcast(notes):
-        warn(comm, note)
+    mesh = mesh_from_root(comm, partial(_voronoi, num_cells, domain, seed, lloyd, keywords))
+    crs = on_root_with_warnings(comm, partial(shared_crs, [domain, zones, lines, points]))
+    mesh.topology.crs = comm.bcast(crs)
     return mesh

@@ -7,7 +7,7 @@ import numpy as np
 from vemx.arrays import Floats, Ints
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.topology import Topology
-from vemx.parallel import gather, on_root, warn
+from vemx.parallel import gather, on_root_with_warnings
 from vemx.plotting import common, sampling
 from vemx.plotting.arrows import Arrows, draw_arrows, sample_arrows
 from vemx.plotting.contours import draw_contours
@@ -108,12 +108,12 @@ def plot_polygons(polygons: Topology, function: Any, options: common.Options) ->
         own = polygons.owned_simplices()
         triangles = gather(comm, own)
         tags = gather(comm, polygons.cell_tags[polygons.simplex_cells[: len(own)]])
-    arrows, notes = None, list[str]()
+    arrows = None
     if options.arrows is not None:
         hosts, flat = np.arange(polygons.num_owned_simplices), (np.zeros(2), np.eye(2))
         arrows = sample_arrows(options.arrows, polygons, hosts, polygons.owned_simplices(), flat)
 
-    def draw() -> Any:
+    def draw(notes: list[str]) -> Any:
         ax, edges = options.axes(), _edges(data)
         if function is None:
             draw_tags(ax, polygons, (triangles, tags), edges)
@@ -128,7 +128,4 @@ def plot_polygons(polygons: Topology, function: Any, options: common.Options) ->
         notes.extend(draw_overlays(ax, function, field, arrows, options))
         return ax
 
-    ax = on_root(comm, draw)
-    for note in comm.bcast(notes):
-        warn(comm, note)
-    return ax
+    return on_root_with_warnings(comm, draw)

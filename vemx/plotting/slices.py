@@ -7,7 +7,7 @@ import numpy as np
 
 from vemx.arrays import EPS, Floats, Ints, cross, entries_of, format_point
 from vemx.mesh.topology import Topology
-from vemx.parallel import anywhere, from_root, gather, on_root, warn
+from vemx.parallel import anywhere, from_root, gather, on_root_with_warnings
 from vemx.plotting import common, sampling
 from vemx.plotting.arrows import sample_arrows
 from vemx.plotting.marks import draw_marks
@@ -191,12 +191,11 @@ def plot_slice(topology: Topology, function: Any, given: Any, options: common.Op
     if options.arrows is not None:
         flat, aspect = (plane.origin, plane.axes), stretching["aspect"]
         arrows = sample_arrows(options.arrows, topology, part.hosts, part.triangles, flat, aspect)
-    notes: list[str] = []
 
     def in_space(points: Floats) -> Floats:
         return common.at_height(points, plane.point[2])
 
-    def draw() -> Any:
+    def draw(notes: list[str]) -> Any:
         ax = options.axes()
         if getattr(ax, "name", "") == "3d":
             raise ValueError("A slice is flat. Pass Axes without projection='3d'.")
@@ -224,7 +223,4 @@ def plot_slice(topology: Topology, function: Any, given: Any, options: common.Op
         notes.extend(draw_overlays(ax, function, field, arrows, options))
         return ax
 
-    ax = on_root(comm, draw)
-    for note in comm.bcast(notes):
-        warn(comm, note)
-    return ax
+    return on_root_with_warnings(comm, draw)

@@ -207,4 +207,8 @@ def mesh_data(arrays: Arrays, notes: list[str], tags: str | None = None) -> Cell
     if np.isin(nodes, rings.corners, invert=True).any():
         rings = without_unused_vertices(rings)
     rings = replace(rings, groups=named_groups(names, notes, dim))
-    return rings if solid is None else replace(solid, sides=rings)
+    data = rings if solid is None else replace(solid, sides=rings)
+    numbers = arrays.get(f"cell/{vtu.CELL_NUMBERS}")
+    if numbers is not None and len(numbers) == data.num_cells:
+        return replace(data, cell_ids=numbers).in_input_order()
+    return data

@@ -1,6 +1,7 @@
 """The pieces that a ``.pvtu`` file lists, joined into one mesh. This runs in a child process."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from vemx.io.formats import vtk_arrays
 from vemx.io.formats.blocks import POLYHEDRON, Blocks, first_coincident
 from vemx.io.formats.isolation import Arrays, RefusalError, companion
 from vemx.io.formats.xml_files import root_of
+from vemx.io.vtu import CELL_NUMBERS, VERTEX_LABELS
 
 #: The bit of ``vtkGhostType`` for a cell that another piece owns.
 _DUPLICATE = 1
@@ -37,6 +39,15 @@ def _joined(points: Floats, pieces: Ints, nodes: Ints) -> Ints:
     return np.where(cracked, np.arange(len(points)), first)[nodes]
 
 
+def _labelled(joined: Arrays) -> tuple[Any, Any]:
+    """A point of each vertex that vemx wrote, and each point's vertex, if no point has moved."""
+    labels, points = joined.get(f"point/{VERTEX_LABELS}"), joined["points"]
+    if labels is None or labels.ndim != 2:
+        return None, None
+    _, first, same = np.unique(labels[:, 0], return_index=True, return_inverse=True)
+    return (first, same) if np.array_equal(points[first][same], points) else (None, None)
+
+
 def load(path: Path) -> Arrays:
     """The cells of all pieces in their order, without ghost cells."""
     blocks, points, count = Blocks(), [], 0
@@ -53,7 +64,11 @@ def load(path: Path) -> Arrays:
             faces = faces[owned[listed].repeat(sizes[listed])[offsets_of(faces)[:-1]]]
         blocks.add(piece["types"][owned], count + nodes, values, sizes[owned], faces)
         points.append({k: v[used] for k, v in piece.items() if k.startswith("point")})
-        groups |= {key: array for key, array in piece.items() if key.startswith("field/")}
+        for key in filter(lambda key: key.startswith("field/"), piece):
+            # Each piece that vemx has written lists its own tagged edges or faces.
+            is_part = key in groups and key.startswith("field/tagged_")
+            is_part &= f"cell/{CELL_NUMBERS}" in piece
+            groups[key] = np.concatenate([groups[key], piece[key]]) if is_part else piece[key]
         count += len(used)
     if count == 0:
         raise RefusalError("The mesh has no cells: no piece is listed, or all are empty.")
@@ -61,5 +76,10 @@ def load(path: Path) -> Arrays:
     joined = {key: np.concatenate([piece[key] for piece in points]) for key in shared}
     arrays = blocks.arrays(joined["points"], oriented=False)
     owners = np.arange(len(points)).repeat([len(piece["points"]) for piece in points])
-    used, nodes = np.unique(_joined(joined["points"], owners, arrays["nodes"]), return_inverse=True)
+    used, same = _labelled(joined) if f"cell/{CELL_NUMBERS}" in arrays else (None, None)
+    if same is not None:
+        nodes = same[arrays["nodes"]]
+    else:
+        nodes = _joined(joined["points"], owners, arrays["nodes"])
+        used, nodes = np.unique(nodes, return_inverse=True)
     return arrays | groups | {key: array[used] for key, array in joined.items()} | {"nodes": nodes}

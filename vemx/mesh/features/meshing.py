@@ -8,6 +8,7 @@ import shapely
 from vemx.arrays import Bools, Floats, format_point
 from vemx.mesh.check import checked, counted
 from vemx.mesh.contacts import merge_lightest
+from vemx.mesh.curves import hilbert_order
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.diagram import without_short_edges
 from vemx.mesh.domain import in_user_coordinates
@@ -17,7 +18,6 @@ from vemx.mesh.features.given import Features
 from vemx.mesh.features.seeds import SMALLEST, Sizes, spaced_seeds
 from vemx.mesh.shapes import Shapes, measure
 from vemx.mesh.structured import SIDES
-from vemx.mesh.tree import hilbert_order
 
 #: In square roots of a cell's area: edges that are shorter are collapsed where that does no harm.
 _SHORT_EDGE = 0.2

@@ -6,12 +6,12 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from vemx.arrays import Bools, Floats, cross, entries_of, rows_of, sum_by
+from vemx.mesh.curves import hilbert_order
 from vemx.mesh.data import MeshData
 from vemx.mesh.delaunay import moved, triangulate
 from vemx.mesh.diagram import voronoi_cells
 from vemx.mesh.features.given import Features
 from vemx.mesh.merging import twins
-from vemx.mesh.tree import hilbert_order
 
 #: In usual sizes: the size at a given point, and the least that nearby features bring it down to.
 _AT_POINTS, _LEAST_AT_POINTS = 0.2, 0.005

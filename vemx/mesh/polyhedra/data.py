@@ -17,7 +17,6 @@ from vemx.mesh.data import (
     as_integers,
     as_ragged,
     as_tags,
-    in_input_order,
     joined_tags,
     sent_tags,
 )
@@ -118,7 +117,7 @@ class PolyhedronData:
     def in_input_order(self) -> "PolyhedronData":
         """A whole mesh with its cells and vertices sorted by their numbers."""
         ordered = self.take(np.argsort(self.cell_numbers()))
-        return replace(ordered, sides=in_input_order(ordered.sides), cell_ids=None)
+        return replace(ordered, sides=ordered.sides.in_input_order(), cell_ids=None)
 
     def free_vertices(self) -> Ints:
         """The vertices of the faces that only one of these cells has."""

@@ -1,6 +1,6 @@
 """Layers of prisms over a mesh of polygons."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 
 from vemx.arrays import EPS, Bools, Floats, Ints, entries_of, format_point, offsets_of, rows_of
 from vemx.mesh.check import counted
-from vemx.mesh.core import Mesh, check_mesh, mesh_from_root
+from vemx.mesh.core import Mesh, check_mesh, mesh_from_parts
 from vemx.mesh.data import UNTAGGED, Groups, MeshData, as_tags
+from vemx.mesh.polygons import Polygons
 from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.shapes import measure
 from vemx.mesh.structured import as_count
 from vemx.mesh.subtriangulation import constrained_triangles
 from vemx.mesh.tags import padded
-from vemx.parallel import warn
+from vemx.parallel import from_root, raising_on_all_ranks, warn
+from vemx.spread import largest, sorted_places
 
 #: What the walls over a plane mesh's edges of these names are called, as in `create_box`.
 _WALL_NAMES = {"bottom": "front", "top": "back"}
@@ -39,46 +41,68 @@ def _heights_of(level: Any, number: int, points: Floats) -> Floats:
     return filled
 
 
-def _heights(levels: Any, plane: MeshData) -> Floats:
-    """(levels, vertices): heights that all rise, or all fall, from each level to the next."""
+def _listed(levels: Any, polygons: int) -> list[Any]:
     listed = list(levels) if np.iterable(levels) and not isinstance(levels, str) else []
     if len(listed) < 2:
         raise ValueError(
             "levels must list at least two heights or callables, such as [0, 1, 3] for two layers "
             f"or np.linspace(0, 1, 11) for ten, not {levels!r:.80}."
         )
-    as_count((len(listed) - 1) * plane.num_cells, "The number of prisms")
-    heights = np.array([_heights_of(level, i, plane.points) for i, level in enumerate(listed)])
-    steps = np.diff(heights, axis=0)
-    steps *= 1 if np.sign(steps).sum() >= 0 else -1
-    layer, vertex = np.unravel_index(steps.argmin(), steps.shape)
-    if steps[layer, vertex] <= 1e3 * EPS * np.abs(heights).max():
-        first, second = heights[layer : layer + 2, vertex]
-        raise ValueError(
-            f"levels[{layer}] and levels[{layer + 1}] "
-            f"{'cross' if steps[layer, vertex] < 0 else 'touch'} at "
-            f"{format_point(plane.points[vertex])}, where their heights are {first:.12g} and "
-            f"{second:.12g}. List the levels from the bottom up or from the top down, and give a "
-            "layer that pinches out a least thickness, for instance with np.maximum."
-        )
-    return heights
+    as_count((len(listed) - 1) * polygons, "The number of prisms")
+    return listed
 
 
-def _is_warped(plane: MeshData, heights: Floats) -> Bools:
+def _heights(levels: Any, plane: Polygons) -> Floats:
+    """(levels, local vertices). Numbers come from rank 0, and each rank calls its own callables."""
+    comm, points = plane.comm, plane.points[: plane.vertices.num_owned]
+    levels = list(levels) if isinstance(levels, Iterator) else levels
+    numbers = from_root(
+        comm, lambda: [... if callable(z) else z for z in _listed(levels, plane.cells.total)]
+    )
+    heights = np.empty((plane.vertices.size, len(numbers)))
+    with raising_on_all_ranks(comm):
+        for i, number in enumerate(numbers if len(points) else []):
+            if number is ... and not (np.iterable(levels) and len(levels) == len(numbers)):
+                raise ValueError(f"levels[{i}] is a callable, so pass the levels on all ranks.")
+            heights[: len(points), i] = _heights_of(
+                list(levels)[i] if number is ... else number, i, points
+            )
+    return plane.vertices.update(heights).T
+
+
+def _direction(heights: Floats, sizes: Floats, plane: Polygons) -> int:
+    """1 if the heights rise from each level to the next, and -1 if they fall. Collective."""
+    steps = np.diff(heights[:, : plane.vertices.num_owned], axis=0)
+    upwards = 1 if plane.comm.allreduce(np.sign(steps).sum()) >= 0 else -1
+    steps *= upwards
+    least = -largest(plane.comm, -steps.min(initial=np.inf))
+    with raising_on_all_ranks(plane.comm):
+        for layer, vertex in np.argwhere(steps == least)[: int(least <= 1e3 * EPS * sizes.max())]:
+            first, second = heights[layer : layer + 2, vertex]
+            raise ValueError(
+                f"levels[{layer}] and levels[{layer + 1}] {'cross' if least < 0 else 'touch'} at "
+                f"{format_point(plane.points[vertex])}, where their heights are {first:.12g} and "
+                f"{second:.12g}. List the levels from the bottom up or from the top down, and give "
+                "a layer that pinches out a least thickness, for instance with np.maximum."
+            )
+    return upwards
+
+
+def _is_warped(plane: MeshData, heights: Floats, sizes: Floats) -> Bools:
     """The polygons over which some level's heights lie in no plane, beyond their rounding."""
     shapes, cells, starts = measure(plane), rows_of(plane.offsets), plane.offsets[:-1]
     first = plane.corners[starts][cells]
     x, ends = (plane.points[v] - plane.points[first] for v in (plane.corners, plane.ends))
     normals = (ends - x)[:, ::-1] * (1, -1) / shapes.area[cells, None]
     far, result = np.abs(shapes.box).max(axis=1), []
-    for level in heights:
+    for level, size in zip(heights, sizes, strict=True):
         z = level[plane.corners] - level[first]
         # The mean slope follows from the heights along the boundary, by Gauss's theorem.
         slope = np.add.reduceat(
             normals * (z + level[plane.ends] - level[first])[:, None] / 2, starts
         )
         warp = np.maximum.reduceat(np.abs(z - (slope[cells] * x).sum(axis=1)), starts)
-        rounding = 16 * EPS * (np.abs(level).max() + np.abs(slope).sum(axis=1) * far)
+        rounding = 16 * EPS * (size + np.abs(slope).sum(axis=1) * far)
         result.append(warp > rounding + 1e-13 * shapes.diameter)
     return np.array(result).any(axis=0)
 
@@ -133,7 +157,7 @@ def _prisms(plane: MeshData, heights: Floats, is_warped: Bools, bottom: int) -> 
     order = np.argsort(cells, kind="stable")
     sides = sides.with_corners(entries_of(sides.offsets, order), sides.sizes[order])
     sides.cell_tags = np.append(level_tags[flat], np.tile(edge_tags, layers))[order]
-    return PolyhedronData(sides, offsets_of(np.bincount(cells)))
+    return PolyhedronData(sides, offsets_of(np.bincount(cells, minlength=layers * plane.num_cells)))
 
 
 def _groups(of_plane: Groups, new: Groups, notes: list[str]) -> Groups:
@@ -151,31 +175,39 @@ def _groups(of_plane: Groups, new: Groups, notes: list[str]) -> Groups:
     return groups | new
 
 
-def _extruded(plane: MeshData, levels: Any, notes: list[str]) -> PolyhedronData:
-    heights = _heights(levels, plane)
-    is_warped, layers = _is_warped(plane, heights), len(heights) - 1
-    if is_warped.any():
+def _extruded(topology: Polygons, levels: Any, notes: list[str]) -> PolyhedronData:
+    """The prisms over the owned polygons. Collective."""
+    comm, heights = topology.comm, _heights(levels, topology)
+    sizes, layers = largest(comm, np.abs(heights).max(axis=1, initial=0)), len(heights) - 1
+    upwards = _direction(heights, sizes, topology)
+    local = replace(topology.local_data(), vertex_ids=None)
+    plane = local.take(np.arange(topology.cells.num_owned))
+    vertices, plane.vertex_ids = plane.vertex_numbers(), None
+    is_warped = _is_warped(plane, heights[:, vertices], sizes)
+    if count := comm.allreduce(is_warped.sum()):
         notes.append(
-            f"Split the faces over {counted(is_warped.sum(), 'polygon')} into triangles, since "
-            "some level is not planar there."
+            f"Split the faces over {counted(count, 'polygon')} into triangles, since some level is "
+            "not planar there."
         )
     used = [tag for dim, tag in plane.groups.values() if dim == 1]
-    used += [] if plane.edge_tags is None else [int(plane.edge_tags.max())]
-    bottom = max([0, *used]) + 1
+    used += [] if plane.edge_tags is None else [int(plane.edge_tags.max(initial=0))]
+    bottom = comm.allreduce(max([0, *used]), max) + 1
     as_tags([bottom + 1], 1, "The tags of the edges, and the two that follow them,")
     new = {"bottom": (2, bottom), "top": (2, bottom + 1)}
 
-    upwards = 1 if heights[1, 0] > heights[0, 0] else -1
-    data = _prisms(plane, heights[::upwards], is_warped, bottom)
-    if upwards < 0:
-        data = data.take(np.arange(data.num_cells).reshape(layers, -1)[::-1].ravel())
+    with raising_on_all_ranks(comm):
+        data = _prisms(plane, heights[::upwards, vertices], is_warped, bottom)
+    places, count = sorted_places(comm, topology.vertex_ids[vertices])
+    data.sides.vertex_ids = (count * np.arange(layers + 1)[:, None] + places).ravel()
+    of_layer = np.arange(layers)[::upwards].repeat(plane.num_cells)
+    data.cell_ids = of_layer * topology.cells.total + np.tile(plane.cell_numbers(), layers)
     if plane.cell_tags is None:
-        cell_tags = np.arange(1, layers + 1).repeat(plane.num_cells)
+        data.cell_tags = of_layer + 1
         new |= {f"layer{tag}": (3, tag) for tag in range(1, layers + 1)}
     else:
-        cell_tags = np.tile(plane.cell_tags, layers)
-    sides = replace(data.sides, groups=_groups(plane.groups, new, notes))
-    return PolyhedronData(sides, data.side_offsets, cell_tags)
+        data.cell_tags = np.tile(plane.cell_tags, layers)
+    data.sides.groups = _groups(plane.groups, new, notes)
+    return data
 
 
 def extrude(mesh: Mesh, levels: Iterable[float | Callable[[Floats], Any]]) -> Mesh:
@@ -187,7 +219,7 @@ def extrude(mesh: Mesh, levels: Iterable[float | Callable[[Floats], Any]]) -> Me
 
     Walls keep the tags and names of their edges, except that "bottom" and "top" become "front" and
     "back", as in `create_box`. The lowest and the highest level are named "bottom" and "top", and
-    get the two tags after the largest of the edges. The work is done on rank 0.
+    get the two tags after the largest of the edges. Each rank extrudes its own polygons.
 
     Args:
         mesh: The polygons, which are left as they are.
@@ -199,10 +231,8 @@ def extrude(mesh: Mesh, levels: Iterable[float | Callable[[Floats], Any]]) -> Me
         ValueError: If two levels touch or cross.
     """
     check_mesh(mesh)
-    comm, plane = mesh.comm, mesh.polygons.gathered()
     notes: list[str] = []
-    result = mesh_from_root(comm, lambda: _extruded(plane, levels, notes))
-    result.topology.crs = mesh.crs
-    for note in comm.bcast(notes):
-        warn(comm, note)
+    result = mesh_from_parts(mesh.comm, _extruded(mesh.polygons, levels, notes), mesh.crs)
+    for note in notes:
+        warn(mesh.comm, note)
     return result
