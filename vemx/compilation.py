@@ -5,10 +5,12 @@ also numbers its files through an index, which two ranks that save at once can m
 file is named by a hash of everything that its code depends on, so no index is needed.
 """
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from hashlib import sha256
+from inspect import ismodule
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,10 +19,23 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
 @cache
-def _kernel_sources(package: str) -> str:
-    """A hash of all the files of a package that hold compiled code."""
-    texts = (path.read_bytes() for path in sorted(Path(package).rglob("*.py")))
-    return sha256(b"".join(t for t in texts if b"@compiled" in t or b"@intrinsic" in t)).hexdigest()
+def _kernel_text(module: str, package: Path) -> bytes:
+    """A module's source, if it belongs to the package and holds compiled code."""
+    path = Path(getattr(sys.modules.get(module), "__file__", None) or "/")
+    text = path.read_bytes() if path.is_relative_to(package) else b""
+    return text if b"@compiled" in text or b"@intrinsic" in text else b""
+
+
+@cache
+def _kernel_sources(module: str, package: Path) -> str:
+    """A hash of a module, and of those with compiled code that it uses, directly or not."""
+    found = [module]
+    for name in found:
+        for value in vars(sys.modules[name]).values():
+            home = value.__name__ if ismodule(value) else getattr(value, "__module__", "")
+            if isinstance(home, str) and home not in found and _kernel_text(home, package):
+                found.append(home)
+    return sha256(b"".join(_kernel_text(name, package) for name in sorted(found))).hexdigest()
 
 
 class _HashedFiles(IndexDataCacheFile):
@@ -46,7 +61,7 @@ class _HashedFiles(IndexDataCacheFile):
 class _KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any], package: Path) -> None:
         super().__init__(function)
-        sources = _kernel_sources(str(package))
+        sources = _kernel_sources(function.__module__, package)
         self._cache_file = _HashedFiles(self.cache_path, self._impl.filename_base, sources)
 
     def save_overload(self, sig: Any, data: Any) -> None:
