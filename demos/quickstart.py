@@ -83,8 +83,8 @@ if comm.rank == 0:
 # ## Where is the load?
 #
 # Now we forget the load, and keep only 16 values of the exact solution, with noise of 0.001. vemx
-# finds the fewest point sources that explain them. The ellipse in the picture holds the source
-# with a probability of 95 %.
+# finds the fewest point sources that explain them. In the picture, the dots are the sensors and
+# the cross is the source that was found.
 
 # %%
 places = np.mgrid[0.125:1:0.25, 0.125:1:0.25].reshape(2, -1).T
