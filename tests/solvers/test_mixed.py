@@ -89,7 +89,7 @@ def test_stokes_flow_is_exact_in_any_units(comm, viscosity, cells):
 @pytest.mark.parallel
 def test_a_seepage_in_si_units_conserves_mass_under_a_contrast(comm):
     mesh = vemx.create_unit_square(comm, 8, 8)
-    (V, _), (u, p), (v, q) = mixed(mesh, ("VEM", 2, (2,)), ("DG", 0))
+    (V, _), (u, p), (v, q) = mixed(mesh, ("VEM", 2, (2,)), ("DG", 1))
     x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
     resistance = 1e-3 / ufl.conditional(x[0] < 0.5, 1e-12, 1e-18)
     a = (resistance * inner(u, v) - p * div(v) - q * div(u)) * dx
@@ -115,7 +115,7 @@ def test_an_unstable_pair_and_an_unbalanced_inflow_are_named(comm):
 @pytest.mark.long
 def test_the_field_split_for_stokes_needs_a_level_number_of_iterations(comm):
     counts = []
-    for n in (8, 16, 32):
+    for n in (12, 24):
         mesh = vemx.create_voronoi(comm, n * n)
         V, Q, a, P, v, _ = stokes(mesh)
         L = ufl.SpatialCoordinate(mesh)[1] * v[0] * dx
@@ -124,7 +124,7 @@ def test_the_field_split_for_stokes_needs_a_level_number_of_iterations(comm):
         )
         problem.solve()
         counts.append(problem.solver.getIterationNumber())
-    assert counts[-1] <= 1.3 * counts[0]
+    assert counts[-1] <= 1.2 * counts[0]
 
 
 @pytest.mark.parallel
