@@ -13,6 +13,7 @@ from vemx.expression.places import SimplexPoints
 from vemx.forms.assemblers import MatrixAssembler
 from vemx.forms.discretisation import read
 from vemx.forms.form import form
+from vemx.forms.layout import Layout
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Integral, Terms
 from vemx.mesh.overlay import Overlay, check_cover, sums_by_key
@@ -135,6 +136,30 @@ class _Factors:
         self._left.mult(x, self._on_left)
         self._middle.multTranspose(self._on_left, self._on_right)
         self._right.multTranspose(self._on_right, y)
+
+
+class _InField:
+    """The context of a matrix whose rows are those of one field among several."""
+
+    def __init__(self, matrix: PETSc.Mat, layout: Layout, field: int) -> None:
+        self._matrix, self._layout, self._field = matrix, layout, field
+        self._own = matrix.createVecLeft()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._matrix.mult(x, self._own)
+        y.array_w[:] = self._layout.embedded(self._field, self._own.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._own.array_w[:] = x.array_r[self._layout.slices[self._field]]
+        self._matrix.multTranspose(self._own, y)
+
+
+def in_field(matrix: PETSc.Mat, layout: Layout, field: int) -> PETSc.Mat:
+    """A matrix of loads on one field, with zero rows for any others. Collective."""
+    if len(layout) == 1:
+        return matrix
+    sizes = ((layout.num_owned, layout.dim), matrix.getSizes()[1])
+    return PETSc.Mat().createPython(sizes, _InField(matrix, layout, field), layout.comm).setUp()
 
 
 def mass_between(V: FunctionSpace, F: FunctionSpace, cells: Bools | None = None) -> PETSc.Mat:

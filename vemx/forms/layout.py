@@ -19,6 +19,11 @@ def fields_with(spaces: Sequence[FunctionSpace], space: Any) -> list[int]:
     return same or [i for i, V in enumerate(spaces) if isinstance(space, type(V)) and space == V]
 
 
+def _is_pair(given: Any) -> bool:
+    is_two = isinstance(given, list | tuple) and len(given) == 2
+    return is_two and isinstance(given[1], FunctionSpace)
+
+
 class Layout:
     """The fields of a problem. Each rank holds its dofs of one field after another.
 
@@ -79,8 +84,8 @@ class Layout:
         return PETSc.Vec().createGhost(ghosts.astype(PETSc.IntType), size, block_size, self.comm)
 
     def embedded(self, field: int, owned: Floats) -> Floats:
-        """The owned entries of one field, with zeros for the others."""
-        whole = np.zeros(self.num_owned)
+        """The owned entries of one field, or columns of them, with zeros for the other fields."""
+        whole = np.zeros((self.num_owned, *owned.shape[1:]))
         whole[self.slices[field]] = owned
         return whole
 
@@ -95,6 +100,21 @@ class Layout:
                 "by calling vemx.functionspace once for each, and use that very object."
             )
         return found[0]
+
+    def paired(self, given: Any, name: str) -> list[tuple[Any, int]]:
+        """Things with their fields, from a pair of a thing and a space, or a list of such pairs.
+
+        With one field, the thing alone will do.
+        """
+        pairs = [given] if _is_pair(given) else given
+        if isinstance(pairs, list | tuple) and pairs and all(map(_is_pair, pairs)):
+            return [(thing, self.field_of(V, f"The space beside {name}")) for thing, V in pairs]
+        if len(self) > 1:
+            raise ValueError(
+                f"The problem has several fields, so {name} must say which is meant. Give a pair "
+                f"({name}, Q) with that field's space Q."
+            )
+        return [(given, 0)]
 
     def conditions(self, bcs: Any) -> list[list[DirichletBC]]:
         """The conditions of each field, from none, one or a list of them."""

@@ -17,9 +17,9 @@ _FAR_BETTER = 40.0
 
 def _is_affordable(forward: ForwardMap, data: Measurements) -> bool:
     sensors = forward.sensors.count
-    work = sensors * forward.space.dim * len(forward.stepper.stages)
+    work = sensors * forward.layout.dim * len(forward.stepper.stages)
     is_small = sensors <= _MOST_SENSORS and data.count <= _MOST_READINGS and work <= _MOST_WORK
-    return data.has_noise and is_small
+    return data.has_noise and is_small and not forward.layout.is_mixed
 
 
 def explains_suspects(

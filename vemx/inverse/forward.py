@@ -7,7 +7,6 @@ import numpy as np
 
 from vemx.arrays import Floats
 from vemx.forms.stabilization.oscillation import Oscillations
-from vemx.functionals.base import FunctionalSet
 from vemx.inverse.sensors import Sensors, blocks
 from vemx.parallel import warn
 from vemx.solvers.evolution import Evolution, TimeStepper
@@ -44,14 +43,14 @@ class ForwardMap:
     Args:
         a: A bilinear form, an `Evolution`, or a `LinearProblem` or `NonlinearProblem`. The last
             two bring their own load and conditions.
-        sensors: Any functionals.
+        sensors: Any functionals. With several fields, pairs of them and their field's space.
         bcs: The state's Dirichlet conditions.
         load: The known part of the right-hand side.
         petsc_options: For the linear solver; by default an Evolution's own.
 
     Attributes:
         stepper: The stages and their sweeps.
-        space: The state's space.
+        layout: The state's fields.
         times: The times of the readings, or None.
         sensors: The sensors at one time.
         shape: That of the readings: the sensors' own, after an axis of the times if there is one.
@@ -61,7 +60,7 @@ class ForwardMap:
     def __init__(
         self,
         a: Any,
-        sensors: FunctionalSet,
+        sensors: Any,
         *,
         bcs: Sequence[DirichletBC] | None = None,
         load: Any = None,
@@ -80,10 +79,16 @@ class ForwardMap:
         else:
             self.stepper = SteadyStepper(a, load, bcs, petsc_options)
         self.system, self.times = self.stepper.system, self.stepper.times
-        self.space, self.comm = self.system.space, self.system.space.mesh.comm
-        self._oscillations = Oscillations(self.system._assembler.terms)
-        self.sensors = Sensors(sensors, self.space, "sensors")
+        self.layout, self.comm = self.system.layout, self.system.layout.comm
+        diagonal = self.system._assembler.blocks.diagonal()
+        self._oscillations = {field: Oscillations(terms) for field, terms in diagonal.items()}
+        self.sensors = Sensors(sensors, self.layout, "sensors")
         self._check_sensors()
+
+    @property
+    def space(self) -> FunctionSpace:
+        """The space of a state that must have one field."""
+        return self.system.space
 
     def _check_sensors(self) -> None:
         self.shape = (*(() if self.times is None else self.times.shape), *self.sensors.shape)
@@ -114,13 +119,13 @@ class ForwardMap:
     def _outputs(self, loads: Floats | ByStage | None) -> Iterator[Floats]:
         """The state (owned dofs, 1) at each time, with the known data and a further load."""
         stepper = self.stepper
-        owned = stepper.u.x.array[: self.space.num_owned, None]
         stepper.restart()
         if self.times is not None and self.times[0] == 0:
-            yield owned.copy()
+            yield self.layout.gather(stepper.functions)[:, None]
         changes = None if loads is None else stepper.tangent(_by_stage(loads))
         for stage in stepper.states():
-            state = owned + (0.0 if changes is None else next(changes)[1])
+            state = self.layout.gather(stepper.functions)[:, None]
+            state = state + (0.0 if changes is None else next(changes)[1])
             if stage.output is not None:
                 yield state
 
@@ -128,14 +133,16 @@ class ForwardMap:
         """The readings with the known load and conditions, and one further column of loads."""
         return np.concatenate([self.sensors.read(state)[:, 0] for state in self._outputs(loads)])
 
-    def solve(self, loads: Floats | ByStage | None = None) -> tuple[Floats, Function]:
+    def solve(self, loads: Floats | ByStage | None = None) -> tuple[Floats, Any]:
         """The same readings, and the state at the last time, with a warning if it oscillates."""
         readings = []
         for state in self._outputs(loads):
             readings.append(self.sensors.read(state)[:, 0])
-        function = as_function(self.space, state[:, 0], "state")
-        self._oscillations.check(function, self.system.fixed)
-        return np.concatenate(readings), function
+        layout, functions = self.layout, self.layout.functions(name="state")
+        layout.scatter(state[:, 0], functions)
+        for field, oscillations in self._oscillations.items():
+            oscillations.check(functions[field], self.system.fixed[layout.slices[field]])
+        return np.concatenate(readings), layout.for_user(functions)
 
     def tangent(
         self,
@@ -174,11 +181,11 @@ class ForwardMap:
     def measurement_functions(self) -> Iterator[tuple[slice, Floats]]:
         """Ranges of readings, each with its `adjoint`. Readings at t = 0 may be left out."""
         if self.stepper.varies_in_time():
-            for block in blocks(self.count, self.space.dim):
+            for block in blocks(self.count, self.layout.dim):
                 units = np.eye(self.count, block.stop - block.start, -block.start)
                 yield block, self.adjoint(units)
             return
-        for block in blocks(self.sensors.count, self.space.dim):
+        for block in blocks(self.sensors.count, self.layout.dim):
             for stage, xi in self.step_responses(block):
                 if stage.output is not None:
                     first = self._rows(stage.output).start

@@ -29,7 +29,7 @@ def hat_responses(forward: ForwardMap, sources: Sampler, times: Floats) -> Float
         loads, factors = sources.combine(np.eye(sources.count)[:, source]), hats[:, knot].toarray()
         return forward.tangent(lambda stage: loads * factors[stage.index])
 
-    return np.hstack([responses(block) for block in blocks(len(columns), forward.space.dim)])
+    return np.hstack([responses(block) for block in blocks(len(columns), forward.layout.dim)])
 
 
 def _by_convolution(forward: ForwardMap, sources: Sampler, hats: sparse.csr_array) -> Floats:
@@ -42,7 +42,7 @@ def _by_convolution(forward: ForwardMap, sources: Sampler, hats: sparse.csr_arra
         sweep = stepper.tangent(lambda stage: loads * (stage.index == index))
         return np.array([sensors.read(u) for stage, u in sweep if stage.ends_step])
 
-    for block in blocks(sources.count, forward.space.dim):
+    for block in blocks(sources.count, forward.layout.dim):
         for first in (0, 1):
             impulse = impulse_response(sources.loads(block), first)
             for stage in outputs:

@@ -59,7 +59,7 @@ class Observation:
         root, count = self.forward.comm.rank == 0, self.forward.count
         result = np.empty((count, count) if root else (0, 0))
         with Timer("vemx: representers"):
-            for block in blocks(count, max(self.forward.space.dim, prior.space.dim)):
+            for block in blocks(count, max(self.forward.layout.dim, prior.space.dim)):
                 units = np.eye(count, block.stop - block.start, -block.start)
                 readings = self(prior.solve(self.transpose(units)))
                 if root:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from vemx.arrays import Floats
 from vemx.element.registry import MAX_DEGREE
-from vemx.forms.coupling import mass_between
+from vemx.forms.coupling import in_field, mass_between
 from vemx.functionals.base import FunctionalSet
 from vemx.inverse import concentration, doubts
 from vemx.inverse.forward import ForwardMap, as_function
@@ -42,8 +42,10 @@ class InverseSourceProblem:
         a: The bilinear form of the forward problem; any that `LinearProblem` takes. Or an
             `Evolution`: then f acts from t = 0, and readings have the shape (times, sensors).
         sensors: `Points`, `Averages`, `LineIntegrals`, `Functionals`, or a sum of them, with at
-            most 10,000 readings.
-        F: The source space, on any mesh of the domain.
+            most 10,000 readings. With several fields, a pair ``(sensors, Q)`` with the space of the
+            field that they read, or a list of such pairs.
+        F: The source space, on any mesh of the domain. With several fields, a pair ``(F, Q)`` with
+            the space of the field on which the source acts.
         bcs: The state's Dirichlet conditions.
         load: A known part of the right-hand side.
         regularizer: A symmetric positive definite form B on ``F``. By default the sum over
@@ -58,8 +60,8 @@ class InverseSourceProblem:
     def __init__(
         self,
         a: Any,
-        sensors: FunctionalSet,
-        F: FunctionSpace,
+        sensors: Any,
+        F: Any,
         *,
         bcs: Sequence[DirichletBC] | None = None,
         load: Any = None,
@@ -68,18 +70,26 @@ class InverseSourceProblem:
         support: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        check_space(F, "F")
         self._forward = ForwardMap(a, sensors, bcs=bcs, load=load, petsc_options=petsc_options)
-        self.state_space = V = self._forward.space
+        (F, self._field), *others = self._forward.layout.paired(F, "F")
+        if others:
+            raise ValueError("The source acts on one field. Give one pair (F, Q), not a list.")
+        check_space(F, "F")
+        self.state_space = V = self._forward.layout.spaces[self._field]
         self.source_space = F
         if F.shape != V.shape:
             raise ValueError(f"F has values of shape {F.shape}, but the state's are {V.shape}.")
         self._comm, self._cells = V.mesh.comm, support_cells(F, support)
-        self._observe = Observation(self._forward, mass_between(V, F, self._cells))
+        self._observe = Observation(self._forward, self._mass_of(F))
         self._prior = Prior(F, regularizer, source_bcs, self._cells)
         self._gram: Floats | None = None
         self._linear: Regularised | None = None
         self._update()
+
+    def _mass_of(self, space: FunctionSpace) -> Any:
+        """The matrix that makes a source in some space a load."""
+        mass = mass_between(self.state_space, space, self._cells)
+        return in_field(mass, self._forward.layout, self._field)
 
     def _update(self) -> None:
         for operator in (self._observe, self._prior):
@@ -114,7 +124,7 @@ class InverseSourceProblem:
             degree = min(max(V.degree, F.degree) + 2, MAX_DEGREE)
             fine = Function(functionspace(F.mesh, ("DG", degree, F.shape)))
             fine.interpolate(f)
-            f, mass = fine, mass_between(V, fine.function_space, self._cells)
+            f, mass = fine, self._mass_of(fine.function_space)
         load = multiply(mass, f.x.array[: f.function_space.num_owned, None])
         return self._forward.readings(load).reshape(self._forward.shape)
 
@@ -174,7 +184,7 @@ class InverseSourceProblem:
         assert linear is not None
         known = forward.readings(self._load_of(mean))
         estimate = from_root(comm, lambda: linear.solve(data, known, choice))
-        cells = self._cells if F.mesh.topology is forward.space.mesh.topology else None
+        cells = self._cells if F.mesh.topology is self.state_space.mesh.topology else None
         if concentration.explains_suspects(forward, data, estimate, cells):
             estimate = from_root(comm, lambda: linear.solve(data, known, choice, screen=False))
         spectrum, rule = linear.spectrum, choice if isinstance(choice, str) else None
@@ -255,7 +265,7 @@ class InverseSourceProblem:
                 f"bound under refinement. Ask for Averages{smooth}.",
             )
         result = np.empty(sampler.count)
-        for block in blocks(sampler.count, max(F.dim, self.state_space.dim)):
+        for block in blocks(sampler.count, max(F.dim, self._forward.layout.dim)):
             loads = sampler.loads(block)
             covariances = self._prior.solve(loads)
             before = summed(self._comm, np.einsum("ij,ij->j", loads, covariances))

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
 from vemx.arrays import Floats
-from vemx.functionals.base import FunctionalSet
 from vemx.inverse import doubts
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.histories import ReleaseResult, hat_responses
@@ -37,7 +36,8 @@ class ReleaseProblem:
 
     Args:
         evolution: The problem in time. Its times are those of the readings.
-        sensors: Any functionals.
+        sensors: Any functionals. With several fields, these and the sources are each a pair
+            ``(functionals, Q)`` with their field's space, or a list of such pairs.
         sources: Functionals whose loads are the sources of unit strength, such as `Points`.
         bcs: The state's Dirichlet conditions.
         load: A known part of the right-hand side.
@@ -47,8 +47,8 @@ class ReleaseProblem:
     def __init__(
         self,
         evolution: Evolution,
-        sensors: FunctionalSet,
-        sources: FunctionalSet,
+        sensors: Any,
+        sources: Any,
         *,
         bcs: Sequence[DirichletBC] | None = None,
         load: Any = None,
@@ -62,7 +62,7 @@ class ReleaseProblem:
         self._forward = ForwardMap(
             evolution, sensors, bcs=bcs, load=load, petsc_options=petsc_options
         )
-        self._sources = Sensors(sources, self._forward.space, "sources")
+        self._sources = Sensors(sources, self._forward.layout, "sources")
         self._responses: Floats | None = None
 
     def _response_matrix(self) -> Floats:

@@ -172,6 +172,8 @@ def suggest_sensors(
             "suggest_sensors takes the result of a PointSourceProblem or an InverseSourceProblem, "
             f"not a {type(result).__name__}."
         )
+    if isinstance(result.state, list):
+        raise ValueError("Sensors are suggested for problems of one field only.")
     comm = result.state.function_space.mesh.comm
     points = candidates if isinstance(candidates, Points) else Points(candidates)
     count, deviations = from_root(comm, lambda: _checked(count, noise, points))

@@ -13,17 +13,18 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from vemx.arrays import Floats
-from vemx.forms.assemblers import MatrixAssembler
-from vemx.forms.discretisation import read_bilinear, read_system
+from vemx.forms.blocks import BlockMatrixAssembler, Blocks
+from vemx.forms.discretisation import read_block_system, read_matrix
 from vemx.forms.form import Form, as_form, is_zero
 from vemx.forms.operators import matrix_of
+from vemx.forms.splitting import split
 from vemx.parallel import from_root
 from vemx.solvers.blocks import multiply
 from vemx.solvers.budget import Budget, budget_of
 from vemx.solvers.linear import LinearProblem
 from vemx.solvers.stages import Stage, Stages, Stepper
+from vemx.solvers.storage import added, applied, scaled_blocks
 from vemx.space.bcs import DirichletBC
-from vemx.space.function import Function
 
 MAX_STEPS = 10_000_000
 
@@ -51,6 +52,9 @@ def _checked_times(times: Any, dt: Any) -> tuple[Floats, float]:
 class Evolution:
     """Solve m(du/dt, v) + a(u, v) = L(v) from t = 0, at second order in the step.
 
+    The forms may have several fields, some of them without storage. Then ``initial`` and each
+    solution are lists, with an entry for each field.
+
     Args:
         m: The bilinear form of the storage, such as ``S * u * v * dx``.
         a: The bilinear form of the steady problem. Options from `form` hold for both.
@@ -59,6 +63,7 @@ class Evolution:
         initial: The value at t = 0, as `Function.interpolate` takes it; by default zero.
         time: A scalar Constant that is set to the current time, for data that vary.
         petsc_options: As for `LinearProblem`.
+        zero_mean: As for `LinearProblem`, such as the space of an enclosed flow's pressure.
 
     Attributes:
         times: Those times.
@@ -76,12 +81,28 @@ class Evolution:
         initial: Any = None,
         time: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
+        zero_mean: Any = False,
     ) -> None:
         self._m, self._a = as_form(m).ufl_form, as_form(a)
-        self.function_space = space = read_bilinear(self._m, "m").spaces[0]
-        if not is_zero(self._a.ufl_form) and read_bilinear(a).spaces[0] != space:
-            raise ValueError("m and a must be forms on one space.")
-        self.times, self.dt = from_root(space.mesh.comm, lambda: _checked_times(times, dt))
+        if split(m).names_fields:
+            whole = added(scaled_blocks(m, 1.0), a, is_mixed=True)
+            self.layout = layout = read_matrix(whole, "m + a").layouts[0]
+            self.function_space: Any = ufl.MixedFunctionSpace(*layout.spaces)
+        else:
+            self.layout = layout = read_matrix(self._m, "m").layouts[0]
+            self.function_space = layout.spaces[0]
+            if not is_zero(self._a.ufl_form) and read_matrix(a).layouts[0].spaces != layout.spaces:
+                raise ValueError("m and a must be forms on one space.")
+        self.times, self.dt = from_root(layout.comm, lambda: _checked_times(times, dt))
+        self._initials = [initial] * len(layout)
+        if layout.is_mixed and initial is not None:
+            if not isinstance(initial, list | tuple) or len(initial) != len(layout):
+                raise ValueError(
+                    f"initial must be a list of {len(layout)} values, one for each field. Give "
+                    "None for one that starts from zero or has no storage."
+                )
+            self._initials = list(initial)
+        self._zero_mean = zero_mean
         if time is not None and not (
             isinstance(time, dolfinx.fem.Constant) and time.ufl_shape == ()
         ):
@@ -91,7 +112,7 @@ class Evolution:
 
     def run(
         self, L: Any = 0, bcs: Sequence[DirichletBC] | None = None
-    ) -> Iterator[tuple[float, Function]]:
+    ) -> Iterator[tuple[float, Any]]:
         """Yield each of the times with a new Function. On a terminal, a bar shows the progress.
 
         Args:
@@ -102,17 +123,17 @@ class Evolution:
         stepper.restart()
         return self._steps(stepper)
 
-    def _steps(self, stepper: "TimeStepper") -> Iterator[tuple[float, Function]]:
+    def _steps(self, stepper: "TimeStepper") -> Iterator[tuple[float, Any]]:
         if self.times[0] == 0:
             self._latest = None
-            yield 0.0, stepper.u.copy()
-        is_silent, total = self.function_space.mesh.comm.rank > 0 or None, len(stepper.stages) // 2
+            yield 0.0, stepper.copy()
+        is_silent, total = self.layout.comm.rank > 0 or None, len(stepper.stages) // 2
         with tqdm(total=total, unit="step", disable=is_silent, delay=1, leave=False) as bar:
             for stage in stepper.states():
                 bar.update(int(stage.ends_step))
                 if stage.output is not None:
                     self._latest = stepper.problem, stepper.storage
-                    yield stage.time, stepper.u.copy()
+                    yield stage.time, stepper.copy()
 
     def _solved(self) -> tuple[LinearProblem, Any]:
         if self._latest is None:
@@ -121,21 +142,24 @@ class Evolution:
             )
         return self._latest
 
-    def flux(self, where: Any = None) -> Any:
+    def flux(self, where: Any = None, *, space: Any = None) -> Any:
         """As `LinearProblem.flux`, at the time that `run` has yielded last."""
-        return self._solved()[0].flux(where)
+        return self._solved()[0].flux(where, space=space)
 
-    def budget(self, names: Mapping[str, Any] | None = None) -> Budget:
+    def budget(self, names: Mapping[str, Any] | None = None, *, space: Any = None) -> Budget:
         """As `LinearProblem.budget`, at that time. The row "storage" is what storage releases."""
         problem, storage = self._solved()
-        return budget_of(problem.flows(), names, storage)
+        if self.layout.is_mixed:
+            return problem.budget(names, space=space)
+        return budget_of(problem.flows(space), names, storage)
 
 
 class TimeStepper(Stepper):
     """The stages of an `Evolution` with a load and conditions.
 
     Attributes:
-        before: The starting value of the stage that `states` has yielded last.
+        before: The starting value of the stage that `states` has yielded last, field by field.
+        initials: The initial value of each field.
         a: The bilinear form of a stage, with the storage.
         L: Its linear form, which holds `before`.
         problem: The `LinearProblem` of these two.
@@ -149,17 +173,25 @@ class TimeStepper(Stepper):
         bcs: Sequence[DirichletBC] | None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        space, load, m = evolution.function_space, as_form(L), evolution._m
-        self._time, self._initial = evolution._time, evolution._initial
+        self._layout = layout = evolution.layout
+        self._time, self.initials = evolution._time, evolution._initials
         self.times, self.stages = evolution.times, Stages(evolution.times, evolution.dt)
-        self.u, self.before = Function(space, "u"), Function(space, "before")
-        self._rate = rate = dolfinx.fem.Constant(space.mesh, 1.0)
-        self.storage = rate * m, rate * ufl.action(m, self.before)
-        self.a: Form = replace(evolution._a, ufl_form=self.storage[0] + evolution._a.ufl_form)
-        self.L: Form = replace(load, ufl_form=self.storage[1] + load.ufl_form)
-        options = evolution._options if petsc_options is None else petsc_options
+        self.functions, self.before = layout.functions(), layout.functions(name="before")
+        self._rate = dolfinx.fem.Constant(layout.spaces[0].mesh, 1.0)
+        self._m = scaled_blocks(evolution._m, self._rate)
+        stored = applied(self._m, layout, self.before)
+        self.storage = None if layout.is_mixed else (self._m[0, 0], stored[0,])
+        self.a: Form = added(self._m, evolution._a, layout.is_mixed)
+        self.L: Form = added(stored, L, layout.is_mixed)
         self._set_time(0.0)
-        self.problem = LinearProblem(self.a, self.L, bcs=bcs, u=self.u, petsc_options=options)
+        self.problem = LinearProblem(
+            self.a,
+            self.L,
+            bcs=bcs,
+            u=layout.for_user(self.functions),
+            petsc_options=evolution._options if petsc_options is None else petsc_options,
+            zero_mean=evolution._zero_mean,
+        )
         self.system = self.problem._system
         self._seen: list[Floats] | None = None
         self._stored_at: list[Floats] | None = None
@@ -171,9 +203,14 @@ class TimeStepper(Stepper):
     def restart(self) -> None:
         """Set the time to zero, and `u` to the initial value."""
         self._set_time(0.0)
-        self.u.x.array[:] = 0.0
-        if self._initial is not None:
-            self.u.interpolate(self._initial)
+        for function, initial in zip(self.functions, self.initials, strict=True):
+            function.x.array[:] = 0.0
+            if initial is not None:
+                function.interpolate(initial)
+
+    def copy(self) -> Any:
+        """A copy of `u`."""
+        return self._layout.for_user([function.copy() for function in self.functions])
 
     def enter(self, stage: Stage) -> None:
         """Give the Constants of the time and of the step their values at a stage."""
@@ -184,9 +221,9 @@ class TimeStepper(Stepper):
 
     def states(self) -> Iterator[Stage]:
         """Solve each stage with the known load and conditions, from the present value of `u`."""
-        u, before = self.u.x.array, self.before.x.array
         for stage in self.stages:
-            before[:] = stage.pull * u + (1 - stage.pull) * before
+            for u, before in zip(self.functions, self.before, strict=True):
+                before.x.array[:] = stage.pull * u.x.array + (1 - stage.pull) * before.x.array
             self.enter(stage)
             self.problem.solve()
             yield stage
@@ -209,10 +246,15 @@ class TimeStepper(Stepper):
         return self.system._assembler.is_stale(snapshot)
 
     @cached_property
-    def _storage(self) -> MatrixAssembler:
+    def _storage(self) -> BlockMatrixAssembler:
         """S, taken from the load of a stage so that it is stabilised exactly as that is."""
-        stored = read_system(self.a, replace(self.L, ufl_form=self.storage[1]))[1]
-        return MatrixAssembler(matrix_of(stored, self.before))
+        layout, terms = self._layout, {}
+        for column, before in enumerate(self.before):
+            if rows := applied(self._m, layout, [f if f is before else None for f in self.before]):
+                load = added(rows, replace(self.L, ufl_form=0), layout.is_mixed)
+                for (row,), stored in read_block_system(self.a, load)[1].terms.items():
+                    terms[row, column] = matrix_of(stored, before)
+        return BlockMatrixAssembler(Blocks((layout, layout), terms))
 
     def stored(self, columns: Floats, transpose: bool = False) -> Floats:
         """S X, or S^T X, at the stage that was entered last."""

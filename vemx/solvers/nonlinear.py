@@ -57,6 +57,7 @@ class NonlinearProblem(Balanced):
         P: A bilinear form from which an iterative solver builds its preconditioner, if not ``J``.
 
     Attributes:
+        F: The residual, as it was given.
         A: The Jacobian, a ``PETSc.Mat``.
         b: The residual, a ``PETSc.Vec``.
         u: The solution.
@@ -88,7 +89,7 @@ class NonlinearProblem(Balanced):
         self.residual_blocks, self.bilinear_blocks = read_block_residual(F, J, u, symmetric)
         self.layout = layout = self.residual_blocks.layouts[0]
         self.bcs, self.functions, self._comm = layout.checked(bcs), layout.functions(u), layout.comm
-        self.u = layout.for_user(self.functions)
+        self.u, self.F = layout.for_user(self.functions), F
         for function in self.functions:
             diagnosis.warn_of_frozen_copies(function, *self.residual_blocks.terms.values())
         self._residual = BlockVectorAssembler(self.residual_blocks)

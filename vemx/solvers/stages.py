@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -88,13 +89,18 @@ class Stepper(ABC):
         system: The matrix S + A of the stage that was entered last.
         stages: The stages.
         times: The wanted times, or None for a steady problem.
-        u: The solution of the stage that `states` has yielded last.
+        functions: The solution of the stage that `states` has yielded last, field by field.
     """
 
     system: System
-    u: Function
+    functions: list[Function]
     stages: Sequence[Stage] = (Stage(),)
     times: Floats | None = None
+
+    @property
+    def u(self) -> Any:
+        """That solution as a user gets it: one Function, or the list of a mixed problem."""
+        return self.system.layout.for_user(self.functions)
 
     @abstractmethod
     def states(self) -> Iterator[Stage]:
@@ -123,7 +129,7 @@ class Stepper(ABC):
         system = self.system
         if not loads.shape[1]:
             return loads
-        if anywhere(system.space.mesh.comm, not np.isfinite(loads).all()):
+        if anywhere(system.layout.comm, not np.isfinite(loads).all()):
             raise NonFiniteError("The right-hand side is not finite. Look for NaN in the source.")
         if system.mean is None:
             return system.solve_many(loads, transpose)
@@ -133,7 +139,7 @@ class Stepper(ABC):
         ):  # The mean is restored with solutions of the same matrix, so of its transpose.
             mean = copy(mean)
             mean.prepare(solve)
-        return np.array([mean.correct(solve(b)) for b in loads.T]).T
+        return np.array([mean.correct(solve(mean.load(b))) for b in loads.T]).T
 
     def _prepare(self, stage: Stage) -> None:
         self.enter(stage)

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from vemx.forms.assemblers import VectorAssembler
-from vemx.forms.discretisation import read_residual, read_system
+from vemx.forms.blocks import BlockVectorAssembler
+from vemx.forms.discretisation import read_block_residual, read_block_system
 from vemx.solvers.linear import LinearProblem
 from vemx.solvers.nonlinear import NonlinearProblem
 from vemx.solvers.stages import Stage, Stepper
 from vemx.solvers.system import System
-from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
-from vemx.space.function import Function
+from vemx.space.bcs import DirichletBC
 
 
 class SteadyStepper(Stepper):
@@ -25,10 +24,11 @@ class SteadyStepper(Stepper):
         bcs: Sequence[DirichletBC] | None,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        terms, known = read_system(a, load, "load")
-        space = terms.spaces[0]
-        self.u, self._bcs, self._load = Function(space), as_bcs(bcs, space), VectorAssembler(known)
-        self.system = System.of(terms, prescribed(space, self._bcs), petsc_options, solves=100)
+        blocks, known = read_block_system(a, load, "load")
+        layout = blocks.layouts[0]
+        self.functions, self._bcs = layout.functions(), layout.checked(bcs)
+        self._load = BlockVectorAssembler(known)
+        self.system = System.of(blocks, layout.prescribed(self._bcs), petsc_options, solves=100)
         self._has_changed = False
 
     def _prepare(self, stage: Stage) -> None:
@@ -41,12 +41,11 @@ class SteadyStepper(Stepper):
 
     def states(self) -> Iterator[Stage]:
         """Solve with the known load and conditions."""
-        system, space = self.system, self.system.space
+        system, layout = self.system, self.system.layout
         self._prepare(self.stages[0])
-        values = prescribed_values(space, self._bcs)
+        values = layout.prescribed_values(self._bcs)
         x = system.solve(system.lifted(self._load.assemble(), values))
-        self.u.x.array[: space.num_owned] = np.where(system.fixed, values, x)
-        self.u.x.scatter_forward()
+        layout.scatter(np.where(system.fixed, values, x), self.functions)
         yield self.stages[0]
 
 
@@ -56,17 +55,16 @@ class Linearised(Stepper):
     def __init__(
         self, problem: LinearProblem | NonlinearProblem, petsc_options: Mapping[str, Any] | None
     ) -> None:
-        self.problem, self.u, self.system = problem, problem.u, problem._system
+        self.problem, self.functions, self.system = problem, problem.functions, problem._system
         self._follow_conditions()
         if isinstance(problem, NonlinearProblem):
             # The problem's own matrix may be only an approximation, such as Picard's.
-            jacobian = read_residual(problem.residual.form, None, problem.u, False)[1]
-            fixed, zero_mean = self.system.fixed, self.system.mean is not None
+            jacobian = read_block_residual(problem.F, None, problem.u, False)[1]
+            fixed, zero_mean = self.system.fixed, self.system.zero_mean
             self.system = System.of(jacobian, fixed, petsc_options, None, zero_mean, solves=100)
 
     def _follow_conditions(self) -> None:
-        space = self.system.space
-        self.system.prescribe(prescribed(space, as_bcs(self.problem.bcs, space)))
+        self.system.prescribe(self.system.layout.prescribed(self.problem.bcs))
 
     def states(self) -> Iterator[Stage]:
         """Solve the problem."""

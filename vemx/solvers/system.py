@@ -57,6 +57,7 @@ class System:
         solver: Its KSP. With several fields, that sees a scaled copy of the matrix.
         limits: What warns of its coefficients.
         mean: The condition on the mean, or None.
+        zero_mean: The argument from which that was made.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class System:
         self._comm = comm = layout.comm
         make_room(comm)
         self._assembler, self.fixed, self._options = assembler, fixed, options
-        self.A, self._nested, self._zero_mean = assembler.mat, nested, zero_mean
+        self.A, self._nested, self.zero_mean = assembler.mat, nested, zero_mean
         self._P = None if P is None else BlockMatrixAssembler(P)
         self._assemblers = [assembler, *([self._P] if self._P else [])]
         self.mean = zero_mean_of(layout, fixed, zero_mean)
@@ -146,7 +147,7 @@ class System:
     def prescribe(self, fixed: Bools) -> None:
         """Take up another choice of prescribed dofs. Collective."""
         if anywhere(self._comm, not np.array_equal(fixed, self.fixed)):
-            self.mean = zero_mean_of(self.layout, fixed, self._zero_mean)
+            self.mean = zero_mean_of(self.layout, fixed, self.zero_mean)
             self.fixed, self._columns, self._factored_at = fixed, None, None
 
     def update(self, alongside: Callable[[], list[CellWork]] = list) -> bool:

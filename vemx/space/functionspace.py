@@ -227,7 +227,7 @@ def functionspace(
     if not (isinstance(element, tuple | list) and len(element) in (2, 3)):
         raise ValueError(
             f'element must be ("VEM", k) or ("VEM", k, (2,)), not {element!r}. Mixed elements '
-            'are not supported: join spaces with ufl.MixedFunctionSpace. For finite elements, use '
+            "are not supported: join spaces with ufl.MixedFunctionSpace. For finite elements, use "
             "dolfinx.fem.functionspace(mesh.triangulation, ...)."
         )
     shape = element[2] if len(element) == 3 else ()

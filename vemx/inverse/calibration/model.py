@@ -11,9 +11,9 @@ import numpy as np
 from vemx.arrays import Bools, Floats
 from vemx.expression.evaluation import NonFiniteError
 from vemx.expression.nodes import leaves_of
-from vemx.forms.stabilization.limits import Limits
+from vemx.forms.blocks import Blocks
+from vemx.forms.stabilization.block_limits import BlockLimits
 from vemx.forms.stabilization.oscillation import Oscillations
-from vemx.forms.terms import Terms
 from vemx.inverse.calibration.parameters import Parameters
 from vemx.inverse.calibration.sensitivity import Sensitivity
 from vemx.inverse.calibration.signs import Signs
@@ -35,7 +35,7 @@ class Point:
         constants: The value of each entry.
         departure: How far the owned dofs of all fields, or their logarithms, are from the guess.
         readings: The flat readings, without a background.
-        state: The local dofs of the solution.
+        state: The owned dofs of the solution.
         level: The background.
         doubts: The warnings of that solve.
     """
@@ -82,24 +82,28 @@ class Model:
         self,
         forward: ForwardMap,
         parameters: Parameters,
-        storage: Terms | None,
+        storage: Blocks | None,
         takes_logarithms: bool,
     ) -> None:
         self.forward, self.parameters, self.comm = forward, parameters, forward.comm
-        self._sensitivity, self._u = Sensitivity(forward, parameters), forward.stepper.u.x.array
-        self._operator = operator = forward.system._assembler.terms
+        self._sensitivity = Sensitivity(forward, parameters)
+        self._operator = operator = forward.system._assembler.blocks
         self.signs = Signs(operator, storage)
-        self._coefficients = {id(leaf.source) for leaf in leaves_of(operator.roots)}
+        roots = [node for terms in operator.terms.values() for node in terms.roots]
+        self._coefficients = {id(leaf.source) for leaf in leaves_of(roots)}
         owned = [f.x.array[: f.function_space.num_owned] for f in parameters.fields]
         ends = np.cumsum([len(dofs) for dofs in owned], dtype=int)
         self.parts = [slice(end - len(dofs), end) for dofs, end in zip(owned, ends, strict=True)]
         self._first_dofs = np.concatenate([np.zeros(0), *owned])
         constants = self.comm.bcast(parameters.constants())
         parameters.set_constants(constants)
-        self.guess = Point(constants, 0 * self._first_dofs, forward.readings(), self._u.copy())
+        self.guess = Point(constants, 0 * self._first_dofs, forward.readings(), self._state())
         self.logarithmic = np.zeros(len(self._first_dofs), dtype=bool)
         for function, part in zip(parameters.fields, self.parts, strict=True):
             self.logarithmic[part] = takes_logarithms and self._has_one_sign(function, part)
+
+    def _state(self) -> Floats:
+        return self.forward.layout.gather(self.forward.stepper.functions)
 
     def _has_one_sign(self, function: Function, part: slice) -> bool:
         """Whether a field's dofs are values, which are positive and must stay so."""
@@ -121,7 +125,8 @@ class Model:
     def move_to(self, point: Point) -> None:
         """Give the parameters and the solution the values of a point."""
         self.parameters.set_constants(point.constants)
-        self._u[:], dofs = point.state, self._dofs(point.departure)
+        self.forward.layout.scatter(point.state, self.forward.stepper.functions)
+        dofs = self._dofs(point.departure)
         for function, part in zip(self.parameters.fields, self.parts, strict=True):
             function.x.array[: part.stop - part.start] = dofs[part]
             function.x.scatter_forward()
@@ -155,16 +160,18 @@ class Model:
                 if self._sensitivity.moves_places:
                     return None
                 raise
-        return replace(trial, readings=readings, state=self._u.copy(), doubts=_messages(caught))
+        return replace(trial, readings=readings, state=self._state(), doubts=_messages(caught))
 
     def doubts(self, point: Point) -> list[str]:
         """The warnings of the problem at a point, also those that it gives only once."""
         self.move_to(point)
         stepper: Any = self.forward.stepper
-        unknown = stepper.u if isinstance(stepper.problem, NonlinearProblem) else None
+        is_nonlinear = isinstance(stepper.problem, NonlinearProblem)
         with _collecting_warnings() as caught:
-            Limits(self._operator).check()
-            Oscillations(self._operator, unknown).check(stepper.u, stepper.system.fixed)
+            BlockLimits(self._operator).check()
+            for i, terms in self._operator.diagonal().items():
+                u, fixed = stepper.functions[i], stepper.system.fixed[self.forward.layout.slices[i]]
+                Oscillations(terms, u if is_nonlinear else None).check(u, fixed)
         return point.doubts + _messages(caught)
 
     def slopes(self, point: Point) -> tuple[Floats, Floats]:

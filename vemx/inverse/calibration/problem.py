@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from vemx.arrays import Bools
-from vemx.forms.discretisation import read_bilinear
-from vemx.functionals.base import FunctionalSet
+from vemx.forms.discretisation import read_matrix
 from vemx.inverse.calibration.descent import Minimum
 from vemx.inverse.calibration.model import Model
 from vemx.inverse.calibration.parameters import Parameters, restored_on_failure
@@ -23,7 +22,6 @@ from vemx.solvers.evolution import Evolution
 from vemx.solvers.linear import LinearProblem
 from vemx.solvers.nonlinear import NonlinearProblem
 from vemx.space.bcs import DirichletBC
-from vemx.space.function import Function
 
 
 def _check_problem(problem: Any, load: Any, bcs: Any) -> None:
@@ -38,10 +36,6 @@ def _check_problem(problem: Any, load: Any, bcs: Any) -> None:
         raise ValueError(
             f"load and bcs are for an Evolution. A {type(problem).__name__} has its own, so "
             "leave them out."
-        )
-    if not isinstance(problem.u, Function):
-        raise ValueError(
-            'calibrate takes problems on one space. For fields of one degree use ("VEM", k, (n,)).'
         )
 
 
@@ -98,7 +92,7 @@ def _report(
 def calibrate(
     problem: LinearProblem | NonlinearProblem | Evolution,
     parameters: Sequence[Any],
-    sensors: FunctionalSet,
+    sensors: Any,
     readings: Any,
     *,
     noise: Any = None,
@@ -120,7 +114,8 @@ def calibrate(
     Args:
         problem: The model.
         parameters: A list of Constants, of any shape, and of vemx Functions.
-        sensors: The functionals that were read.
+        sensors: The functionals that were read. With several fields, a pair ``(sensors, Q)`` with
+            their field's space, or a list of such pairs.
         readings: Their values, of the shape (times, sensors) for an `Evolution`, or a table from
             `read_sensors`.
         noise: The readings' standard deviation: one for all, or one for each. Only a table that
@@ -143,11 +138,11 @@ def calibrate(
     """
     _check_problem(problem, load, bcs)
     if isinstance(problem, Evolution):
-        space, storage = problem.function_space, read_bilinear(problem._m, "m")
+        storage = read_matrix(problem._m, "m", problem.layout)
         changing = [] if problem._time is None else [problem._time]
     else:
-        space, storage, changing = problem.u.function_space, None, [problem.u]
-    unknowns = Parameters(space.mesh.comm, parameters, names)
+        storage, changing = None, problem.functions
+    unknowns = Parameters(problem.layout.comm, parameters, names)
     with restored_on_failure(unknowns.given + changing):
         forward = ForwardMap(problem, sensors, bcs=bcs, load=load)
         field_data = {

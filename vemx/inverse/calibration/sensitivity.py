@@ -23,7 +23,7 @@ from vemx.parallel import anywhere, warn
 from vemx.solvers.blocks import multiply
 from vemx.solvers.nonlinear import NonlinearProblem
 from vemx.solvers.stages import Stage
-from vemx.space.bcs import DirichletBC, as_bcs, prescribed_values
+from vemx.space.bcs import DirichletBC, prescribed_values
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
 
@@ -72,6 +72,12 @@ def _slope_of_value(value: Any, entry: Entry, space: FunctionSpace) -> Any:
     return as_expression(repeated)
 
 
+def _dofs_of(value: Any, space: FunctionSpace) -> Floats:
+    function = Function(space)
+    function.interpolate(value)
+    return function.x.array[: space.num_owned].copy()
+
+
 def _slope_of_conditions(conditions: list[DirichletBC], entry: Entry) -> Evaluation | None:
     if any(is_callback(bc._value) for bc in conditions):
         values = partial(prescribed_values, conditions[0].function_space, conditions)
@@ -89,23 +95,30 @@ class Sensitivity:
     """The derivatives at the present values of the parameters. All methods are collective."""
 
     def __init__(self, forward: ForwardMap, parameters: Parameters) -> None:
-        self._forward, self._parameters, self._space = forward, parameters, forward.space
+        self._forward, self._parameters, self._layout = forward, parameters, forward.layout
         self._stepper = cast(Any, forward.stepper)
         problem, entries = self._stepper.problem, parameters.entries
+        # Each term of R has a sign, and the rows of the field that tests it.
+        rows = self._layout.slices
         if isinstance(problem, NonlinearProblem):
-            self._forms = [(-1.0, problem.residual)]
+            self._forms = [(-1.0, rows[i], t) for (i,), t in problem.residual_blocks.terms.items()]
         else:
-            operator = slopes.acting_on(problem.bilinear, problem.u)
-            self._forms = [(1.0, problem.linear), (-1.0, operator)]
-        self._bcs = as_bcs(problem.bcs, self._space)
-        self._initial = getattr(self._stepper, "_initial", None)
+            self._forms = [(1.0, rows[i], t) for (i,), t in problem.linear_blocks.terms.items()]
+            for (i, j), terms in problem.bilinear_blocks.terms.items():
+                self._forms.append((-1.0, rows[i], slopes.acting_on(terms, problem.functions[j])))
+        self._bcs = self._layout.checked(problem.bcs)
+        self._initials = getattr(self._stepper, "initials", [None] * len(rows))
         self._of_loads = [
-            [(sign, slope) for sign, terms in self._forms if (slope := _slope_of_form(terms, e))]
+            [(sign, own, slope) for sign, own, t in self._forms if (slope := _slope_of_form(t, e))]
             for e in entries
         ]
-        self._of_values = [_slope_of_conditions(self._bcs, entry) for entry in entries]
+        conditions = list(zip(rows, self._layout.conditions(problem.bcs), strict=True))
+        self._of_values = [
+            [(own, slope) for own, bcs in conditions if (slope := _slope_of_conditions(bcs, e))]
+            for e in entries
+        ]
         self.moves_places = any(
-            slopes.moves_places(terms, e.constant) for _, terms in self._forms for e in entries
+            slopes.moves_places(terms, e.constant) for *_, terms in self._forms for e in entries
         )
         self._of_fields = [self._slopes_by(field) for field in parameters.fields]
         for parameter, name in zip(parameters.given, parameters.names, strict=True):
@@ -117,23 +130,23 @@ class Sensitivity:
                 f"of {MAX_DENSE:,} a rank. Use fewer readings, a coarser mesh or more ranks."
             )
 
-    def _slopes_by(self, field: Function) -> list[tuple[float, MatrixAssembler]]:
+    def _slopes_by(self, field: Function) -> list[tuple[float, slice, MatrixAssembler]]:
         name = self._parameters.name_of(field)
-        if field is self._stepper.u:
+        if any(field is solution for solution in self._stepper.functions):
             raise ValueError(f"{name} is the problem's solution. Remove it from the parameters.")
-        if field.function_space.topology is not self._space.topology:
+        if field.function_space.topology is not self._layout.spaces[0].topology:
             raise ValueError(f"{name} lives on another mesh than the problem. Use the same mesh.")
-        found = [(sign, slopes.by_function(terms, field)) for sign, terms in self._forms]
-        return [(sign, MatrixAssembler(t)) for sign, t in found if not slopes.is_empty(t)]
+        found = [(sign, own, slopes.by_function(terms, field)) for sign, own, terms in self._forms]
+        return [(sign, own, MatrixAssembler(t)) for sign, own, t in found if not slopes.is_empty(t)]
 
     def _check(self, parameter: Any, name: str) -> None:
-        forms = [terms for _, terms in self._forms]
+        forms = [terms for *_, terms in self._forms]
         if parameter is getattr(self._stepper, "_time", None):
             raise ValueError(f"{name} is the Evolution's time. Remove it from the parameters.")
         if any(holds(e, parameter) for e in self._forward.sensors.functionals.expressions()):
             raise ValueError(f"The sensors depend on {name}. Give them a fixed value in its place.")
         if isinstance(parameter, Function):
-            given = [self._initial, *(bc._value for bc in self._bcs)]
+            given = [*self._initials, *(bc._value for bc in self._bcs)]
             moves = any(slopes.moves_places(terms, parameter) for terms in forms)
             if moves or any(holds(value, parameter) for value in given):
                 raise ValueError(
@@ -159,7 +172,7 @@ class Sensitivity:
             pairs = zip(self._parameters.fields, self._of_fields, strict=True)
             return any(found for field, found in pairs if field is parameter)
         own = [i for i, e in enumerate(self._parameters.entries) if e.constant is parameter]
-        given = [self._initial, *(bc._value for bc in self._bcs)]
+        given = [*self._initials, *(bc._value for bc in self._bcs)]
         if any(self._of_loads[i] for i in own) or any(holds(v, parameter) for v in given):
             return True
         # A callable can only be tried.
@@ -168,35 +181,32 @@ class Sensitivity:
         return anywhere(self._forward.comm, changes)
 
     def _columns(self) -> Floats:
-        return np.zeros((self._space.num_owned, len(self._parameters.entries)), order="F")
+        return np.zeros((self._layout.num_owned, len(self._parameters.entries)), order="F")
 
     def _loads(self) -> Floats:
         result = self._columns()
         for column, parts in zip(result.T, self._of_loads, strict=True):
-            for sign, slope in parts:
-                column += sign * slope()
+            for sign, own, slope in parts:
+                column[own] += sign * slope()
         return result
 
     def _values(self, _: Stage | None = None) -> Floats:
         result = self._columns()
-        for column, slope in zip(result.T, self._of_values, strict=True):
-            column[:] = 0.0 if slope is None else slope()
+        for column, parts in zip(result.T, self._of_values, strict=True):
+            for own, slope in parts:
+                column[own] = slope()
         return result
 
     def _start(self) -> Floats:
         """Go back to t = 0, and give the derivatives of the initial value."""
-        result, initial, work = self._columns(), self._initial, Function(self._space)
-
-        def dofs_of(value: Any) -> Floats:
-            work.interpolate(value)
-            return work.x.array[: len(result)]
-
+        result, layout = self._columns(), self._layout
         self._stepper.restart()
-        for column, entry in zip(result.T, self._parameters.entries, strict=True):
-            if is_callback(initial):
-                column[:] = _difference(partial(dofs_of, initial), entry)
-            elif holds(initial, entry.constant):
-                column[:] = dofs_of(_slope_of_value(initial, entry, self._space))
+        for space, own, initial in zip(layout.spaces, layout.slices, self._initials, strict=True):
+            for column, entry in zip(result.T, self._parameters.entries, strict=True):
+                if is_callback(initial):
+                    column[own] = _difference(partial(_dofs_of, initial, space), entry)
+                elif holds(initial, entry.constant):
+                    column[own] = _dofs_of(_slope_of_value(initial, entry, space), space)
         return result
 
     def __call__(self) -> tuple[Floats, list[Floats]]:
@@ -206,29 +216,33 @@ class Sensitivity:
         """
         stepper, in_time = self._stepper, self._forward.times is not None
         initial, states = (self._start(), stepper.states()) if in_time else (None, None)
-        history: list[tuple[Floats, Floats]] = []
+        history: list[list[Floats]] = []
 
         def loads(_: Stage) -> Floats:
             if states is not None:
                 next(states)
                 if self._of_fields:
-                    history.append((stepper.u.x.array.copy(), stepper.before.x.array.copy()))
+                    history.append([f.x.array.copy() for f in stepper.functions + stepper.before])
             return self._loads()
 
         values = self._values if any(self._of_values) else None
         by_constants = self._forward.tangent(loads, values=values, initial=initial)
         return by_constants, self._by_fields(history)
 
-    def _by_fields(self, history: list[tuple[Floats, Floats]]) -> list[Floats]:
+    def _by_fields(self, history: list[list[Floats]]) -> list[Floats]:
         count, stepper, fields = self._forward.count, self._stepper, self._parameters.fields
         results = [np.zeros((field.function_space.num_owned, count)) for field in fields]
         for start in range(0, count if fields else 0, _SWEEP_WIDTH):
             units = np.eye(count, min(_SWEEP_WIDTH, count - start), -start)
             for stage, adjoints in self._forward.adjoints(units):
                 if history:
-                    stepper.u.x.array[:], stepper.before.x.array[:] = history[stage.index]
+                    kept = zip(
+                        stepper.functions + stepper.before, history[stage.index], strict=True
+                    )
+                    for function, values in kept:
+                        function.x.array[:] = values
                 for result, parts in zip(results, self._of_fields, strict=True):
-                    for sign, slope in parts:
-                        change = multiply(slope.assemble(), adjoints, transpose=True)
+                    for sign, own, slope in parts:
+                        change = multiply(slope.assemble(), adjoints[own], transpose=True)
                         result[:, start : start + _SWEEP_WIDTH] += sign * change
         return results

@@ -12,6 +12,7 @@ import numpy as np
 from vemx.arrays import Floats
 from vemx.expression.evaluation import Fields, at_cells
 from vemx.expression.leaves import FacetMeasure
+from vemx.forms.blocks import Blocks
 from vemx.forms.terms import Integral, Terms
 from vemx.parallel import anywhere
 
@@ -63,10 +64,14 @@ class Signs:
         is_strict: Whether reaction and exchange terms must keep their signs too.
     """
 
-    def __init__(self, operator: Terms, storage: Terms | None) -> None:
-        self._comm, self.is_strict = operator.topology.comm, True
-        self._tensors = [(order > 0, tensor) for order, tensor in _tensors(operator)]
-        self._tensors += [(True, tensor) for _, tensor in _tensors(storage)] if storage else []
+    def __init__(self, operator: Blocks, storage: Blocks | None) -> None:
+        self._comm, self.is_strict = operator.layouts[0].comm, True
+        self._tensors = [
+            (order > 0 or blocks is storage, tensor)
+            for blocks in filter(None, (operator, storage))
+            for terms in blocks.diagonal().values()
+            for order, tensor in _tensors(terms)
+        ]
 
     def present(self) -> list[Floats]:
         """The signs for the present values of the parameters."""

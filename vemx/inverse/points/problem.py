@@ -99,6 +99,11 @@ class PointSourceProblem:
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._forward = ForwardMap(a, sensors, bcs=bcs, load=load, petsc_options=petsc_options)
+        if self._forward.layout.is_mixed:
+            raise ValueError(
+                "Point sources are sought in problems of one field only. With several, give the "
+                "places and the strengths as Constants, and fit them with vemx.calibrate."
+            )
         self.state_space = space = self._forward.space
         self._cells = support_cells(space, support)
         if reason := obstacle(self._forward, self._cells):
