@@ -71,6 +71,7 @@ class Observations:
         console.stage(f"reading {args.readings}")
         self._file, self.table = args.readings, _read_table(args, equation)
         in_time = equation.in_time
+        self.histories: Histories | None
         self.histories, self.operator = in_time(self.table) if in_time else (None, equation.a)
         data = self.histories or self.table
         self.points, self.values = data.points, data.values
