@@ -1,5 +1,7 @@
 """The properties of J for sobolev=2."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import ufl
@@ -75,7 +77,7 @@ def test_loads_and_sensors_read_the_companion_of_a_function(comm, name):
     assert points(vh) == pytest.approx(points(Jv), rel=1e-10)
     assert points(grad(vh)) == pytest.approx(points(grad(Jv)), rel=1e-9)
     assert line(vh)[0] == pytest.approx(vemx.assemble(Jv * line.measure), rel=1e-10)
-    with pytest.warns(vemx.VemxWarning) if name != "hanging" else np.errstate():
+    with pytest.warns(vemx.VemxWarning) if name != "hanging" else nullcontext():
         for H in (points, line):
             moment = vemx.assemble((v + v.dx(1)) * H.measure).dot(dofs)
             assert moment == pytest.approx(vemx.assemble((Jv + Jv.dx(1)) * H.measure), rel=1e-9)

@@ -15,7 +15,8 @@ from vemx.forms.facets import sides_of
 from vemx.forms.terms import Integral, Key
 from vemx.polynomials.monomials import positions
 from vemx.polynomials.quadrature import simplex_rule
-from vemx.space.bcs import prescribed, prescribed_facets
+from vemx.space.bcs import prescribed_facets
+from vemx.space.constraints import constraints_of
 
 
 def _numbers(places: BoundaryPoints) -> Ints:
@@ -71,7 +72,7 @@ def _clamped(residual: Residual) -> Bools:
     """(owned facets, components): where a plate's slope is prescribed too. Collective."""
     space, numbering = residual.space, residual.space.dofmap.numbering
     fixed = np.zeros((numbering.size, space.block_size), dtype=bool)
-    fixed.ravel()[: space.num_owned] = prescribed(space, residual.bcs)
+    fixed.ravel()[: space.num_owned] = constraints_of(space, residual.bcs).fixed
     facets = np.arange(space.topology.facets.num_owned)
     return space.dofmap.at_all_dofs(1, facets, numbering.update(fixed))
 

@@ -69,7 +69,9 @@ def assemble(
     if not any(o.steps for terms in blocks.terms.values() for o in terms.originals):
         BlockLimits(blocks).check()
     if conditions:
-        constrain(A, test, np.flatnonzero(test.prescribed(conditions)), diag)
+        held = test.constraints(conditions)
+        constrain(A, test, np.flatnonzero(held.fixed), diag)
+        held.tie(A, diag)
     return A
 
 
@@ -80,15 +82,15 @@ def assemble_system(
     bilinear, linear = read_block_system(a, L)
     layout = bilinear.layouts[0]
     free_dropped(layout.comm)
-    dofs = np.flatnonzero(layout.prescribed(bcs))
-    vector = BlockVectorAssembler(linear)
+    held, vector = layout.constraints(bcs), BlockVectorAssembler(linear)
+    vector.respect(bcs)
     values = layout.prescribed_values(bcs)
     A = BlockMatrixAssembler(bilinear).assemble(alongside=vector.start())
     BlockLimits(bilinear).check()
     load, b, g = vector.finish(), layout.create_vector(), layout.create_vector()
     A.mult(fill(g, values), b)
-    load -= b.array_r
-    load[dofs] = values[dofs]
-    constrain(A, layout, dofs, 1.0)
+    load = held.impose(load - b.array_r, values)
+    constrain(A, layout, np.flatnonzero(held.fixed), 1.0)
+    held.tie(A, 1.0)
     g.destroy()
     return A, fill(b, load)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx.common import Timer
@@ -65,6 +66,12 @@ class BlockVectorAssembler:
     def __init__(self, blocks: Blocks) -> None:
         self.blocks, self.layout = blocks, blocks.layouts[0]
         self._parts = {block[0]: VectorAssembler(terms) for block, terms in blocks.terms.items()}
+
+    def respect(self, bcs: Any) -> None:
+        """Give a problem's conditions to the J of its loads."""
+        conditions = self.layout.conditions(bcs)
+        for field, part in self._parts.items():
+            part.terms.bcs = conditions[field]
 
     def assemble(self) -> Floats:
         """The owned entries, valid until the next call. Collective."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Bools, Floats, Ints, offsets_of
-from vemx.space.bcs import DirichletBC, as_bcs, prescribed, prescribed_values
+from vemx.arrays import Floats, Ints, offsets_of
+from vemx.space.bcs import DirichletBC, as_bcs, prescribed_values
+from vemx.space.constraints import Constraints, constraints_of
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
 
@@ -130,9 +131,9 @@ class Layout:
         """Those conditions as one list."""
         return [bc for conditions in self.conditions(bcs) for bc in conditions]
 
-    def prescribed(self, bcs: Any) -> Bools:
-        """Which owned dofs are prescribed."""
-        return np.concatenate(list(map(prescribed, self.spaces, self.conditions(bcs))))
+    def constraints(self, bcs: Any) -> Constraints:
+        """What some conditions prescribe of the owned dofs."""
+        return Constraints.joined(list(map(constraints_of, self.spaces, self.conditions(bcs))))
 
     def prescribed_values(self, bcs: Any) -> Floats:
         """The owned dofs with their prescribed values, zero if free. Collective."""

@@ -27,6 +27,7 @@ from vemx.solvers.pencil import Pencil, is_symmetric
 from vemx.solvers.prescribed import typical_diagonal
 from vemx.solvers.scaling import scales_of
 from vemx.space.bcs import DirichletBC
+from vemx.space.constraints import Constraints
 
 #: A mode is not resolved if the stabilisation makes up more than this share of a or of m.
 _STABILIZED = 0.25
@@ -116,8 +117,9 @@ class EigenProblem:
             raise ValueError(f"target must be a finite real number or None, not {target!r}.")
         make_room(self._comm)
         with ExitStack() as cleanup:
-            fixed = self._layout.prescribed(self.bcs)
-            A, M = (self._matrix(blocks, fixed, cleanup) for blocks in self._forms)
+            held = self._layout.constraints(self.bcs)
+            fixed = held.fixed_when_turned
+            A, M = (self._matrix(blocks, held, cleanup) for blocks in self._forms)
             for terms in self._forms[0].diagonal().values():
                 Limits(terms).check()
             constants = FreeConstants(self._layout, A, M, fixed)
@@ -138,6 +140,7 @@ class EigenProblem:
             self._check_residuals(pencil, values, vectors)
         values, vectors = values * unit, vectors * scales * np.sqrt(unit)
         constants.remove(vectors)
+        held.turn_back(vectors)
         if target is None and values[0] < 0 and not (pencil.is_below or pencil.is_saddle):
             warn(
                 self._comm,
@@ -148,11 +151,12 @@ class EigenProblem:
         self._options.warn_of_unused()
         return values, [self._mode(vector, i) for i, vector in enumerate(vectors.T)]
 
-    def _matrix(self, blocks: Blocks, fixed: Bools, cleanup: ExitStack) -> PETSc.Mat:
+    def _matrix(self, blocks: Blocks, held: Constraints, cleanup: ExitStack) -> PETSc.Mat:
         """A form's matrix, whose prescribed rows and columns are empty."""
         matrix = BlockMatrixAssembler(blocks).assemble()
         cleanup.callback(matrix.destroy)
-        constrain(matrix, self._layout, np.flatnonzero(fixed), 0.0)
+        held.turn(matrix)
+        constrain(matrix, self._layout, np.flatnonzero(held.fixed_when_turned), 0.0)
         return matrix
 
     def _balance(self, A: PETSc.Mat, M: PETSc.Mat, fixed: Bools) -> tuple[Floats, float]:

@@ -25,7 +25,8 @@ from vemx.mesh import tags
 from vemx.parallel import anywhere, summed
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.solvers.blocks import multiply
-from vemx.space.bcs import DirichletBC, boundary_dofs, prescribed, prescribed_facets
+from vemx.space.bcs import DirichletBC, boundary_dofs, prescribed_facets
+from vemx.space.constraints import constraints_of
 from vemx.space.function import Function
 
 
@@ -61,7 +62,8 @@ class Flows:
         residual = sum(sign * self._vector(terms, trial) for terms, sign, trial in forms)
         self.by_facet = self._of_natural_conditions()
         self.inflow = self.total(residual) + summed(space.mesh.comm, self.by_facet.sum(axis=0))
-        reactions = np.where(prescribed(space, bcs), residual, 0.0).reshape(-1, space.block_size)
+        reactions = constraints_of(space, bcs).impose(np.zeros(space.num_owned), residual)
+        reactions = reactions.reshape(-1, space.block_size)
         for component, held in enumerate(prescribed_facets(space, bcs).T):
             if anywhere(space.mesh.comm, held.any()):
                 self._share(reactions[:, component], np.flatnonzero(held), component)

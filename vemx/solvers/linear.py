@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from vemx.forms.assembly import fill
 from vemx.forms.blocks import BlockVectorAssembler
 from vemx.forms.discretisation import read_block_system, read_matrix
@@ -75,7 +73,7 @@ class LinearProblem(Balanced):
         self._load = BlockVectorAssembler(self.linear_blocks)
         self._system = System.of(
             self.bilinear_blocks,
-            layout.prescribed(self.bcs),
+            layout.constraints(self.bcs),
             petsc_options,
             petsc_options_prefix,
             zero_mean,
@@ -107,13 +105,14 @@ class LinearProblem(Balanced):
         """
         system, layout = self._system, self.layout
         values = layout.prescribed_values(self.bcs)
-        system.prescribe(layout.prescribed(self.bcs))
+        system.prescribe(layout.constraints(self.bcs))
+        self._load.respect(self.bcs)
         load = system.update_with(self._load)
         b = fill(self.b, system.lifted(load, values)).array_r
         x = system.solve(b, layout.gather(self.functions))
         if (mean := system.mean) is not None:
             system.warn_of_imbalance(x, lambda forces: mean.imbalance(b - forces))
-        layout.scatter(np.where(system.fixed, values, x), self.functions)
+        layout.scatter(system.held.impose(x, values), self.functions)
         for field, oscillations in self._oscillations.items():
             oscillations.check(self.functions[field], system.fixed[layout.slices[field]])
         return self.u

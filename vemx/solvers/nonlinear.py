@@ -104,7 +104,7 @@ class NonlinearProblem(Balanced):
         )
         P = None if P is None else read_matrix(P, "P", layout)
         self._system = System(
-            assembler, layout.prescribed(self.bcs), self._options, True, zero_mean, P
+            assembler, layout.constraints(self.bcs), self._options, True, zero_mean, P
         )
         self.A = self._system.A
         self._oscillations = {
@@ -153,14 +153,15 @@ class NonlinearProblem(Balanced):
     def _fill_residual(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
         """An error becomes NaN, from which the line search can step back."""
         system = self._system
-        self._move_to(np.where(system.fixed, self._values, x.array_r))
+        admissible = system.held.impose(x.array_r, self._values)
+        self._move_to(admissible)
         try:
             residual = self._residual.assemble()
             if system.mean is not None:
                 self._imbalance = -system.mean.imbalance(residual)
                 residual = system.mean.balanced(residual)
             # The prescribed rows are zero, but PETSc's differences need their slope.
-            b.array_w[:] = np.where(system.fixed, x.array_r - self._values, residual)
+            b.array_w[:] = system.held.impose(residual, x.array_r - admissible)
             self._error = None
         except Exception as error:
             b.array_w[:] = np.nan
@@ -168,7 +169,7 @@ class NonlinearProblem(Balanced):
         self._first = self._first or b.norm()
 
     def _fill_jacobian(self, x: PETSc.Vec, operator: PETSc.Mat) -> None:
-        self._move_to(np.where(self._system.fixed, self._values, x.array_r))
+        self._move_to(self._system.held.impose(x.array_r, self._values))
         if self._petsc_makes_matrix():
             self._system.assemble()
         else:
@@ -184,13 +185,13 @@ class NonlinearProblem(Balanced):
     def _guess(self, start: Floats, values: Floats) -> Floats:
         """Meet new Dirichlet values by a linearised step, since a kink could ruin the residual."""
         system = self._system
-        change, step = np.where(system.fixed, values - start, 0.0), np.zeros(len(start))
+        change, step = system.held.impose(start, values) - start, np.zeros(len(start))
         if anywhere(self._comm, change.any()):
             # If the first Jacobian is singular, the boundary values are set without a step.
             with suppress(diagnosis.SolverError, NonFiniteError):
                 system.update()
                 step = system.solve(system.lifted(step, change))
-        guess = np.where(system.fixed, values, start + step)
+        guess = system.held.impose(start + step, values)
         return guess if system.mean is None else system.mean.centred(guess)
 
     def _failure(self, name: str) -> diagnosis.SolverError:
@@ -320,14 +321,15 @@ class NonlinearProblem(Balanced):
         bcs, start = layout.checked(self.bcs), layout.gather(self.functions)
         if system.mean and (self.solver.getType() != "newtonls" or self._petsc_makes_matrix()):
             raise ValueError("zero_mean=True needs the default snes_type, without snes_fd.")
-        system.prescribe(layout.prescribed(bcs))
+        system.prescribe(layout.constraints(bcs))
+        self._residual.respect(bcs)
         self._values, self._first = layout.prescribed_values(bcs), 0.0
         try:
             self._find(start)
         except BaseException:
             self._move_to(start)
             raise
-        self._move_to(np.where(system.fixed, self._values, self._x.array_r))
+        self._move_to(system.held.impose(self._x.array_r, self._values))
         self._options.warn_of_unused()
         system.limits.check()
         if self.solver.getType() == "vinewtonssls":

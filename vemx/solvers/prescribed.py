@@ -3,9 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from vemx.arrays import Bools, Floats
+from vemx.arrays import Floats
 from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.layout import Layout
+from vemx.space.constraints import Constraints
 
 
 def typical_diagonal(A: PETSc.Mat) -> float:
@@ -21,10 +22,11 @@ def typical_diagonal(A: PETSc.Mat) -> float:
 class PrescribedColumns:
     """The columns of a matrix that carry prescribed values over to the right-hand side."""
 
-    def __init__(self, layout: Layout, fixed: Bools) -> None:
-        self._fixed = fixed
+    def __init__(self, layout: Layout, held: Constraints) -> None:
+        self._held, self._involved = held, held.involved
         self._all = layout.index_set(np.arange(layout.num_owned))
-        self._some = layout.index_set(np.flatnonzero(fixed))
+        self._some = layout.index_set(np.flatnonzero(self._involved))
+        self._fixed = layout.index_set(np.flatnonzero(held.fixed)) if held.has_ties else self._some
         self._matrix: PETSc.Mat | None = None
 
     def take_from(self, A: PETSc.Mat, diagonal: float | Floats) -> None:
@@ -37,17 +39,18 @@ class PrescribedColumns:
 
     def clear(self, A: PETSc.Mat, diagonal: float | Floats) -> None:
         """Clear them and their rows but for the diagonal: a number, or one for each owned dof."""
+        self._held.tie(A, diagonal)
         if isinstance(diagonal, float):
-            A.zeroRowsColumns(self._some, diagonal)
+            A.zeroRowsColumns(self._fixed, diagonal)
             return
-        A.zeroRowsColumns(self._some, 1.0)
+        A.zeroRowsColumns(self._fixed, 1.0)
         entries = A.getDiagonal()
-        entries.array_w[:] = np.where(self._fixed, diagonal, entries.array_r)
+        entries.array_w[:] = np.where(self._held.fixed, diagonal, entries.array_r)
         A.setDiagonal(entries)
         entries.destroy()
 
     def multiply(self, values: Floats, result: PETSc.Vec) -> None:
         """Their product with the prescribed ones among the owned values. Collective."""
         assert self._matrix is not None
-        self._given.array_w[:] = values[self._fixed]
+        self._given.array_w[:] = values[self._involved]
         self._matrix.mult(self._given, result)

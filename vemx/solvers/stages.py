@@ -176,7 +176,7 @@ class Stepper(ABC):
                 b[:, j] = system.lifted(b[:, j], given[:, j])  # type: ignore[index]
             u = self._solve(b, transpose)
             if given is not None:
-                u[system.fixed] = given[system.fixed]
+                u = system.held.impose(u, given)
             yield stage, u
 
     def adjoint(self, loads: Callable[[int], Floats]) -> Iterator[tuple[Stage, Floats]]:

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from vemx.forms.blocks import BlockVectorAssembler
 from vemx.forms.discretisation import read_block_residual, read_block_system
 from vemx.solvers.linear import LinearProblem
@@ -28,7 +26,8 @@ class SteadyStepper(Stepper):
         layout = blocks.layouts[0]
         self.functions, self._bcs = layout.functions(), layout.checked(bcs)
         self._load = BlockVectorAssembler(known)
-        self.system = System.of(blocks, layout.prescribed(self._bcs), petsc_options, solves=100)
+        self._load.respect(self._bcs)
+        self.system = System.of(blocks, layout.constraints(self._bcs), petsc_options, solves=100)
         self._has_changed = False
 
     def _prepare(self, stage: Stage) -> None:
@@ -45,7 +44,7 @@ class SteadyStepper(Stepper):
         self._prepare(self.stages[0])
         values = layout.prescribed_values(self._bcs)
         x = system.solve(system.lifted(self._load.assemble(), values))
-        layout.scatter(np.where(system.fixed, values, x), self.functions)
+        layout.scatter(system.held.impose(x, values), self.functions)
         yield self.stages[0]
 
 
@@ -60,11 +59,11 @@ class Linearised(Stepper):
         if isinstance(problem, NonlinearProblem):
             # The problem's own matrix may be only an approximation, such as Picard's.
             jacobian = read_block_residual(problem.F, None, problem.u, False)[1]
-            fixed, zero_mean = self.system.fixed, self.system.zero_mean
-            self.system = System.of(jacobian, fixed, petsc_options, None, zero_mean, solves=100)
+            held, zero_mean = self.system.held, self.system.zero_mean
+            self.system = System.of(jacobian, held, petsc_options, None, zero_mean, solves=100)
 
     def _follow_conditions(self) -> None:
-        self.system.prescribe(self.system.layout.prescribed(self.problem.bcs))
+        self.system.prescribe(self.system.layout.constraints(self.problem.bcs))
 
     def states(self) -> Iterator[Stage]:
         """Solve the problem."""

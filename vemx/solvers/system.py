@@ -25,6 +25,7 @@ from vemx.solvers.options import MULTIGRID_FROM, SolverOptions
 from vemx.solvers.prescribed import PrescribedColumns, typical_diagonal
 from vemx.solvers.scaling import Scaled, Scales, scales_of
 from vemx.solvers.splits import near_null_space, set_field_splits
+from vemx.space.constraints import Constraints
 from vemx.space.functionspace import FunctionSpace
 
 MULTIGRID = ("hypre", "gamg", "ml")
@@ -45,7 +46,7 @@ class System:
 
     Args:
         assembler: The bilinear form.
-        fixed: Which owned dofs are prescribed.
+        held: What is prescribed of the owned dofs.
         options: The solver's options.
         nested: Whether PETSc itself will call the solver, and so hand it the whole matrix.
         zero_mean: Whether the solution's mean is prescribed to be zero, or in which spaces.
@@ -63,7 +64,7 @@ class System:
     def __init__(
         self,
         assembler: BlockMatrixAssembler,
-        fixed: Bools,
+        held: Constraints,
         options: SolverOptions,
         nested: bool = False,
         zero_mean: Any = False,
@@ -72,11 +73,11 @@ class System:
         self.layout = layout = assembler.blocks.layouts[0]
         self._comm = comm = layout.comm
         make_room(comm)
-        self._assembler, self.fixed, self._options = assembler, fixed, options
+        self._assembler, self.held, self._options = assembler, held, options
         self.A, self._nested, self.zero_mean = assembler.mat, nested, zero_mean
         self._P = None if P is None else BlockMatrixAssembler(P)
         self._assemblers = [assembler, *([self._P] if self._P else [])]
-        self.mean = zero_mean_of(layout, fixed, zero_mean)
+        self.mean = zero_mean_of(layout, held.fixed, zero_mean)
         self.A.setOptionsPrefix(options.prefix)
         self.limits = BlockLimits(assembler.blocks)
         # For a scalar problem, only these two preconditioners use a near-null space.
@@ -111,10 +112,15 @@ class System:
         """The space of a problem that must have one field."""
         return self._assembler.blocks.only().spaces[0]
 
+    @property
+    def fixed(self) -> Bools:
+        """Which owned dofs are prescribed by themselves."""
+        return self.held.fixed
+
     @staticmethod
     def of(
         terms: Terms | Blocks,
-        fixed: Bools,
+        held: Constraints,
         options: Mapping[str, Any] | None,
         prefix: str | None = None,
         zero_mean: Any = False,
@@ -126,7 +132,7 @@ class System:
         layout = assembler.blocks.layouts[0]
         multigrid = default_multigrid(layout, solves)
         chosen = SolverOptions(layout.comm, options, prefix, assembler.symmetric, None, multigrid)
-        return System(assembler, fixed, chosen, zero_mean=zero_mean, P=P)
+        return System(assembler, held, chosen, zero_mean=zero_mean, P=P)
 
     def _condenses(self) -> bool:
         if self._scaled or self._P or self.solver.getPC().getType() not in MULTIGRID:
@@ -144,11 +150,11 @@ class System:
         self.solver.getPC().setOptionsPrefix(self._options.prefix)
         return inner
 
-    def prescribe(self, fixed: Bools) -> None:
+    def prescribe(self, held: Constraints) -> None:
         """Take up another choice of prescribed dofs. Collective."""
-        if anywhere(self._comm, not np.array_equal(fixed, self.fixed)):
-            self.mean = zero_mean_of(self.layout, fixed, self.zero_mean)
-            self.fixed, self._columns, self._factored_at = fixed, None, None
+        if anywhere(self._comm, not held.equals(self.held)):
+            self.mean = zero_mean_of(self.layout, held.fixed, self.zero_mean)
+            self.held, self._columns, self._factored_at = held, None, None
 
     def update(self, alongside: Callable[[], list[CellWork]] = list) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
@@ -221,8 +227,8 @@ class System:
             scales = scales_of(A, self.layout, self._assembler.symmetric)
             self._scales = scales if self.is_direct() else scales.by_field(self.layout)
             self._diagonal = self._scales.pivots
-        if self._columns is None and anywhere(self._comm, self.fixed.any()):
-            self._columns = PrescribedColumns(self.layout, self.fixed)
+        if self._columns is None and anywhere(self._comm, self.held.involved.any()):
+            self._columns = PrescribedColumns(self.layout, self.held)
         if self._columns is not None:
             self._columns.take_from(A, self._diagonal)
         if self.mean is not None:
@@ -313,7 +319,9 @@ class System:
         if self._columns is None:
             return load
         self._columns.multiply(values, self._work)
-        return np.where(self.fixed, self._diagonal * values, load - self._work.array_r)
+        return self.held.impose(
+            load - self._work.array_r, self.held.weights(self._diagonal) * values
+        )
 
     def solve(self, b: Floats, guess: Floats | None = None, transpose: bool = False) -> Floats:
         """The owned part of the solution for a lifted right-hand side. Collective."""
@@ -360,7 +368,7 @@ class System:
 
     def solve_many(self, columns: Floats, transpose: bool = False) -> Floats:
         """The same for loads (owned dofs, n), with zero at the prescribed dofs. Collective."""
-        columns[self.fixed] = 0.0
+        self.held.clear(columns)
         if self.solver.getType() != "preonly" or not self.is_direct() or self._scaled:
             return np.array([self.solve(b, transpose=transpose) for b in columns.T]).T
         with Timer("vemx: solve"), self._options.active(), diagnosis.petsc_errors():

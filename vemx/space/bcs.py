@@ -1,6 +1,7 @@
 """Dirichlet boundary conditions."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from vemx.expression.places import BoundaryPoints
 from vemx.mesh import tags as tagging
 from vemx.mesh.topology import Topology
 from vemx.parallel import anywhere, raising_on_all_ranks, warn
+from vemx.space.constraints import Meeting, constraints_of
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
+from vemx.space.supports import Support, check_derivatives, simple_support, value_dofs
 
 
 class Dofs(np.ndarray):
@@ -26,14 +29,17 @@ class Dofs(np.ndarray):
 
     #: The mesh's UFL id, the element and the component of each.
     origins: frozenset[tuple[int, Any, int | None]] = frozenset()
+    #: What simple supports prescribe beside these dofs.
+    supports: tuple[Support, ...] = ()
 
     def __array_finalize__(self, parent: Any) -> None:
+        self.supports = getattr(parent, "supports", ())
         self.origins = getattr(parent, "origins", frozenset())
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         # After arithmetic in place, the numbers are no longer dofs of that space.
         if isinstance(array, Dofs):
-            array.origins = frozenset()
+            array.origins, array.supports = frozenset(), ()
         return array[()] if return_scalar else array
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -42,8 +48,16 @@ class Dofs(np.ndarray):
         if function in (np.concatenate, np.unique) and isinstance(result, np.ndarray):
             parts, joined = [self] if function is np.unique else args[0], result.view(Dofs)
             joined.origins = frozenset().union(*(getattr(part, "origins", ()) for part in parts))
+            joined.supports = _supports_in(parts)
             return joined
         return result
+
+
+def _supports_in(dofs: Any) -> tuple[Support, ...]:
+    """Those of an array of dofs, or of a list of arrays."""
+    if isinstance(dofs, list | tuple) and np.ndim(dofs[:1]) > 1:
+        return tuple(support for part in dofs for support in _supports_in(part))
+    return getattr(dofs, "supports", ())
 
 
 def _component(V: FunctionSpace | Component) -> int | None:
@@ -69,12 +83,12 @@ def _warn_of_chords(topology: Topology, tagged: Bools, tag: Any) -> None:
         )
 
 
-def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
-    """The local dofs that ``where`` names, of which some may repeat."""
+def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> list[tuple[int, Ints]]:
+    """The dimensions and the local entities that ``where`` names, of which some may repeat."""
     topology, dofmap = space.topology, space.dofmap
     facets, dim = topology.boundary_facets, topology.dim - 1
     if isinstance(where, list | tuple | set | np.ndarray) and len(where):
-        return np.concatenate([_select(space, part, facet_tags) for part in where])
+        return [pair for part in where for pair in _select(space, part, facet_tags)]
     chosen: list[tuple[int, Ints]] = []
     if callable(where):
         holds = tagging.marked_on_boundary(topology, where)
@@ -91,21 +105,25 @@ def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> Ints:
             facets = np.flatnonzero(tagged)
         for group in topology.alike_entities(dim, facets):
             chosen += enumerate(topology.closure(dim, facets[group]))
-    dofs = np.concatenate([facets[:0], *(dofmap.entity_dofs(*pair).ravel() for pair in chosen)])
-    if not anywhere(topology.comm, len(dofs)):
+    if not anywhere(topology.comm, any(dofmap.counts[d] and part.size for d, part in chosen)):
         raise ValueError(
             f"The marker holds at single vertices only, where {space.family.name} has no dofs. "
             "Mark both ends of an edge."
         )
-    return dofs
+    return chosen
 
 
 def boundary_dofs(
-    V: FunctionSpace | Component, where: Any = None, *, tags: Any = None
+    V: FunctionSpace | Component,
+    where: Any = None,
+    *,
+    tags: Any = None,
+    derivatives: int | None = None,
+    corner_angle: float | None = None,
 ) -> NDArray[np.int32]:
     """The dofs on a part of the boundary, as places in this rank's ``x.array``.
 
-    For ``sobolev >= 2`` they include the derivatives, which gives the clamped condition.
+    For ``sobolev >= 2`` they include the derivatives by default, which clamps a plate.
 
     Args:
         V: A space, or one of its components ``V.sub(i)``.
@@ -113,6 +131,10 @@ def boundary_dofs(
             whole boundary. A marker selects the boundary's vertices at which it holds and the
             edges between them. Tagged edges may lie inside the domain.
         tags: The facet tags to look in, if not the mesh's.
+        derivatives: For ``sobolev=2``, 0 prescribes the value alone, which gives a simple support.
+            The array then also knows the edges' directions, and so do its copies and joins.
+        corner_angle: For a simple support that follows a curve: where its edges turn by at most
+            this many degrees, they count as smooth. By default every turn is a corner.
     """
     space = _whole(V)
     dofmap, mesh = space.dofmap, space.mesh
@@ -125,13 +147,24 @@ def boundary_dofs(
     if tags is not None:
         facet_tags = tagging.from_meshtags(mesh.ufl_domain(), space.topology.dim - 1, tags)
     chosen = np.zeros(dofmap.numbering.size, dtype=bool)
-    chosen[_select(space, where, facet_tags)] = True
+    is_simple = check_derivatives(space, derivatives, corner_angle)
+    entities, supports = _select(space, where, facet_tags), []
+    if is_simple:
+        vertices, edges = (
+            np.concatenate([e.ravel() for d, e in entities if d == dim]) for dim in (0, 1)
+        )
+        held, support = simple_support(space, vertices, edges, _component(V), corner_angle)
+        chosen[held], supports = True, [support]
+    else:
+        for dim, some in entities:
+            chosen[dofmap.entity_dofs(dim, some)] = True
     dofs = np.flatnonzero(dofmap.numbering.update(dofmap.numbering.reduce(chosen, np.logical_or)))
     places = space.unrolled(dofs)
     if isinstance(V, Component):
         places = places[places % space.stride == V.index]
     result = places.astype(np.int32).view(Dofs)
     result.origins = frozenset([(space.ufl_domain().ufl_id(), space.ufl_element(), _component(V))])
+    result.supports = tuple(supports)
     return result
 
 
@@ -156,6 +189,9 @@ class DirichletBC:
     Attributes:
         function_space: The space.
         dofs: The places in ``x.array`` of the prescribed dofs that this rank owns.
+        ties: For slanted simple supports, pairs of dofs and the combinations that are prescribed.
+        has_ties: Whether any rank has some.
+        supported: (owned facets, blocks), which are simply supported.
     """
 
     def __init__(self, value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> None:
@@ -179,20 +215,40 @@ class DirichletBC:
             chosen.ravel()[given.astype(np.int64)] = True
         if isinstance(V, Component):
             chosen.reshape(-1, space.stride)[:, np.arange(space.stride) != V.index] = False
-        numbering.reduce(chosen, np.logical_or)[numbering.num_owned :] = False
+        numbering.reduce(chosen, np.logical_or)
+        self._supports = _supports_in(dofs)
+        self.ties = [support.ties(space, chosen) for support in self._supports]
+        self.has_ties = any(support.has_ties for support in self._supports)
+        self.supported = np.zeros((space.topology.facets.num_owned, size), dtype=bool)
+        for support in self._supports:
+            self.supported |= support.facets(space, numbering.update(chosen))
+        chosen[numbering.num_owned :] = False
         self.dofs: Ints = np.flatnonzero(chosen)
         self._wanted = chosen.any(axis=1)
+        self._whole_or_part = V
+        self._take(value)
+
+    def _take(self, value: Any) -> None:
+        V, space = self._whole_or_part, self.function_space
         self._value, self._interpolant = value, None
         if not (isinstance(value, Function) and value.function_space == V):
             shape = () if isinstance(V, Component) else space.shape
             self._interpolant = Interpolant(space.elements, value, shape, "The Dirichlet value")
 
-    def values(self) -> Floats:
-        """The present values of the `dofs`. Collective."""
+    def with_value(self, value: Any) -> "DirichletBC":
+        """The same condition with another value, which has the shape of the whole space."""
+        other = copy(self)
+        other._whole_or_part = self.function_space
+        other._take(value)
+        return other
+
+    def values(self, places: Ints | None = None) -> Floats:
+        """The present values of the `dofs`, or of others on the same entities. Collective."""
+        places = self.dofs if places is None else places
         if self._interpolant is None:
-            return self._value.x.array[self.dofs]
+            return self._value.x.array[places]
         found = self._interpolant(self._wanted)
-        rows, columns = np.divmod(self.dofs, self.function_space.block_size)
+        rows, columns = np.divmod(places, self.function_space.block_size)
         return found[rows, columns % found.shape[1]]
 
     def on(self, space: FunctionSpace) -> "DirichletBC":
@@ -201,10 +257,13 @@ class DirichletBC:
         fixed = np.zeros(own.numbering.size, dtype=bool)
         fixed[self.dofs] = True
         own.numbering.update(fixed)
-        dofs, is_partial = [], False
+        supported = np.flatnonzero(self.supported)
+        dofs, is_partial = [value_dofs(space, supported)] if self._supports else [], False
         for dim in own.dims:
             entities = np.arange(topology.entities[dim].num_owned)
             held = fixed[own.entity_dofs(dim, entities)]
+            if dim == 1:
+                held[:, supported] &= held[:, supported].all(axis=0)
             new = space.dofmap.entity_dofs(dim, entities)
             dofs.append(new[held] if len(new) == len(held) else new[:, held.all(axis=0)].ravel())
             is_partial |= len(new) != len(held) and (held.any(axis=0) & ~held.all(axis=0)).any()
@@ -212,8 +271,11 @@ class DirichletBC:
             raise ValueError("A condition prescribes only some dofs of an edge, a face or a cell.")
         # The other degree may have dofs on entities that have none in this one.
         facets = np.flatnonzero(prescribed_facets(self.function_space, [self]))
+        facets = np.setdiff1d(facets, supported)
         dofs += [part.ravel() for _, part in space.dofmap.closures(topology.dim - 1, facets)]
-        return DirichletBC(self._value, np.concatenate(dofs), space)
+        joined = np.concatenate(dofs).view(Dofs)
+        joined.supports = self._supports
+        return DirichletBC(self._value, joined, space)
 
     def values_at(self, places: BoundaryPoints) -> Floats | None:
         """(q, m, components): the value as of the last `values`, unless it is in the space."""
@@ -252,32 +314,42 @@ def as_bcs(bcs: Any, space: FunctionSpace) -> list[DirichletBC]:
 
 
 def prescribed(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Bools:
-    """Which owned dofs are prescribed."""
-    mask = np.zeros(space.num_owned, dtype=bool)
-    for bc in bcs:
-        mask[bc.dofs] = True
-    return mask
+    """Which owned dofs are prescribed, for code that cannot take ties."""
+    constraints = constraints_of(space, bcs)
+    if constraints.has_ties:
+        raise ValueError(
+            "A simple support on a slanted edge prescribes a combination of two dofs, which "
+            "free_dofs and source_bcs cannot express. Pass bcs to a problem, to assemble or to "
+            "assemble_system, or clamp that edge."
+        )
+    return constraints.fixed
 
 
 def prescribed_facets(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Bools:
     """(owned facets, components): where the whole trace is prescribed. Collective."""
     dofmap, topology, dim = space.dofmap, space.topology, space.topology.dim - 1
     fixed = np.zeros((dofmap.numbering.size, space.block_size), dtype=bool)
-    fixed.ravel()[: space.num_owned] = prescribed(space, bcs)
+    fixed.ravel()[: space.num_owned] = constraints_of(space, bcs).fixed
     facets = np.arange(topology.facets.num_owned)
     held = dofmap.at_all_dofs(dim, facets, dofmap.numbering.update(fixed))
     # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
     # part of the Dirichlet boundary.
     if not dofmap.counts[dim]:
         held[topology.chords(topology.boundary_facets)] = False
+    for bc in bcs:
+        held |= bc.supported
     return held & any(dofmap.counts[:-1])
 
 
 def prescribed_values(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Floats:
     """The owned dofs with their values, zero if free. Where conditions meet, the later wins."""
-    values = np.zeros(space.num_owned)
+    values, meeting = np.zeros(space.num_owned), Meeting(bcs)
     for bc in bcs:
-        values[bc.dofs] = bc.values()
+        tied = [pairs.ravel() for pairs, _ in bc.ties]
+        places = np.concatenate([bc.dofs, *tied])
+        values[places] = bc.values(places)
+        meeting.add(bc, values)
+    values[meeting.pairs] = meeting.gradients()
     return values
 
 

@@ -85,9 +85,7 @@ def _slope_of_conditions(conditions: list[DirichletBC], entry: Entry) -> Evaluat
     if not any(holds(bc._value, entry.constant) for bc in conditions):
         return None
     space = conditions[0].function_space
-    changes = [
-        DirichletBC(_slope_of_value(bc._value, entry, space), bc.dofs, space) for bc in conditions
-    ]
+    changes = [bc.with_value(_slope_of_value(bc._value, entry, space)) for bc in conditions]
     return partial(prescribed_values, space, changes)
 
 
