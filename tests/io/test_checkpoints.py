@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zlib
 
+import dolfinx
 import h5py
 import numpy as np
 import pytest
@@ -17,10 +18,11 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import vemx
+from vemx.cli import main
 from vemx.element.registry import FAMILIES
 from vemx.parallel import on_root
 
-from support import interpolated, randomised, u_mesh
+from support import interpolated, randomised, stiffness, u_mesh
 
 PLANE = [(("VEM", 3), {}), (("VEM", 4, (2,)), {"enhancement": "paper"}), (("DG", 2), {})]
 PLANE += [(("VEM", 5), {"sobolev": 2}), (("VEM", 1), {"sobolev": 0})]
@@ -250,3 +252,33 @@ def test_pieces_make_up_the_mesh_and_its_fields(comm, folder, kind):
     assert grid.GetNumberOfCells() == mesh.num_cells
     assert len(os.listdir(folder / "a&b_pieces")) == min(comm.size, mesh.num_cells)
     assert_same_mesh(vemx.read_mesh(path, comm), mesh)
+
+
+def test_an_evolution_goes_on_from_a_checkpoint(comm, folder):
+    def run(V, after=None):
+        u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), dolfinx.fem.Constant(V.mesh, 0.0)
+        a, times = (1 + t) * stiffness(u, v), [0, 0.1, 0.35, 0.5]
+        evolution = vemx.Evolution(u * v * ufl.dx, a, times=times, dt=0.1, time=t, initial=1.0)
+        return list(evolution.run(t * v * ufl.ds(1), after=after))
+
+    unbroken = run(vemx.functionspace(vemx.create_unit_square(comm, 2, 2), ("VEM", 2)))
+    vemx.save(folder / "state.h5", unbroken[1][1], time=unbroken[1][0])
+    state = vemx.load(folder / "state.h5", comm)
+    resumed = run(state["u"].function_space, (state.time, state["u"]))
+    assert [time for time, _ in resumed] == [0.35, 0.5]
+    assert resumed[-1][1].x.array == pytest.approx(unbroken[-1][1].x.array, rel=1e-13)
+    assert run(state["u"].function_space, resumed[-1]) == []
+
+
+def test_the_command_line_converts_to_a_checkpoint(comm, folder):
+    mesh = tagged_voronoi(comm)
+    vemx.write(folder / "site.vtu", mesh)
+    assert main(["mesh", "convert", str(folder / "site.vtu"), str(folder / "site.h5")]) == 0
+    assert_same_mesh(vemx.load(folder / "site.h5", comm).mesh, mesh)
+    assert (
+        main(
+            ["solve", str(folder / "site.h5"), "--point", "0.4", "0.4", "-o", str(folder / "u.h5")]
+        )
+        == 0
+    )
+    assert list(vemx.load(folder / "u.h5", comm)) == ["u"]

@@ -279,7 +279,7 @@ def test_bad_arguments(refused, command, words):
         ("solve square.off --source 1 --adapt 10", "more than --adapt 10."),
         ("mesh convert square.off ./square.off", "also an input"),
         # The mesh is absent, so these are refused before it is read.
-        ("solve absent.off -o u.off", "suffix must be .vtu."),
+        ("solve absent.off -o u.off", "suffix must be .vtu or .pvtu or .h5."),
         ("solve absent.off --plot u", "suffix must be .png"),
         ("solve absent.off -o .", "is a folder"),
         ("solve absent.off -o square.off/u.vtu", "square.off is not a folder"),

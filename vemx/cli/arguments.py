@@ -157,7 +157,10 @@ def _add_mesh_commands(commands: Any) -> None:
     )
     for writer in (convert, voronoi):
         writer.add_argument(
-            "output", metavar="OUT", type=path, help="a .vtu file, or .off, which holds no tags"
+            "output",
+            metavar="OUT",
+            type=path,
+            help="a .vtu or .pvtu file, a checkpoint (.h5), or .off, which holds no tags",
         )
     for action in (info, convert, voronoi):
         add_output(action)

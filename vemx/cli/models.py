@@ -32,7 +32,7 @@ def _check_outputs(model: Table, args: Namespace, comm: Comm) -> None:
     output = model.table("output")
     read = [name for name in (args.mesh, args.readings, *inputs(model)) if name]
     has_series = "time" in model and (args.command == "solve" or not args.output)
-    grids = (".vtu", *_MAP_SUFFIXES, *([".pvd"] if has_series else []))
+    grids = (*outputs.full_suffixes(args), *_MAP_SUFFIXES, *([".pvd"] if has_series else []))
     for key, flag, suffixes in (
         ("files", args.output, grids),
         ("plot", args.plot, outputs.PICTURE_SUFFIXES),

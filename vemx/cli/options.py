@@ -46,7 +46,11 @@ def add_output(parser: Parser, field: str | None = None, written: str = "") -> N
     if field:
         add_points(group, "--probe", f"print {field} at this point; may be repeated")
         group.add_argument(
-            "-o", "--output", type=path, metavar="FILE", help=f"write {written} to a .vtu file"
+            "-o",
+            "--output",
+            type=path,
+            metavar="FILE",
+            help=f"write {written} to a .vtu, .pvtu or .h5 file",
         )
         group.add_argument(
             "--resolved",

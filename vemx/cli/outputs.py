@@ -45,10 +45,18 @@ def check_file(name: str, suffixes: Sequence[str], inputs: Sequence[str]) -> Non
         raise ValueError(f"Cannot write {name}: {reason}")
 
 
+def full_suffixes(args: Namespace) -> tuple[str, ...]:
+    """The formats that hold a mesh with its tags and fields. A checkpoint is never resolved."""
+    return (".vtu", ".pvtu") if args.resolved else (".vtu", ".pvtu", ".h5")
+
+
 def check(args: Namespace) -> None:
     """Check the outputs of a command without a model."""
     inputs = [name for name in (args.mesh, args.readings) if name]
-    grids = (".vtu",) if args.command in ("solve", "invert", "locate") else (".vtu", ".off")
+    grids = (
+        *full_suffixes(args),
+        *([] if args.command in ("solve", "invert", "locate") else [".off"]),
+    )
     for name, suffixes in ((args.output, grids), (args.plot, PICTURE_SUFFIXES)):
         if name:
             check_file(name, suffixes, inputs)

@@ -49,6 +49,16 @@ def _checked_times(times: Any, dt: Any) -> tuple[Floats, float]:
     return array, float(dt)
 
 
+def _start_of(after: Any) -> float:
+    is_pair = isinstance(after, list | tuple) and len(after) == 2 and after[1] is not None
+    if not (is_pair and isinstance(after[0], Real) and 0 <= float(after[0]) < np.inf):
+        raise ValueError(
+            'after must be a time from 0 up and a Function, such as (state.time, state["u"]) from '
+            f"a checkpoint that was saved with time=, not {after!r:.80}."
+        )
+    return float(after[0])
+
+
 class Evolution:
     """Solve m(du/dt, v) + a(u, v) = L(v) from t = 0, at second order in the step.
 
@@ -94,14 +104,7 @@ class Evolution:
             if not is_zero(self._a.ufl_form) and read_matrix(a).layouts[0].spaces != layout.spaces:
                 raise ValueError("m and a must be forms on one space.")
         self.times, self.dt = from_root(layout.comm, lambda: _checked_times(times, dt))
-        self._initials = [initial] * len(layout)
-        if layout.is_mixed and initial is not None:
-            if not isinstance(initial, list | tuple) or len(initial) != len(layout):
-                raise ValueError(
-                    f"initial must be a list of {len(layout)} values, one for each field. Give "
-                    "None for one that starts from zero or has no storage."
-                )
-            self._initials = list(initial)
+        self._initials = self._by_field(initial, "initial")
         self._zero_mean = zero_mean
         if time is not None and not (
             isinstance(time, dolfinx.fem.Constant) and time.ufl_shape == ()
@@ -110,21 +113,38 @@ class Evolution:
         self._initial, self._time, self._options = initial, time, petsc_options
         self._latest: tuple[LinearProblem, Any] | None = None
 
+    def _by_field(self, given: Any, name: str) -> list[Any]:
+        count = len(self.layout)
+        if not self.layout.is_mixed or given is None:
+            return [given] * count
+        if not isinstance(given, list | tuple) or len(given) != count:
+            raise ValueError(
+                f"{name} must be a list of {count} values, one for each field. Give None for one "
+                "that starts from zero or has no storage."
+            )
+        return list(given)
+
     def run(
-        self, L: Any = 0, bcs: Sequence[DirichletBC] | None = None
+        self, L: Any = 0, bcs: Sequence[DirichletBC] | None = None, *, after: Any = None
     ) -> Iterator[tuple[float, Any]]:
         """Yield each of the times with a new Function. On a terminal, a bar shows the progress.
 
         Args:
             L: The load: a linear form, a load from ``as_source``, or zero.
             bcs: Dirichlet conditions, whose values may hold the Constant ``time``.
+            after: A pair of a time and a Function, as an earlier run has yielded them. This run
+                goes on from there.
         """
         stepper = TimeStepper(self, L, bcs)
+        if after is not None:
+            start = from_root(self.layout.comm, lambda: _start_of(after))
+            stepper.stages = Stages(self.times[self.times > start], self.dt, start)
+            stepper.initials = self._by_field(after[1], "The state in after")
         stepper.restart()
-        return self._steps(stepper)
+        return self._steps(stepper, from_zero=after is None)
 
-    def _steps(self, stepper: "TimeStepper") -> Iterator[tuple[float, Any]]:
-        if self.times[0] == 0:
+    def _steps(self, stepper: "TimeStepper", from_zero: bool) -> Iterator[tuple[float, Any]]:
+        if from_zero and self.times[0] == 0:
             self._latest = None
             yield 0.0, stepper.copy()
         is_silent, total = self.layout.comm.rank > 0 or None, len(stepper.stages) // 2

@@ -55,13 +55,13 @@ class Stage:
 class Stages(Sequence[Stage]):
     """The stages that reach some times in steps of at most dt. Each is made when it is needed."""
 
-    def __init__(self, times: Floats, dt: float) -> None:
-        self.times, spans = times, np.diff(times, prepend=0.0)
+    def __init__(self, times: Floats, dt: float, start: float = 0.0) -> None:
+        self.times, spans = times, np.diff(times, prepend=start)
         counts = np.ceil(spans / dt * (1 - 1e-9)).astype(np.int64)
         self._steps, self._reached = spans / np.maximum(counts, 1), np.cumsum(counts)
 
     def __len__(self) -> int:
-        return 2 * int(self._reached[-1])
+        return 2 * int(self._reached.max(initial=0))
 
     def __getitem__(self, index: int) -> Stage:  # type: ignore[override]
         index = range(len(self))[index]
