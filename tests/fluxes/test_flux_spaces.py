@@ -79,10 +79,11 @@ def test_the_forms_integrate_by_parts_exactly(element):
     assert_close(dense(inside), dense(vemx.assemble(dot(v, n) * p * ds)))
 
 
-@pytest.mark.parametrize("k", [0, 2])
-def test_interpolation_in_hdiv_commutes_with_the_divergence(mesh, k):
-    field = vector_polynomial(mesh, k + 3)
-    uh, Q = interpolated(vemx.functionspace(mesh, ("VEM-div", k)), field), ("DG", k)
+@parallel
+@pytest.mark.parametrize(("family", "k"), [("VEM-div", 0), *FAMILIES, ("VEM-Stokes", 3)])
+def test_interpolation_commutes_with_the_divergence(mesh, family, k):
+    field, Q = vector_polynomial(mesh, k + 3), ("DG", k - (family == "VEM-Stokes"))
+    uh = interpolated(vemx.functionspace(mesh, (family, k)), field)
     assert norm(div(uh) - interpolated(vemx.functionspace(mesh, Q), div(field)), mesh) < 1e-11
     assert norm(vemx.project(div(uh)) - div(uh), mesh) < 1e-12
     assert norm(ufl.jump(uh, ufl.FacetNormal(mesh)), mesh, dS) < 1e-13

@@ -40,6 +40,13 @@ class Sample(Protocol):
     def elements(self) -> Iterator[tuple[Ints, Any]]:
         """For cells: groups of their positions, each with the family's `Element` on them."""
 
+    @property
+    def facets(self) -> "Sample":
+        """For cells: the same function on all their facets."""
+
+    def facets_of(self, group: Ints) -> Ints:
+        """(facets of a cell, lanes): the positions in `facets` for a group from `elements`."""
+
 
 @dataclass(frozen=True)
 class Family(ABC):

@@ -68,6 +68,19 @@ class FluxElement(Element):
         """`slopes` on the round cell."""
         return np.einsum("ial,ipql->apql", self._rounding[1], self.slopes)
 
+    def _least_with_moments(self, moments: Floats, used: slice, tests: slice) -> Floats:
+        """(2, used, columns, lanes): the least fields with given moments against some gradients.
+
+        Args:
+            moments: (tests, columns, lanes).
+            used: The polynomials of which the fields are made.
+            tests: The polynomials whose gradients those are.
+        """
+        gradients = self._round_slopes[:, used, tests].reshape(-1, len(moments), self.cells.lanes)
+        amounts = lanes.solve_definite(lanes.inner(gradients, gradients), moments)[0]
+        fields = lanes.product(gradients, amounts).reshape(2, -1, *moments.shape[1:])
+        return np.einsum("ial,apdl->ipdl", self._rounding[1], fields)
+
     def _with_gradient_moments(self, guess: Floats, known: int) -> Floats:
         """The nearest projection (2, polynomials, dofs, lanes) that tests gradients as v does.
 
@@ -75,16 +88,13 @@ class FluxElement(Element):
             guess: A projection onto degree k.
             known: The degree up to which its coefficients are the moments of v, and stay.
         """
-        low, first, count = self.size(known), self.size(known + 1), self.cells.lanes
+        low, first = self.size(known), self.size(known + 1)
         missing = self._outflows[first:].copy()
         missing[: len(self.divergence[first:])] -= self.divergence[first:]
         for slopes, component in zip(self.slopes, guess, strict=True):
             missing -= lanes.inner(slopes[:, first:], component)
-        gradients = self._round_slopes[:, low:, first:].reshape(-1, len(missing), count)
-        amounts = lanes.solve_definite(lanes.inner(gradients, gradients), missing)[0]
-        change = lanes.product(gradients, amounts).reshape(2, -1, *missing.shape[1:])
         result = guess.copy()
-        result[:, low:] += np.einsum("ial,apdl->ipdl", self._rounding[1], change)
+        result[:, low:] += self._least_with_moments(missing, slice(low, None), slice(first, None))
         return result
 
     def operator(self, alpha: MultiIndex, kind: Derivatives = "l2", component: int = 0) -> Floats:

@@ -34,6 +34,17 @@ def _edge_shapes(degree: int, s: Floats) -> Floats:
     return interval_basis(degree, s) @ np.linalg.inv(_edge_dofs(degree))
 
 
+def _excess_flux(edges: Sample, degree: int) -> Floats:
+    """(m,): the normal component of the interpolant's error, against the polynomial of k - 1.
+
+    The lower ones do not see that error, since their moments are dofs.
+    """
+    moments = edges.moments(degree - 1)
+    dofs = np.concatenate([edges.values(np.eye(2)), at_gauss_points(moments[:-1])])
+    error = np.tensordot(np.linalg.inv(_edge_dofs(degree))[degree - 1], dofs, 1) - moments[-1]
+    return np.einsum("mc,cm->m", error, edges.geometry.normal)
+
+
 def _for_both(matrix: Floats) -> Floats:
     """(2, rows, 2 dofs, ...): a matrix (rows, dofs, ...) applied to each of the two components."""
     result = np.zeros((2, len(matrix), 2 * matrix.shape[1], *matrix.shape[2:]))
@@ -79,7 +90,12 @@ class Stokes(Family):
 
     def dofs_of(self, sample: Sample) -> Floats:
         values = sample.moments(self.degree - 2)
-        values = at_gauss_points(values) if sample.dim == 1 else values
+        if sample.dim == 1:
+            values = at_gauss_points(values)
+        elif sample.dim == 2:
+            excess = _excess_flux(sample.facets, self.degree)
+            for group, element in sample.elements():
+                values[:, group] += element.moments_to_absorb(excess[sample.facets_of(group)])
         return values.swapaxes(1, 2).reshape(2 * len(values), values.shape[1], 1)
 
     def has_trace(self, dim: int) -> bool:
@@ -168,6 +184,21 @@ class StokesElement(FluxElement):
             slopes = self.slopes[alpha[0], :, : self.size(degree)]
             matrix -= lanes.inner(slopes, self.operator((), "l2", component) - own)
         return matrix
+
+    def moments_to_absorb(self, excess: Floats) -> Floats:
+        """(moments, lanes, 2): the change that keeps an `_excess_flux` out of the divergence.
+
+        With it, an interpolant's divergence is the projection of the given function's.
+        """
+        k, cells = self.degree, self.cells
+        s, weights = gauss_rule(k + 1)
+        # Against an edge's own direction, both its normal and its odd polynomials change sign.
+        excess = excess * cells.directions**k * np.hypot(*cells.tangents) / cells.volume
+        along = excess[:, None] * (weights * interval_basis(k - 1, s)[:, -1])[:, None]
+        tests = slice(1, self.size(k - 1))
+        outflows = lanes.apply(self.basis_on_edges[tests], along.reshape(-1, cells.lanes))
+        change = self._least_with_moments(outflows[:, None], slice(self.size(k - 2)), tests)
+        return change[:, :, 0].transpose(1, 2, 0)
 
     @cached_property
     def stabilization(self) -> Floats:

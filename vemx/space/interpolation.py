@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats, Ints, format_point
+from vemx.arrays import Bools, Floats, Ints, entries_of, format_point
 from vemx.element.element import Projection
 from vemx.expression import nodes
 from vemx.expression.evaluation import Evaluator, Fields, quadrature_degree
@@ -198,6 +198,17 @@ class _Sample:
     def elements(self) -> Iterator[tuple[Ints, Any]]:
         elements, cells = self._function.elements, self._entities
         return ((group, elements.batch(cells[group]).element) for group in elements.split(cells))
+
+    @cached_property
+    def facets(self) -> "_Sample":
+        offsets, facets = self._function.topology.incidence(self.dim - 1)
+        used = np.unique(facets[entries_of(offsets, self._entities)])
+        return _Sample(self._function, self.dim - 1, used)
+
+    def facets_of(self, group: Ints) -> Ints:
+        incidence = self._function.topology.incidence(self.dim - 1)
+        facets = incidence.entities[incidence.positions(self._entities[group])]
+        return np.searchsorted(self.facets._entities, facets)
 
     def _face_moments(self, degree: int, points: Floats, weights: Floats) -> Floats:
         topology, size = self._function.topology, dimension(degree, 2)
