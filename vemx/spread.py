@@ -17,18 +17,32 @@ def largest(comm: Comm, values: Array) -> Array:
     return result
 
 
+def _to_sorters(comm: Comm, rising: Ints) -> Route:
+    """A route that brings each rank the keys of one range. The ranges hold about equally many."""
+    step = max(comm.allreduce(len(rising)) // (_SAMPLES * comm.size), 1)
+    samples = np.sort(np.concatenate(comm.allgather(rising[::step])))
+    return Route(comm, np.searchsorted(samples, rising) * comm.size // (len(samples) + 1))
+
+
 def sorted_places(comm: Comm, keys: Ints) -> tuple[Ints, int]:
     """Where each key stands among the distinct keys of all ranks, and how many those are."""
     own, which = np.unique(keys, return_inverse=True)
     if comm.size == 1:
         return which, len(own)
-    # Each rank sorts the keys of one range. The ranges hold about equally many samples.
-    step = max(comm.allreduce(len(own)) // (_SAMPLES * comm.size), 1)
-    samples = np.sort(np.concatenate(comm.allgather(own[::step])))
-    route = Route(comm, np.searchsorted(samples, own) * comm.size // (len(samples) + 1))
+    route = _to_sorters(comm, own)
     distinct, places = np.unique(route.send(own), return_inverse=True)
     places += first_number(comm, len(distinct))
     return route.reply(places)[which], comm.allreduce(len(distinct))
+
+
+def sorted_holders(comm: Comm, keys: Ints) -> Ints:
+    """The rank that each key would come to, if all were sorted and dealt out in equal shares."""
+    order, holders = np.argsort(keys), np.empty(len(keys), dtype=np.int64)
+    route = _to_sorters(comm, keys[order])
+    arrived = route.send(keys[order])
+    places = np.argsort(np.argsort(arrived, kind="stable")) + first_number(comm, len(arrived))
+    holders[order] = route.reply(Shares(comm, comm.allreduce(len(keys))).holders(places))
+    return holders
 
 
 class Shares:
@@ -40,7 +54,7 @@ class Shares:
 
     def __init__(self, comm: Comm, total: int) -> None:
         self._comm = comm
-        self._bounds = np.arange(comm.size + 1) * total // comm.size
+        self._bounds = -(-np.arange(comm.size + 1) * total // comm.size)
         self.own = slice(*self._bounds[comm.rank : comm.rank + 2].tolist())
 
     def holders(self, numbers: Ints) -> Ints:

@@ -14,7 +14,7 @@ from vemx.mesh.curves import curve_keys, hilbert_order
 from vemx.mesh.data import MeshData
 from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.parallel import Comm, Numbering, Route, first_number
-from vemx.spread import Shares, largest, sorted_places
+from vemx.spread import largest, sorted_holders
 
 type CellData = MeshData | PolyhedronData
 
@@ -32,8 +32,8 @@ def in_equal_shares[Data: (MeshData, PolyhedronData)](comm: Comm, data: Data) ->
         return data
     middles = _middles(data)
     low, high = (s * largest(comm, (s * middles).max(axis=0, initial=-np.inf)) for s in (-1, 1))
-    places, total = sorted_places(comm, curve_keys(middles, low, high))
-    return data.send(comm, np.arange(data.num_cells), Shares(comm, total).holders(places))
+    holders = sorted_holders(comm, curve_keys(middles, low, high))
+    return data.send(comm, np.arange(data.num_cells), holders)
 
 
 def scatter(comm: Comm, data: CellData | None) -> CellData:
