@@ -81,8 +81,12 @@ def test_a_condition_on_one_component_lets_the_fluid_slip(comm):
         vemx.dirichletbc(0.0, vemx.boundary_dofs(V, ["left", "bottom", "top"]), V.sub(1)),
     ]
     a = (inner(grad(u), grad(v)) - p * div(v) - div(u) * q) * dx
-    uh, _ = vemx.LinearProblem(a, 0, bcs=bcs).solve()
+    problem = vemx.LinearProblem(a, 0, bcs=bcs)
+    uh, _ = problem.solve()
     assert vemx.errornorm(uh, ufl.as_vector([y * (2 - y), 0]), norm="H1") < 1e-11
+    # The shear stress on the wall is 2, and the pressure 2 (1 - x) has the mean 1.
+    assert problem.flux("bottom", space=V) == pytest.approx([2, -1])
+    assert problem.flux("top", space=V) == pytest.approx([0, 1], abs=1e-10)
 
 
 def lid(V):

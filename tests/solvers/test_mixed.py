@@ -64,8 +64,8 @@ def test_a_coupled_system_converges_at_the_optimal_rate(comm, dim, k, sizes):
     assert (rate(1 / np.array(sizes), errors) > k + 0.8).all()
 
 
-def stokes(mesh, viscosity=1.0):
-    (V, Q), (u, p), (v, q) = mixed(mesh, ("VEM", 2, (2,)), ("DG", 0))
+def stokes(mesh, viscosity=1.0, elements=(("VEM", 2, (2,)), ("DG", 0))):
+    (V, Q), (u, p), (v, q) = mixed(mesh, *elements)
     viscous = viscosity * inner(grad(u), grad(v)) * dx
     return V, Q, viscous - (p * div(v) + q * div(u)) * dx, viscous + p * q / viscosity * dx, v, q
 
@@ -117,7 +117,7 @@ def test_the_field_split_for_stokes_needs_a_level_number_of_iterations(comm):
     counts = []
     for n in (12, 24):
         mesh = vemx.create_voronoi(comm, n * n)
-        V, Q, a, P, v, _ = stokes(mesh)
+        V, Q, a, P, v, _ = stokes(mesh, elements=[("VEM-Stokes", 2), ("DG", 1)])
         L = ufl.SpatialCoordinate(mesh)[1] * v[0] * dx
         problem = vemx.LinearProblem(
             a, L, bcs=clamped(V), zero_mean=Q, P=P, petsc_options=FIELD_SPLIT

@@ -121,7 +121,7 @@ def _named_row(flows: Flows, term: Any) -> Floats:
         raise ValueError("Terms in ds are in the rows of the boundary already. Leave it out.")
     sign = -1.0 if holds_unknown else 1.0
     rows = (flows.of_terms(t, sign, t.integrals, rough=t.rough, loads=t.loads) for t in pieces)
-    return sum(rows, np.zeros(flows.space.block_size))
+    return sum(rows, np.zeros(flows.space.stride))
 
 
 def _sides(given: Any, flows: Flows) -> list[Terms]:

@@ -50,8 +50,11 @@ class Flows:
     def __init__(self, u: Function, bcs: Sequence[DirichletBC], forms: list[Signed]) -> None:
         self.u, self.forms, self.space = u, forms, u.function_space
         space, self._topology = self.space, self.space.topology
-        if space.family.value_shape:
-            raise ValueError(f"Flows need a scalar family, but {space.family.name} has vectors.")
+        if space.stride < prod(space.shape):
+            raise ValueError(
+                f"Flows need a scalar family or dofs for each component, but {space.family.name} "
+                "has neither. For the flow of a flux uh, assemble dot(uh, n) * ds."
+            )
         self._integrals = [
             i.scaled(sign, trial)
             for terms, sign, trial in forms
@@ -66,7 +69,8 @@ class Flows:
         reactions = reactions.reshape(-1, space.block_size)
         for component, held in enumerate(prescribed_facets(space, bcs).T):
             if anywhere(space.mesh.comm, held.any()):
-                self._share(reactions[:, component], np.flatnonzero(held), component)
+                own = reactions[:, component % space.block_size]
+                self._share(own, np.flatnonzero(held), component)
         self.loose = reactions.ravel()
 
     @cached_property
@@ -97,7 +101,7 @@ class Flows:
 
     def _of_natural_conditions(self) -> Floats:
         topology = self._topology
-        flows = np.zeros((topology.facets.num_owned, self.space.block_size))
+        flows = np.zeros((topology.facets.num_owned, self.space.stride))
         for integral in (i for i in self._integrals if i.measure == "ds"):
             points, weights = simplex_rule(topology.dim - 1, integral.degree)
             (places,) = sides_of(topology, integral, points)
@@ -106,7 +110,8 @@ class Flows:
                 if not v.order:
                     means = weights @ evaluate.spread(evaluate.unchecked(node))
                     pieces = places.pieces.entities
-                    flows[:, v.block] -= sum_by(pieces, means * places.geometry.measure, len(flows))
+                    amounts = means * places.geometry.measure
+                    flows[:, v.component] -= sum_by(pieces, amounts, len(flows))
         return flows
 
     def _rough_density(self, places: BoundaryPoints, component: int) -> Floats:
@@ -129,7 +134,8 @@ class Flows:
         space, topology, numbering = self.space, self._topology, self.space.dofmap.numbering
         points, weights = simplex_rule(topology.dim - 1, 2 * space.degree)
         places = BoundaryPoints(topology, topology.dim - 1, facets, points)
-        table = tabulate(Argument(space=space, number=0), places, "l2")
+        test = Argument(space=space, number=0, component=component)
+        table = tabulate(test, places, "l2")
         traces, sizes = (
             table.values @ table.coefficients,
             np.outer(weights, places.geometry.measure),
@@ -151,7 +157,7 @@ class Flows:
         totals = whole(shares.sum(axis=0))
         rest = with_ghosts(reactions) - whole(guesses.sum(axis=0))
         rest = np.divide(rest, totals, out=np.zeros(len(rest)), where=totals > 0)
-        ones = with_ghosts(self._constants[component, component :: space.block_size])
+        ones = with_ghosts(self._constants[component, test.block :: space.block_size])
         self.by_facet[:, component] += guesses @ ones + shares @ (rest * ones)
         reactions[totals[: len(reactions)] > 0] = 0.0
 

@@ -331,7 +331,10 @@ def prescribed_facets(space: FunctionSpace, bcs: Sequence[DirichletBC]) -> Bools
     fixed = np.zeros((dofmap.numbering.size, space.block_size), dtype=bool)
     fixed.ravel()[: space.num_owned] = constraints_of(space, bcs).fixed
     facets = np.arange(topology.facets.num_owned)
-    held = dofmap.at_all_dofs(dim, facets, dofmap.numbering.update(fixed))
+    components = np.arange(space.num_local).reshape(*fixed.shape, 1) % space.stride
+    is_other = components != np.arange(space.stride)
+    fixed = (dofmap.numbering.update(fixed)[:, :, None] | is_other).all(axis=1)
+    held = dofmap.at_all_dofs(dim, facets, fixed)
     # An interior edge whose two ends lie on the boundary has only prescribed dofs, but it is not
     # part of the Dirichlet boundary.
     if not dofmap.counts[dim]:
