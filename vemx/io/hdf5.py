@@ -4,6 +4,7 @@ The root's attribute "description" is JSON text. It holds the shape and a checks
 and is itself guarded by the attribute "crc32".
 """
 
+import errno
 import json
 import os
 import zlib
@@ -54,9 +55,16 @@ def _lay_out(h5py: Any, path: str, arrays: dict[str, Array], header: dict[str, A
 
 
 def _fill(file: Any, arrays: dict[str, Array], starts: dict[str, int]) -> None:
-    for name, rows in arrays.items():
-        if rows.size:
-            file[name][starts[name] : starts[name] + len(rows)] = rows
+    try:
+        for name, rows in arrays.items():
+            if rows.size:
+                file[name][starts[name] : starts[name] + len(rows)] = rows
+    except OSError as error:
+        # HDF5's own message is a long trace. Through MPI, it does not know the cause either.
+        reason = (
+            os.strerror(error.errno) if error.errno else "Input/output error. Is the disk full?"
+        )
+        raise OSError(error.errno or errno.EIO, reason) from None
 
 
 def write_arrays(comm: Comm, path: Any, own: dict[str, Array], header: dict[str, Any]) -> None:
