@@ -1,7 +1,6 @@
 """The pieces that a ``.pvtu`` file lists, joined into one mesh. This runs in a child process."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -39,13 +38,13 @@ def _joined(points: Floats, pieces: Ints, nodes: Ints) -> Ints:
     return np.where(cracked, np.arange(len(points)), first)[nodes]
 
 
-def _labelled(joined: Arrays) -> tuple[Any, Any]:
-    """A point of each vertex that vemx wrote, and each point's vertex, if no point has moved."""
+def _labelled(joined: Arrays, nodes: Ints) -> Ints | None:
+    """The same by the numbers that vemx has written, unless a filter has moved or added points."""
     labels, points = joined.get(f"point/{VERTEX_LABELS}"), joined["points"]
     if labels is None or labels.ndim != 2:
-        return None, None
+        return None
     _, first, same = np.unique(labels[:, 0], return_index=True, return_inverse=True)
-    return (first, same) if np.array_equal(points[first][same], points) else (None, None)
+    return same[nodes] if np.array_equal(points[first][same], points) else None
 
 
 def load(path: Path) -> Arrays:
@@ -76,10 +75,9 @@ def load(path: Path) -> Arrays:
     joined = {key: np.concatenate([piece[key] for piece in points]) for key in shared}
     arrays = blocks.arrays(joined["points"], oriented=False)
     owners = np.arange(len(points)).repeat([len(piece["points"]) for piece in points])
-    used, same = _labelled(joined) if f"cell/{CELL_NUMBERS}" in arrays else (None, None)
-    if same is not None:
-        nodes = same[arrays["nodes"]]
-    else:
-        nodes = _joined(joined["points"], owners, arrays["nodes"])
-        used, nodes = np.unique(nodes, return_inverse=True)
+    nodes = arrays["nodes"]
+    vertices = _labelled(joined, nodes) if f"cell/{CELL_NUMBERS}" in arrays else None
+    vertices = _joined(joined["points"], owners, nodes) if vertices is None else vertices
+    _, first, vertices = np.unique(vertices, return_index=True, return_inverse=True)
+    used, nodes = nodes[first], vertices
     return arrays | groups | {key: array[used] for key, array in joined.items()} | {"nodes": nodes}

@@ -1,6 +1,6 @@
 """Layers of prisms over a mesh of polygons."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -42,31 +42,28 @@ def _heights_of(level: Any, number: int, points: Floats) -> Floats:
 
 
 def _listed(levels: Any, polygons: int) -> list[Any]:
-    listed = list(levels) if np.iterable(levels) and not isinstance(levels, str) else []
-    if len(listed) < 2:
+    if not isinstance(levels, list) or len(levels) < 2:
         raise ValueError(
             "levels must list at least two heights or callables, such as [0, 1, 3] for two layers "
             f"or np.linspace(0, 1, 11) for ten, not {levels!r:.80}."
         )
-    as_count((len(listed) - 1) * polygons, "The number of prisms")
-    return listed
+    as_count((len(levels) - 1) * polygons, "The number of prisms")
+    return levels
 
 
 def _heights(levels: Any, plane: Polygons) -> Floats:
     """(levels, local vertices). Numbers come from rank 0, and each rank calls its own callables."""
     comm, points = plane.comm, plane.points[: plane.vertices.num_owned]
-    levels = list(levels) if isinstance(levels, Iterator) else levels
+    own = list(levels) if np.iterable(levels) and not isinstance(levels, str) else levels
     numbers = from_root(
-        comm, lambda: [... if callable(z) else z for z in _listed(levels, plane.cells.total)]
+        comm, lambda: [... if callable(z) else z for z in _listed(own, plane.cells.total)]
     )
     heights = np.empty((plane.vertices.size, len(numbers)))
     with raising_on_all_ranks(comm):
         for i, number in enumerate(numbers if len(points) else []):
-            if number is ... and not (np.iterable(levels) and len(levels) == len(numbers)):
+            if number is ... and not (isinstance(own, list) and len(own) == len(numbers)):
                 raise ValueError(f"levels[{i}] is a callable, so pass the levels on all ranks.")
-            heights[: len(points), i] = _heights_of(
-                list(levels)[i] if number is ... else number, i, points
-            )
+            heights[: len(points), i] = _heights_of(own[i] if number is ... else number, i, points)
     return plane.vertices.update(heights).T
 
 
@@ -75,7 +72,7 @@ def _direction(heights: Floats, sizes: Floats, plane: Polygons) -> int:
     steps = np.diff(heights[:, : plane.vertices.num_owned], axis=0)
     upwards = 1 if plane.comm.allreduce(np.sign(steps).sum()) >= 0 else -1
     steps *= upwards
-    least = -largest(plane.comm, -steps.min(initial=np.inf))
+    least = plane.comm.allreduce(steps.min(initial=np.inf), min)
     with raising_on_all_ranks(plane.comm):
         for layer, vertex in np.argwhere(steps == least)[: int(least <= 1e3 * EPS * sizes.max())]:
             first, second = heights[layer : layer + 2, vertex]
