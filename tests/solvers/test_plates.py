@@ -52,7 +52,11 @@ def turned():
 
 @pytest.mark.parametrize(
     ("derivatives", "angle", "expected"),
-    [(None, 0.0, CLAMPED), (0, 0.0, SUPPORTED), (0, 0.5, SUPPORTED)],
+    [
+        (None, 0.0, CLAMPED),
+        pytest.param(0, 0.0, SUPPORTED, marks=pytest.mark.long),
+        (0, 0.5, SUPPORTED),
+    ],
 )
 def test_a_square_under_a_central_load_sags_as_in_the_tables(comm, derivatives, angle, expected):
     W, u, v = arguments(mapped(vemx.create_voronoi(comm, 250), rotation(angle)), 4, sobolev=2)
@@ -65,7 +69,7 @@ def test_a_square_under_a_central_load_sags_as_in_the_tables(comm, derivatives, 
 @pytest.mark.long
 def test_a_load_on_no_vertex_converges_at_the_rate_one_in_h2(comm):
     """Green's function of the whole plane is prescribed on the boundary."""
-    load, errors, counts = (1 / 3, 1 / 3), [], (4, 16, 64)
+    load, errors, counts = (1 / 3, 1 / 3), [], (4, 8, 16, 32)
     for n in counts:
         W, u, v = arguments(vemx.create_unit_square(comm, n, n), 3, sobolev=2)
         r = ufl.SpatialCoordinate(W.mesh) - ufl.as_vector(load)
@@ -201,6 +205,19 @@ def test_an_inner_wall_and_one_component_can_be_supported(comm):
     wh = vemx.LinearProblem(a, (v[0] + v[1]) * dx, bcs=[bc]).solve()
     assert vemx.assemble(wh[1] ** 2 * ufl.dS(1) + inner(wh, wh) * ds) < 1e-28
     assert vemx.assemble(wh[0] * dx) == pytest.approx(0.0017025, rel=0.02)
+
+
+@pytest.mark.parallel
+def test_a_plate_beside_another_field_keeps_its_support(turned):
+    """The second field is the plate's load, and is projected from a given function."""
+    W, _, _, mode = turned
+    Q = vemx.functionspace(W.mesh, ("DG", 3))
+    both = ufl.MixedFunctionSpace(Q, W)
+    (p, w), (q, v) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    a, L = bending(w, v) + p * (q - v) * dx, 4 * np.pi**4 * mode * q * dx
+    _, wh = vemx.LinearProblem(a, L, bcs=[supported(W)]).solve()
+    assert vemx.errornorm(wh, mode, relative=True) < 2e-3
+    assert vemx.assemble(wh**2 * ds) < 1e-24
 
 
 def test_misuse_is_named(turned):

@@ -50,7 +50,8 @@ def test_it_is_c1_and_keeps_polynomials_traces_and_moments(comm, name, k):
         lambda w: exact * w * ds + exact * w * dS,
     ):
         plain, through = vemx.assemble(load(v)), vemx.assemble(load(J(v)))
-        assert (plain - through).norm() < 1e-10 * plain.norm()
+        # The round-off in second derivatives grows with the fourth power of the degree.
+        assert (plain - through).norm() < 1e-13 * (k + 4) ** 4 * plain.norm()
     # By the divergence theorem, the terms on the facets agree with those in the cells.
     slopes = inner(grad(J(v)), n)
     flux = vemx.assemble(exact * slopes * ds + exact * slopes("+") * dS + exact * slopes("-") * dS)
@@ -105,6 +106,15 @@ def test_a_load_in_a_region_takes_coefficients_of_the_first_mesh(comm):
     plain = vemx.assemble(2 * known * v * dx(1))
     through = vemx.assemble((known + known.projection()) * J(v) * dx(1))
     assert (plain - through).norm() < 1e-12 * plain.norm()
+
+
+def test_resolved_output_shows_the_companion(comm, folder):
+    meshio = pytest.importorskip("meshio")
+    vh = randomised(arguments(hanging(comm), 3, sobolev=2)[0])
+    vemx.write(folder / "plate.vtu", vh, resolved=True)
+    grid = meshio.read(folder / "plate.vtu")
+    expected = vemx.Points(grid.points)(vemx.Companion(vh.function_space)(vh))
+    assert grid.point_data["f"].ravel() == pytest.approx(expected, abs=1e-9)
 
 
 def test_what_has_no_companion_is_refused(comm):

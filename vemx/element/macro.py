@@ -78,7 +78,7 @@ def _along(degree: int, start: Floats, end: Floats, third: int, direction: Float
 
 
 def extension(degree: int) -> Floats:
-    """(coefficients, 3 x 2 x q): the least Hsieh-Clough-Tocher function with given traces.
+    """(coefficients, 3 x 2 x q): the C1 function of least L2 norm with given traces.
 
     Each side gives its values at `side_fractions`, and then its derivatives there along the vector
     from its middle to the opposite corner. These must agree at the corners.
@@ -94,12 +94,16 @@ def extension(degree: int) -> Floats:
 
 @cache
 def building_blocks(degree: int) -> tuple[Floats, Floats, Floats]:
-    """In the degree of their products: `orthonormal`, the same times `bubble`, and `extension`."""
+    """In the degree of their products: `orthonormal`, the same times `bubble`, and `extension`.
+
+    The extension takes that higher degree too. It then falls off faster away from a side, which
+    makes point values beside short edges about three times as accurate.
+    """
     points, weights = split_rule(2 * (degree + BUBBLE_DEGREE))
     project = tabulate(degree + BUBBLE_DEGREE, points).T * weights
     polynomials = orthonormal(degree, points)
     return (
         project @ polynomials,
         project @ (bubble(points)[:, None] * polynomials),
-        project @ tabulate(degree, points) @ extension(degree),
+        extension(degree + BUBBLE_DEGREE),
     )

@@ -46,10 +46,8 @@ def _sides(element: EnhancedElement) -> tuple[Ints, Floats]:
     tangents = np.roll(corners, -1, axis=2) - corners
     inward = np.roll(corners, 1, axis=2) - corners - tangents / 2
     scales = cells.scales[np.stack([start, end]) % n, lane]
-    edges, s = (
-        Edges(k, 2, tangents, cells.directions[start % n, lane], scales),
-        macro.side_fractions(k),
-    )
+    edges = Edges(k, 2, tangents, cells.directions[start % n, lane], scales)
+    s = macro.side_fractions(k + macro.BUBBLE_DEGREE)
     slopes = sum(inward[axis] * edges.weights((axis,), s) for axis in range(2))
     return np.concatenate(dofs), np.concatenate([edges.weights((), s), slopes], axis=1)
 

@@ -12,105 +12,13 @@ from vemx.arrays import Bools, Floats, Ints
 from vemx.communicators import free_dropped
 from vemx.expression.places import BoundaryPoints
 from vemx.mesh import tags as tagging
-from vemx.mesh.topology import Topology
-from vemx.parallel import anywhere, raising_on_all_ranks, warn
+from vemx.parallel import anywhere, raising_on_all_ranks
 from vemx.space.constraints import Meeting, constraints_of
 from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
-from vemx.space.supports import Support, check_derivatives, simple_support, value_dofs
-
-
-class Dofs(np.ndarray):
-    """An array of dofs that knows the spaces for which it was found.
-
-    Copies, slices and joins of it know them too. Arithmetic on it gives a plain array.
-    """
-
-    #: The mesh's UFL id, the element and the component of each.
-    origins: frozenset[tuple[int, Any, int | None]] = frozenset()
-    #: What simple supports prescribe beside these dofs.
-    supports: tuple[Support, ...] = ()
-
-    def __array_finalize__(self, parent: Any) -> None:
-        self.supports = getattr(parent, "supports", ())
-        self.origins = getattr(parent, "origins", frozenset())
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        # After arithmetic in place, the numbers are no longer dofs of that space.
-        if isinstance(array, Dofs):
-            array.origins, array.supports = frozenset(), ()
-        return array[()] if return_scalar else array
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        result = super().__array_function__(function, types, args, kwargs)
-        # hstack, append and NumPy's other set operations call these two.
-        if function in (np.concatenate, np.unique) and isinstance(result, np.ndarray):
-            parts, joined = [self] if function is np.unique else args[0], result.view(Dofs)
-            joined.origins = frozenset().union(*(getattr(part, "origins", ()) for part in parts))
-            joined.supports = _supports_in(parts)
-            return joined
-        return result
-
-
-def _supports_in(dofs: Any) -> tuple[Support, ...]:
-    """Those of an array of dofs, or of a list of arrays."""
-    if isinstance(dofs, list | tuple) and np.ndim(dofs[:1]) > 1:
-        return tuple(support for part in dofs for support in _supports_in(part))
-    return getattr(dofs, "supports", ())
-
-
-def _component(V: FunctionSpace | Component) -> int | None:
-    return V.index if isinstance(V, Component) else None
-
-
-def _whole(V: FunctionSpace | Component) -> FunctionSpace:
-    space = V.space if isinstance(V, Component) else V
-    check_space(space)
-    return space
-
-
-def _warn_of_chords(topology: Topology, tagged: Bools, tag: Any) -> None:
-    """A marker for the boundary also holds at both ends of an edge that cuts off a corner."""
-    outer = topology.boundary_facets
-    if count := topology.comm.allreduce(int(tagged[topology.chords(outer[tagged[outer]])].sum())):
-        facets = "edges that join two" if topology.dim == 2 else "faces that join some"
-        warn(
-            topology.comm,
-            f"The tag {tag!r} includes {count} interior {facets} of its vertices on the "
-            "boundary, and their dofs are prescribed too. If mark_facets caught them by mistake, "
-            "pass the marker itself to boundary_dofs.",
-        )
-
-
-def _select(space: FunctionSpace, where: Any, facet_tags: Ints | None) -> list[tuple[int, Ints]]:
-    """The dimensions and the local entities that ``where`` names, of which some may repeat."""
-    topology, dofmap = space.topology, space.dofmap
-    facets, dim = topology.boundary_facets, topology.dim - 1
-    if isinstance(where, list | tuple | set | np.ndarray) and len(where):
-        return [pair for part in where for pair in _select(space, part, facet_tags)]
-    chosen: list[tuple[int, Ints]] = []
-    if callable(where):
-        holds = tagging.marked_on_boundary(topology, where)
-        # In 3D a marker may hold along edges, such as a hinge, but on none of their faces.
-        for group in topology.alike_entities(dim, facets):
-            for lower, parts in enumerate(topology.closure(dim, facets[group])):
-                parts = parts.ravel()
-                chosen.append((lower, parts[topology.at_all_vertices(lower, parts, holds)]))
-    else:
-        if where is not None:
-            tagged = tagging.resolve(topology, dim, facet_tags, where)
-            if dofmap.counts[dim]:
-                _warn_of_chords(topology, tagged, where)
-            facets = np.flatnonzero(tagged)
-        for group in topology.alike_entities(dim, facets):
-            chosen += enumerate(topology.closure(dim, facets[group]))
-    if not anywhere(topology.comm, any(dofmap.counts[d] and part.size for d, part in chosen)):
-        raise ValueError(
-            f"The marker holds at single vertices only, where {space.family.name} has no dofs. "
-            "Mark both ends of an edge."
-        )
-    return chosen
+from vemx.space.selection import Dofs, check_origin, component_of, select, supports_in, whole_space
+from vemx.space.supports import check_derivatives, simple_support, value_dofs
 
 
 def boundary_dofs(
@@ -136,7 +44,7 @@ def boundary_dofs(
         corner_angle: For a simple support that follows a curve: where its edges turn by at most
             this many degrees, they count as smooth. By default every turn is a corner.
     """
-    space = _whole(V)
+    space = whole_space(V)
     dofmap, mesh = space.dofmap, space.mesh
     if not any(dofmap.counts[:-1]):
         raise ValueError(
@@ -148,12 +56,12 @@ def boundary_dofs(
         facet_tags = tagging.from_meshtags(mesh.ufl_domain(), space.topology.dim - 1, tags)
     chosen = np.zeros(dofmap.numbering.size, dtype=bool)
     is_simple = check_derivatives(space, derivatives, corner_angle)
-    entities, supports = _select(space, where, facet_tags), []
+    entities, supports = select(space, where, facet_tags), []
     if is_simple:
         vertices, edges = (
             np.concatenate([e.ravel() for d, e in entities if d == dim]) for dim in (0, 1)
         )
-        held, support = simple_support(space, vertices, edges, _component(V), corner_angle)
+        held, support = simple_support(space, vertices, edges, component_of(V), corner_angle)
         chosen[held], supports = True, [support]
     else:
         for dim, some in entities:
@@ -163,24 +71,11 @@ def boundary_dofs(
     if isinstance(V, Component):
         places = places[places % space.stride == V.index]
     result = places.astype(np.int32).view(Dofs)
-    result.origins = frozenset([(space.ufl_domain().ufl_id(), space.ufl_element(), _component(V))])
+    result.origins = frozenset(
+        [(space.ufl_domain().ufl_id(), space.ufl_element(), component_of(V))]
+    )
     result.supports = tuple(supports)
     return result
-
-
-def _check_origin(dofs: ArrayLike, V: FunctionSpace | Component) -> None:
-    for part in dofs if isinstance(dofs, list | tuple) and np.ndim(dofs[:1]) > 1 else ():
-        _check_origin(part, V)
-    if not (isinstance(dofs, Dofs) and dofs.origins):
-        return
-    space, components = _whole(V), {origin[2] for origin in dofs.origins}
-    other_component = _component(V) is not None and components.isdisjoint({None, _component(V)})
-    own = space.ufl_domain().ufl_id(), space.ufl_element()
-    if other_component or any(origin[:2] != own for origin in dofs.origins):
-        raise ValueError(
-            "These dofs were found for another space, mesh or component. Take them from "
-            "vemx.boundary_dofs(V) with the same V."
-        )
 
 
 class DirichletBC:
@@ -195,7 +90,7 @@ class DirichletBC:
     """
 
     def __init__(self, value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> None:
-        self.function_space = space = _whole(V)
+        self.function_space = space = whole_space(V)
         if space.family.has_normal_trace and np.isscalar(value) and value != 0:
             raise ValueError(
                 f"A condition on {space.family.name} takes a vector, not the number {value}. For "
@@ -204,7 +99,7 @@ class DirichletBC:
         numbering, size = space.dofmap.numbering, space.block_size
         chosen = np.zeros((numbering.size, size), dtype=bool)
         with raising_on_all_ranks(space.mesh.comm):
-            _check_origin(dofs, V)
+            check_origin(dofs, V)
             given = np.asarray(dofs).ravel()
             whole = given.dtype.kind in "iu"
             if len(given) and not (whole and given.min() >= 0 and given.max() < space.num_local):
@@ -216,7 +111,7 @@ class DirichletBC:
         if isinstance(V, Component):
             chosen.reshape(-1, space.stride)[:, np.arange(space.stride) != V.index] = False
         numbering.reduce(chosen, np.logical_or)
-        self._supports = _supports_in(dofs)
+        self._supports = supports_in(dofs)
         self.ties = [support.ties(space, chosen) for support in self._supports]
         self.has_ties = any(support.has_ties for support in self._supports)
         self.supported = np.zeros((space.topology.facets.num_owned, size), dtype=bool)
