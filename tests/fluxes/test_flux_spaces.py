@@ -151,11 +151,13 @@ def test_they_are_written_and_drawn_with_arrows(mesh, element, folder):
     uh = interpolated(vemx.functionspace(mesh, element), (3.0, -4.0))
     uh.name = "u"
     vemx.write(folder / "u.vtu", uh)
+    vemx.write(folder / "resolved.vtu", uh, resolved=True)
     axes = vemx.plot(uh, arrows=True)
     if mesh.comm.rank == 0:
         written = meshio.read(folder / "u.vtu")
         values = written.point_data["u"] if "u" in written.point_data else written.cell_data["u"][0]
         assert np.allclose(values[:, :2], (3, -4))
+        assert np.allclose(meshio.read(folder / "resolved.vtu").point_data["u"][:, :2], (3, -4))
         (arrows,) = (c for c in axes.collections if hasattr(c, "U"))
         assert np.allclose(4 * arrows.U, -3 * arrows.V) and (arrows.U > 0).all()
         plt.close(axes.figure)

@@ -11,12 +11,29 @@ import numpy as np
 
 from vemx.arrays import Floats
 from vemx.element.element import Derivatives, Element
+from vemx.element.family import Family
 from vemx.element.polygons import PolygonCells
 from vemx.element.raviart_thomas import FluxCompanion
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import unpacked
 from vemx.polynomials.monomials import MultiIndex
 from vemx.polynomials.quadrature import gauss_rule
+
+
+class FluxFamily(Family):
+    """A family of plane vector fields, whose companion lies in a Raviart-Thomas space."""
+
+    value_shape = (2,)
+
+    @property
+    def companion_degree(self) -> int:
+        """Normal traces of degree k need polynomials of degree k + 1 inside a triangle."""
+        return self.degree + 1
+
+    @property
+    def companion_element(self) -> tuple[str, int]:
+        """DOLFINx counts its degrees by those polynomials."""
+        return "RT", self.companion_degree
 
 
 class FluxElement(Element):

@@ -10,8 +10,8 @@ import ufl
 
 from vemx.arrays import Floats, Ints
 from vemx.element.element import Derivatives
-from vemx.element.family import Family, Sample
-from vemx.element.flux import FluxElement
+from vemx.element.family import Sample
+from vemx.element.flux import FluxElement, FluxFamily
 from vemx.element.polygons import PolygonCells
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import whiten
@@ -20,7 +20,7 @@ from vemx.polynomials.quadrature import at_gauss_points, gauss_rule, lagrange_ba
 from vemx.polynomials.simplices import Simplices
 
 
-class DivConforming(Family):
+class DivConforming(FluxFamily):
     """Dofs: the normal component at k + 1 Gauss points of each edge, and k (k + 2) moments.
 
     The normal points to the right of the edge's own direction. The moments are those of each
@@ -28,7 +28,6 @@ class DivConforming(Family):
     """
 
     name = "VEM-div"
-    value_shape = (2,)
     sobolev_space = ufl.HDiv
     least_degree = 0
     sobolev = 0
@@ -47,14 +46,6 @@ class DivConforming(Family):
 
     def highest_projection(self, order: int) -> int:
         return self.degree
-
-    @property
-    def companion_degree(self) -> int:
-        return self.degree + 1
-
-    @property
-    def companion_element(self) -> tuple[str, int]:
-        return "RT", self.degree + 1
 
     def element(self, cells: PolygonCells) -> "DivElement":
         return DivElement(self, cells)

@@ -13,13 +13,12 @@ from vemx.element.family import Family, Sample
 from vemx.element.polygons import PolygonCells
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, dimension
-from vemx.polynomials.quadrature import interval_basis, interval_rule, lagrange_basis
+from vemx.polynomials.quadrature import (
+    at_gauss_points,
+    gauss_rule,
+    lagrange_basis,
+)
 from vemx.polynomials.simplices import Simplices
-
-
-def _gauss_rule(degree: int) -> tuple[Floats, Floats]:
-    """The k points of an edge's dofs, and their weights."""
-    return interval_rule(2 * degree - 1)
 
 
 class Nonconforming(Family):
@@ -46,15 +45,14 @@ class Nonconforming(Family):
     def dofs_of(self, sample: Sample) -> Floats:
         if sample.dim == 2:
             return sample.moments(self.degree - 2)
-        at_points = interval_basis(self.degree - 1, _gauss_rule(self.degree)[0])
-        return np.einsum("qp,pmc->qmc", at_points, sample.moments(self.degree - 1))
+        return at_gauss_points(sample.moments(self.degree - 1))
 
     def has_trace(self, dim: int) -> bool:
         """On an edge, v stands for its projection onto degree k - 1. A vertex has no value."""
         return dim == 1
 
     def trace(self, entities: Simplices, points: Floats) -> Floats:
-        return lagrange_basis(_gauss_rule(self.degree)[0], points[:, 1]).T[None, :, :, None]
+        return lagrange_basis(gauss_rule(self.degree)[0], points[:, 1]).T[None, :, :, None]
 
 
 class NonconformingElement(EnhancedElement):
@@ -67,11 +65,11 @@ class NonconformingElement(EnhancedElement):
 
         So there a polynomial of degree k has the values of its projection onto degree k - 1.
         """
-        return lanes.transposed(self.basis(self.cells.on_edges(_gauss_rule(self.degree)[0])))
+        return lanes.transposed(self.basis(self.cells.on_edges(gauss_rule(self.degree)[0])))
 
     def _by_edges(self, of_edges: Floats) -> Floats:
         """(boundary dofs, lanes): a number for each edge, times the weights of its Gauss rule."""
-        weights = _gauss_rule(self.degree)[1]
+        weights = gauss_rule(self.degree)[1]
         return (of_edges[:, None] * weights[:, None]).reshape(self.num_boundary, -1)
 
     def boundary_moments(self, alpha: MultiIndex, axis: int, degree: int) -> Floats:

@@ -12,8 +12,8 @@ import ufl
 
 from vemx.arrays import Floats, Ints
 from vemx.element.enhanced import EnhancedElement
-from vemx.element.family import Family, Sample
-from vemx.element.flux import FluxElement
+from vemx.element.family import Sample
+from vemx.element.flux import FluxElement, FluxFamily
 from vemx.element.h1 import Conforming
 from vemx.element.polygons import PolygonCells
 from vemx.polynomials import lanes
@@ -52,7 +52,7 @@ def _for_both(matrix: Floats) -> Floats:
     return result
 
 
-class Stokes(Family):
+class Stokes(FluxFamily):
     """Dofs: vertex values, and the moments up to degree k - 2 on each edge and in each cell.
 
     The two components of each are neighbours. An edge holds its moments as the values of that
@@ -61,7 +61,6 @@ class Stokes(Family):
     """
 
     name = "VEM-Stokes"
-    value_shape = (2,)
     interleaves_components = True
     sobolev_space = ufl.H1
     least_degree = 2
@@ -69,14 +68,6 @@ class Stokes(Family):
     @property
     def entity_dofs(self) -> tuple[int, ...]:
         return 2, 2 * (self.degree - 1), 2 * dimension(self.degree - 2, 2)
-
-    @property
-    def companion_degree(self) -> int:
-        return self.degree + 1
-
-    @property
-    def companion_element(self) -> tuple[str, int]:
-        return "RT", self.degree + 1
 
     def element(self, cells: PolygonCells) -> "StokesElement":
         return StokesElement(self, cells)

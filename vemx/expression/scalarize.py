@@ -14,6 +14,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from vemx.element.element import Projection
 from vemx.element.registry import VirtualElement
 from vemx.expression import leaves, nodes
+from vemx.expression.divergence import check_divergences
 from vemx.expression.leaves import Field
 from vemx.expression.nodes import Node
 from vemx.expression.operations import OPERATIONS
@@ -211,26 +212,6 @@ def lowered(expression: Any) -> Any:
     return apply_derivatives(apply_algebra_lowering(expression))
 
 
-def _check_divergences(root: Node) -> None:
-    """Where a family has no gradient, an expression may hold only the sum of du_i/dx_i."""
-    for node in root.leaves:
-        leaf = node.value
-        if not isinstance(leaf, Field) or leaf.space.family.has_gradient:
-            continue
-        is_projected = isinstance(leaf.view, Projection)
-        if (leaf.view.alpha if is_projected else leaf.alpha) == ():
-            continue
-        terms = [
-            leaf.but(component=i, view=leaf.view._replace(alpha=(i,))).node
-            if is_projected
-            else leaf.but(component=i, alpha=(i,)).node
-            for i in range(leaf.space.family.dim)
-        ]
-        slopes = {nodes.differentiate(root, term) for term in terms}
-        if node not in terms or len(slopes) > 1 or any(t not in root.leaves for t in terms):
-            leaf.space.family.check_gradient()
-
-
 def scalarize(expression: Any, side: str = "") -> list[Node]:
     """The components of a UFL expression, in C order."""
     if expression.ufl_free_indices:
@@ -238,7 +219,7 @@ def scalarize(expression: Any, side: str = "") -> list[Node]:
     plain, visit = lowered(expression), _Scalarizer()
     roots = [visit(plain, c, {}, Context(side)) for c in product(*map(range, expression.ufl_shape))]
     for root in roots:
-        _check_divergences(root)
+        check_divergences(root)
     return roots
 
 
