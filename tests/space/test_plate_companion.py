@@ -9,7 +9,7 @@ from ufl import dS, ds, dx, grad, inner
 
 import vemx
 
-from support import arguments, dense, interpolated, polynomial, randomised, u_mesh
+from support import arguments, dense, interpolated, one_cell, polynomial, randomised, u_mesh
 
 
 def hanging(comm):
@@ -115,6 +115,17 @@ def test_resolved_output_shows_the_companion(comm, folder):
     grid = meshio.read(folder / "plate.vtu")
     expected = vemx.Points(grid.points)(vemx.Companion(vh.function_space)(vh))
     assert grid.point_data["f"].ravel() == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parallel
+def test_a_point_load_beside_a_short_edge_warns(comm):
+    square = one_cell([(0, 0), (0.5, 0), (0.501, 0), (1, 0), (1, 1), (0, 1)], comm)
+    W, _, v = arguments(square, 3, sobolev=2)
+    inside = vemx.Points([(0.3, 0.6), (0.5004, 0.1)])
+    with pytest.warns(vemx.VemxWarning, match="at point 1 lies in cell 0, in the thin triangle"):
+        vemx.assemble(inside.as_source(), space=W)
+    assert vemx.assemble(vemx.project(v) * inside.measure).norm() < 10
+    assert vemx.assemble(vemx.Points([(0.5, 0.1), (0.5, 0)]).as_source(), space=W).norm() < 10
 
 
 def test_what_has_no_companion_is_refused(comm):

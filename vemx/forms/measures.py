@@ -7,6 +7,7 @@ from ufl.classes import VariableDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
 from vemx.arrays import Floats
+from vemx.element.element import Projection
 from vemx.expression import nodes
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.leaves import Argument, Field
@@ -91,7 +92,10 @@ class MeasureIntegral(TabulatedIntegral):
     def _check(self) -> None:
         """Warn of a term in u that the mesh, and not the model, would decide. Collective."""
         support, space = self._support, self._spaces[0]
-        support.check_as_term(space)
+        # A plate's load on the projection is the way around the doubts about its companion.
+        is_projected = all(isinstance(key[0].view, Projection) for key in self._integral.terms)
+        if not (is_projected and space.family.companion_is_split):
+            support.check_as_term(space)
         codimension = self._topology.dim - support.dimension
         if self._spaces != (space, space) or codimension < 2:
             return

@@ -65,7 +65,9 @@ class Flows:
         residual = sum(sign * self._vector(terms, trial) for terms, sign, trial in forms)
         self.by_facet = self._of_natural_conditions()
         self.inflow = self.total(residual) + summed(space.mesh.comm, self.by_facet.sum(axis=0))
-        reactions = constraints_of(space, bcs).impose(np.zeros(space.num_owned), residual)
+        reactions = constraints_of(space, bcs).impose(
+            np.zeros(space.num_owned), np.asarray(residual)
+        )
         reactions = reactions.reshape(-1, space.block_size)
         for component, held in enumerate(prescribed_facets(space, bcs).T):
             if anywhere(space.mesh.comm, held.any()):

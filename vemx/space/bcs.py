@@ -161,7 +161,9 @@ class DirichletBC:
                 held[:, supported] &= held[:, supported].all(axis=0)
             new = space.dofmap.entity_dofs(dim, entities)
             dofs.append(new[held] if len(new) == len(held) else new[:, held.all(axis=0)].ravel())
-            is_partial |= len(new) != len(held) and (held.any(axis=0) & ~held.all(axis=0)).any()
+            is_partial |= len(new) != len(held) and bool(
+                (held.any(axis=0) & ~held.all(axis=0)).any()
+            )
         if anywhere(topology.comm, is_partial):
             raise ValueError("A condition prescribes only some dofs of an edge, a face or a cell.")
         # The other degree may have dofs on entities that have none in this one.

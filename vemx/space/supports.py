@@ -47,7 +47,8 @@ class Support:
         """
         values, size = space.dofmap.first[0][self.vertices], space.block_size
         which, block = np.nonzero(chosen[values] & self._blocks(size))
-        return (values[which, None] + [1, 2]) * size + block[:, None], self.tangents[which]
+        slopes = values[which, None] + np.arange(1, 3)
+        return slopes * size + block[:, None], self.tangents[which]
 
     def facets(self, space: FunctionSpace, chosen: Bools) -> Bools:
         """(owned facets, blocks): the supported ones at both of whose ends the value is chosen."""
