@@ -240,7 +240,6 @@ MISUSE = {
         lambda V: vemx.functionspace(V.mesh, ("Lagrange", 1)),
         "NCVEM.*vemx.Family.*dolfinx",
     ),
-    "companion": (vemx.Companion, "not for NCVEM"),
     "vertex": (lambda V: vemx.boundary_dofs(V, lambda x: x[0] + x[1] == 0), "both ends of an edge"),
     "projection": (lambda V: vemx.project(grad(ufl.TestFunction(V)), 2), "up to degree 1"),
     "estimator": (

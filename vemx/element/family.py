@@ -240,6 +240,13 @@ class Family(ABC):
         """
         raise NotImplementedError(f"{self.name} has a host, so it must override Family.into_host.")
 
+    def host_vertex_functions(self, host: Any) -> Any:
+        """The sparse matrix that moves the host's vertex values and keeps all moments, if any.
+
+        With it, J of a solution takes the Dirichlet values at the vertices.
+        """
+        return None
+
     @property
     def has_continuous_companion(self) -> bool:
         """Whether J v has one value at each point, so that sensors and pictures show it."""

@@ -5,11 +5,15 @@ the edge's k Gauss points. So a constant has the same value at all of them, whic
 multigrid expects. On triangles, k = 1 gives the element of Crouzeix and Raviart.
 """
 
+from typing import Any
+
 import numpy as np
 
-from vemx.arrays import Floats, Ints
+from vemx.arrays import Bools, Floats, Ints
+from vemx.element.averaging import averaging, vertex_functions
 from vemx.element.enhanced import EnhancedElement
 from vemx.element.family import Family, Sample
+from vemx.element.h1 import Conforming
 from vemx.element.polygons import PolygonCells
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, dimension
@@ -34,6 +38,20 @@ class Nonconforming(Family):
     def has_korn_inequality(self) -> bool:
         """With one dof an edge, two cells can turn against each other about its middle."""
         return self.degree > 1
+
+    @property
+    def companion_degree(self) -> int:
+        return self.degree + 4
+
+    @property
+    def companion_host(self) -> tuple[Any, int]:
+        return Conforming, self.degree + 1
+
+    def into_host(self, elements: Any, host: Any, prescribed: Bools) -> Any:
+        return averaging(elements, host, prescribed)
+
+    def host_vertex_functions(self, host: Any) -> Any:
+        return vertex_functions(host)
 
     def element(self, cells: PolygonCells) -> "NonconformingElement":
         return NonconformingElement(self, cells, cells.num_vertices * self.degree)

@@ -46,14 +46,16 @@ def _family_class(given: Any) -> type[Family]:
     return by_capitals[given.upper()]
 
 
-def create_family(given: Any, degree: Any, dim: int, sobolev: Any, enhancement: Any) -> Family:
+def create_family(
+    given: Any, degree: Any, dim: int, sobolev: Any, enhancement: Any, limit: int = MAX_DEGREE
+) -> Family:
     """The family for the arguments of `functionspace`, which are checked."""
     kind = _family_class(given)
     if not is_count(degree):
         raise ValueError(f"The degree must be a whole number from 0 up, not {degree!r}.")
-    if degree > MAX_DEGREE:
+    if degree > limit:
         raise ValueError(
-            f"The degree {degree} is above the limit of {MAX_DEGREE}, beyond which round-off "
+            f"The degree {degree} is above the limit of {limit}, beyond which round-off "
             "takes over. Refine the mesh instead."
         )
     if sobolev is not None and not is_count(sobolev):

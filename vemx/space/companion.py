@@ -20,7 +20,7 @@ from vemx.space.bcs import DirichletBC, as_bcs
 from vemx.space.elements import Batch
 from vemx.space.function import FrozenCopy, Function, dg_function
 from vemx.space.functionspace import FunctionSpace, check_space
-from vemx.space.hosting import from_host, in_host
+from vemx.space.hosting import from_host, in_host, with_boundary_values
 
 
 class Companion:
@@ -74,7 +74,7 @@ class Companion:
                 )
             return View(V.ufl_domain(), self._view, "J") * v
         result = FrozenCopy(_image(V), v, v.name)
-        _fill(in_host(v, self._view.bcs), result)
+        _fill(with_boundary_values(v, self._view.bcs), result)
         return result
 
     @cached_property

@@ -14,7 +14,7 @@ from vemx.arrays import Floats, Ints
 from vemx.element.enhanced import Enhancement
 from vemx.element.faces import face_elements
 from vemx.element.family import Family
-from vemx.element.registry import VirtualElement, create_family, is_count
+from vemx.element.registry import MAX_DEGREE, VirtualElement, create_family, is_count
 from vemx.element.smooth import Smooth
 from vemx.expression.places import BoundaryPoints, SimplexPoints
 from vemx.mesh.core import Mesh, check_mesh
@@ -64,8 +64,11 @@ class FunctionSpace(ufl.FunctionSpace):
         shape: tuple[int, ...],
         family: Any = "VEM",
         enhancement: Enhancement = "orthogonal",
+        limit: int = MAX_DEGREE,
     ) -> None:
-        self.family: Family = create_family(family, degree, mesh.topology.dim, sobolev, enhancement)
+        self.family: Family = create_family(
+            family, degree, mesh.topology.dim, sobolev, enhancement, limit
+        )
         if self.family.value_shape and shape:
             raise ValueError(f"{self.family.name} is vector-valued already. Leave out the shape.")
         super().__init__(mesh.ufl_domain(), VirtualElement(self.family, shape))
@@ -94,7 +97,9 @@ class FunctionSpace(ufl.FunctionSpace):
         if (element := self.family.companion_host) is None:
             return self
         if self._host is None:
-            self._host = FunctionSpace(self.mesh, element[1], None, self.shape, element[0])
+            family, degree = element
+            # A host may lie above the highest degree that users can ask for.
+            self._host = FunctionSpace(self.mesh, degree, None, self.shape, family, limit=degree)
         return self._host
 
     def with_conditions(self, bcs: Sequence[Any]) -> "FunctionSpace":

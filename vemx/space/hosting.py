@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from vemx.arrays import Bools, Floats
-from vemx.space.bcs import DirichletBC, prescribed_facets
+from vemx.expression.places import BoundaryPoints
+from vemx.parallel import anywhere, raising_on_all_ranks
+from vemx.space.bcs import DirichletBC, prescribed, prescribed_facets, prescribed_values
 from vemx.space.elements import Elements
 from vemx.space.function import Function
 from vemx.space.functionspace import FunctionSpace
@@ -17,23 +19,23 @@ _MOST_KEPT = 4
 _maps: WeakKeyDictionary[Elements, dict[bytes, sparse.coo_array]] = WeakKeyDictionary()
 
 
-def _map_of_one_block(V: FunctionSpace, prescribed: Bools) -> sparse.coo_array:
-    kept, key = _maps.setdefault(V.elements, {}), prescribed.tobytes()
+def _map_of_one_block(V: FunctionSpace, held: Bools) -> sparse.coo_array:
+    kept, key = _maps.setdefault(V.elements, {}), held.tobytes()
     if key not in kept:
         if len(kept) == _MOST_KEPT:
             kept.clear()
-        kept[key] = sparse.coo_array(V.family.into_host(V.elements, V.host.elements, prescribed))
+        kept[key] = sparse.coo_array(V.family.into_host(V.elements, V.host.elements, held))
     return kept[key]
 
 
 def host_matrix(V: FunctionSpace, bcs: Sequence[DirichletBC] = ()) -> sparse.coo_array:
     """From the local dofs to the host's, of which the owned cells' are right. Collective."""
     facets, size, host = V.topology.facets, V.block_size, V.host
-    prescribed = np.zeros((facets.size, size), dtype=bool)
+    held = np.zeros((facets.size, size), dtype=bool)
     if bcs:
-        prescribed[: facets.num_owned] = prescribed_facets(V, bcs)
-        facets.update(prescribed)
-    blocks = [_map_of_one_block(V, column) for column in prescribed.T]
+        held[: facets.num_owned] = prescribed_facets(V, bcs)
+        facets.update(held)
+    blocks = [_map_of_one_block(V, column) for column in held.T]
     if size == 1:
         return blocks[0]
     entries = [(b.data, b.row * size + c, b.col * size + c) for c, b in enumerate(blocks)]
@@ -49,6 +51,40 @@ def in_host(v: Function, bcs: Sequence[DirichletBC] = ()) -> Function:
     hosted = Function(V.host, v.name)
     hosted.x.array[:] = host_matrix(V, bcs) @ v.x.array
     hosted.x.scatter_forward()
+    return hosted
+
+
+def with_boundary_values(v: Function, bcs: Sequence[DirichletBC]) -> Function:
+    """`in_host`, but with the conditions' own values at the vertices if v meets them. Collective.
+
+    The dofs of the prescribed edges give those values only up to an error of the order k.
+    """
+    hosted, V = in_host(v, bcs), v.function_space
+    if V.host is V or not bcs:
+        return hosted
+    comm, topology, dofmap = V.mesh.comm, V.topology, V.host.dofmap
+    given = prescribed_values(V, bcs)
+    gaps = np.abs(v.x.array[: V.num_owned] - given)[prescribed(V, bcs)]
+    largest = comm.allreduce(np.abs(given).max(initial=0.0), max)
+    if not largest or anywhere(comm, (gaps > 1e-10 * largest).any()):
+        return hosted
+    # The value at both ends of each owned edge, and whether it has one. The later condition wins.
+    values, known = np.zeros((2, 2, topology.facets.num_owned, V.block_size))
+    for bc in bcs:
+        held = prescribed_facets(V, [bc])
+        edges = np.flatnonzero(held.any(axis=1))
+        with raising_on_all_ranks(comm):
+            data = bc.values_at(BoundaryPoints(topology, 1, edges, np.eye(2)))
+        known[:, held] = data is not None
+        if data is not None:
+            values[:, edges] = np.where(held[edges], data, values[:, edges])
+    sums = np.zeros((dofmap.numbering.size, 2, V.block_size))
+    ends = dofmap.closure_dofs(1, np.arange(topology.facets.num_owned))[:2]
+    np.add.at(sums, ends, np.stack([known * (values - hosted.values[ends]), known], axis=2))
+    changes, counts = dofmap.numbering.update(dofmap.numbering.reduce(sums)).swapaxes(0, 1)
+    if (functions := V.family.host_vertex_functions(V.host.elements)) is not None:
+        hosted.values[:] += functions @ (changes / np.maximum(counts, 1))
+        hosted.x.scatter_forward()
     return hosted
 
 
