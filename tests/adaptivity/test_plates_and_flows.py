@@ -10,8 +10,6 @@ import vemx
 
 from support import arguments, clamped, polynomial, rate, sines, square_mesh, stiffness
 
-VELOCITY = ("VEM", 2, (2,))
-
 
 def moment(w, rigidity=1.0):
     return rigidity * (0.7 * grad(grad(w)) + 0.3 * div(grad(w)) * ufl.Identity(2))
@@ -28,10 +26,7 @@ def plate(mesh, k, exact, rigidity=1.0, free=False, **how):
 
 
 def stokes(mesh, velocity, pressure, viscosity=1.0, k=2, forced=True):
-    V, Q = (
-        vemx.functionspace(mesh, (VELOCITY[0], k, *VELOCITY[2:])),
-        vemx.functionspace(mesh, ("DG", k - 1)),
-    )
+    V, Q = (vemx.functionspace(mesh, e) for e in (("VEM-Stokes", k), ("DG", k - 1)))
     W = ufl.MixedFunctionSpace(V, Q)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = viscosity * stiffness(u, v) - (p * div(v) + q * div(u)) * dx
@@ -71,7 +66,6 @@ def test_the_estimate_of_a_plate_follows_its_error(comm, k, how):
         problem = plate(mesh, k, exact, **how)
         estimate = total(problem) / np.sqrt(how.get("rigidity", 1.0))
         ratios.append(estimate / vemx.errornorm(problem.u, exact, norm="H2-semi"))
-    print("RATIOS", k, how, ratios)
     assert min(ratios) > 0.5 and max(ratios) < min(1.5 * min(ratios), 15)
 
 
@@ -88,7 +82,6 @@ def test_the_estimate_of_a_flow_follows_its_error(comm, k, viscosity):
         uh, ph = problem.u
         errors = vemx.errornorm(uh, velocity, norm="H1-semi"), vemx.errornorm(ph, pressure)
         ratios.append(estimate / np.hypot(errors[0], errors[1] / viscosity))
-    print("RATIOS", k, ratios)
     assert min(ratios) > 0.5 and max(ratios) < min(1.5 * min(ratios), 15)
 
 
@@ -98,7 +91,6 @@ def adapted(build, mesh, error, max_dofs):
     assert steps[-1].dofs <= max_dofs
     errors = np.array([error(step) for step in steps])
     ratios = [step.estimate for step in steps] / errors
-    print("ADAPT", rate([step.dofs for step in steps], errors), ratios, steps[-1].dofs)
     return rate([step.dofs for step in steps], errors), ratios
 
 
@@ -141,12 +133,18 @@ def test_a_flow_around_a_corner_adapts_at_the_optimal_rate(comm):
     assert slope < -0.95 and ratios.max() < 2 * ratios.min()  # Uniform meshes give -0.27.
 
 
+def test_darcy_flow_is_refused(comm):
+    mesh = vemx.create_unit_square(comm, 2, 2)
+    W = ufl.MixedFunctionSpace(*(vemx.functionspace(mesh, (name, 0)) for name in ("VEM-div", "DG")))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    problem = vemx.LinearProblem((inner(u, v) - p * div(v) - q * div(u)) * dx, q * dx)
+    with pytest.raises(ValueError, match="that of field 0 is VEM-div"):
+        vemx.estimate(problem)
+
+
 def test_the_units_of_a_constraint_do_not_matter(comm):
-    V, Q = (
-        vemx.functionspace(m, e)
-        for m in [square_mesh(comm, "voronoi", 3)]
-        for e in (("VEM", 2, (2,)), ("DG", 0))
-    )
+    mesh = square_mesh(comm, "voronoi", 3)
+    V, Q = (vemx.functionspace(mesh, e) for e in (("VEM", 2, (2,)), ("DG", 0)))
     W = ufl.MixedFunctionSpace(V, Q)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     L, bcs = sines(V.mesh) * v[0] * dx, clamped(V, (0.0, 0.0))

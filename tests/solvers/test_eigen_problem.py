@@ -157,7 +157,7 @@ def test_square_plates_have_their_known_frequencies(squares, is_clamped, expecte
 @pytest.mark.parametrize(("n", "viscosity"), [(2, 1.0), (6, 1e-9), (6, 1e12)])
 def test_stokes_flow_in_a_closed_box_decays_at_its_known_rates(comm, n, viscosity):
     mesh = vemx.create_unit_square(comm, n, n, "quadrilateral")
-    V, Q = (vemx.functionspace(mesh, e) for e in (("VEM", 3, (2,)), ("DG", 2)))
+    V, Q = (vemx.functionspace(mesh, e) for e in (("VEM-Stokes", 3), ("DG", 2)))
     W = ufl.MixedFunctionSpace(V, Q)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = viscosity * stiffness(u, v) - (p * ufl.div(v) + q * ufl.div(u)) * dx

@@ -64,6 +64,7 @@ class Stokes(FluxFamily):
     interleaves_components = True
     sobolev_space = ufl.H1
     least_degree = 2
+    has_estimator = True
 
     @property
     def entity_dofs(self) -> tuple[int, ...]:

@@ -230,6 +230,7 @@ class Pencil:
             raise SolverError(
                 f"SLEPc found no eigenvalue in {eps.getIterationNumber()} iterations. If the "
                 "wanted ones lie close together and far from zero, pass a target near them. "
+                "Keep the default stabilisation, since another can cause such a cluster. "
                 "Otherwise raise eps_ncv or eps_max_it in petsc_options."
             )
         sizes = np.array([1 / abs(eps.getEigenvalue(i)) for i in range(found)])
