@@ -105,7 +105,6 @@ def test_a_point_load_has_the_rate_one(comm, k):
         a = stiffness(ufl.TrialFunction(V), ufl.TestFunction(V))
         uh = vemx.LinearProblem(a, vemx.Points([place]).as_source(), bcs=clamped(V)).solve()
         errors.append(vemx.errornorm(uh, green(V.mesh, place)))
-    print("RATE", errors, rate(1 / sizes, errors))
     assert rate(1 / sizes, errors) == pytest.approx(1, abs=0.1)
 
 
