@@ -35,6 +35,37 @@ for name, exact, tolerance in (("u.json", 1, 0.005), ("f.json", 4.108, 0.002)):
     assert abs(value / exact - 1) < tolerance, (name, value)
 PYTHON
 
+cat >features.py <<'PYTHON'
+import numpy as np
+import pyogrio
+import ufl
+from mpi4py import MPI
+
+import vemx
+
+
+def solve(mesh, tested):
+    """Poisson's equation with the solution 1 - |x|^2, which degree 2 holds exactly."""
+    V = vemx.functionspace(mesh, ("VEM", 2))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)
+    exact = 1 - ufl.dot(x, x)
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, 2 * mesh.dim * tested(V, v) * ufl.dx
+    uh = vemx.LinearProblem(a, L, bcs=[vemx.dirichletbc(exact, vemx.boundary_dofs(V), V)]).solve()
+    assert vemx.errornorm(uh, exact) < 1e-9
+    return uh
+
+
+comm = MPI.COMM_WORLD
+solve(vemx.create_voronoi(comm, 30, [(0, 0, 0), (1, 1, 1)]), lambda V, v: v)
+uh = solve(vemx.create_unit_square(comm, 4, 4), lambda V, v: vemx.Companion(V)(v))
+vemx.write("u.gpkg", uh, crs="EPSG:25832")
+info, _, _, fields = pyogrio.raw.read("u.gpkg", columns=["u"])
+assert info["crs"] == "EPSG:25832" and np.isclose(fields[0].mean(), 1 / 3)
+vemx.save("u.h5", uh)
+assert np.isclose(vemx.assemble(vemx.load("u.h5")["u"] * ufl.dx), 1 / 3)
+PYTHON
+time mpirun -n 2 python features.py
+
 time mpirun -n 2 python -m mpi4py "$demos/quickstart.py"
 jupytext --quiet --to ipynb --set-kernel python3 --execute --run-path "$demos" \
     --output quickstart.ipynb "$demos/quickstart.py"

@@ -1,4 +1,4 @@
-"""Fill numba's cache, by using each part of vemx that has a kernel."""
+"""Fill numba's cache, by using the main parts of vemx that have kernels."""
 
 import importlib
 import pkgutil
@@ -31,6 +31,16 @@ def exercise(mesh: vemx.Mesh, degree: int) -> None:
     vemx.plot(result.source)
 
 
+def exercise_polyhedra(mesh: vemx.Mesh, degree: int) -> None:
+    """Solve with a smooth load and a point load in 3D."""
+    V = vemx.functionspace(mesh, ("VEM", degree))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)
+    a, point = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, vemx.Points([(0.3, 0.4, 0.5)])
+    bcs = [vemx.dirichletbc(x[0], vemx.boundary_dofs(V), V)]
+    uh = vemx.LinearProblem(a, x[0] * v * ufl.dx + point.as_source(), bcs=bcs).solve()
+    vemx.errornorm(uh, x[0], norm="H1")
+
+
 def uncached() -> list[str]:
     """The kernels that have no file in the cache."""
     missing = []
@@ -50,6 +60,9 @@ if __name__ == "__main__":
     for degree in (1, 2, 3):
         exercise(vemx.refine(vemx.create_voronoi(comm, 20), [0, 1]), degree)
     exercise(vemx.refine(coarse), 2)
+    for degree in (1, 2):
+        exercise_polyhedra(vemx.create_voronoi(comm, 30, [(0, 0, 0), (1, 1, 1)]), degree)
+        exercise_polyhedra(vemx.extrude(vemx.create_voronoi(comm, 9), [0, 0.5, 1]), degree)
     fine = vemx.create_unit_square(comm, 40, 40)
     vemx.assemble(ufl.sin(ufl.SpatialCoordinate(fine)[0]) * ufl.dx)
     if comm.rank == 0 and (names := uncached()):

@@ -25,7 +25,7 @@ dependencies:
   - matplotlib-base=3.11.2
   - python-gmsh=4.15.2
   - vtk-base=9.7.0
-  - h5py=3.16.0
+  - h5py=3.16.0=mpi_mpich*
   - netcdf4=1.7.4
   - meshio=5.3.5
   - tqdm=4.70.1
