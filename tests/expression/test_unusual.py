@@ -37,12 +37,12 @@ def test_a_power_far_beyond_the_quadrature_is_warned_of(mesh):
 def test_a_bessel_function_keeps_its_order(mesh):
     V, _, v = arguments(mesh, 1)
     x, J = ufl.SpatialCoordinate(mesh), vemx.Companion(V)
-    for order, test in ((0.5, v), (2, J(v))):
+    for order, test in ((0.5, v), (0.5, J(v)), (2, J(v))):
         exact = scipy.integrate.quad(lambda t, n=order: scipy.special.jv(n, t), 1, 2)[0]
         load = vemx.assemble(ufl.bessel_J(order, 1 + x[0]) * test * dx)
         assert load.sum() == pytest.approx(exact, rel=1e-7)
     with pytest.raises(ValueError, match=r"whole order.*Write v for J"):
-        vemx.assemble(ufl.bessel_J(0.5, 1 + x[0]) * J(v) * dx)
+        vemx.assemble(ufl.bessel_J(0.5, 1 + x[0]) * J(v).dx(0) * dx)
 
 
 def test_a_macro_element_is_refused(mesh):

@@ -90,3 +90,15 @@ def test_misuse_is_named(comm):
         vemx.assemble(u * J(v) * dx)
     with pytest.raises(ValueError, match="sobolev=0"):
         vemx.Companion(vemx.functionspace(V.mesh, ("VEM", 1), sobolev=0))
+
+
+@pytest.mark.parametrize("k", [1, 4])
+def test_a_load_of_values_and_slopes_is_its_integral_against_the_companion(comm, k):
+    V, _, v = arguments(u_mesh(comm), k)
+    J, vh, (x, y) = vemx.Companion(V), randomised(V), ufl.SpatialCoordinate(V.mesh)
+
+    def load(w):  # vemx evaluates the first integral, and DOLFINx the second.
+        return x**5 * y * w * dx + y * w.dx(0) * dx(degree=k + 3)
+
+    found = vemx.assemble(load(J(v))).dot(vh.x.petsc_vec)
+    assert found == pytest.approx(vemx.assemble(load(J(vh))), rel=1e-11)

@@ -16,7 +16,7 @@ from vemx.element.enhanced import EnhancedElement
 from vemx.element.polygons import fan
 from vemx.polynomials import lanes
 from vemx.polynomials.monomials import dimension
-from vemx.polynomials.quadrature import lobatto_rule, simplex_rule
+from vemx.polynomials.quadrature import barycentric, lobatto_rule, simplex_rule
 
 
 def bubble(points: Floats) -> Floats:
@@ -47,6 +47,15 @@ def nodal_functions(degree: int, points: Floats) -> Floats:
     return _triangle_basis(degree, points)[:, dimension(degree - 3, 2) :] @ _nodal_coefficients(
         degree
     )
+
+
+@cache
+def _lattice(degree: int) -> tuple[Floats, Floats]:
+    """Good nodes for P_k on a triangle, and the coefficients of their Lagrange functions."""
+    kind, spacing = basix.LatticeType.gll, basix.LatticeSimplexMethod.isaac
+    reference = basix.create_lattice(basix.CellType.triangle, degree, kind, True, spacing)
+    nodes = barycentric(np.asarray(reference))
+    return nodes, np.linalg.inv(_triangle_basis(degree, nodes))
 
 
 def _triangle_dofs(element: EnhancedElement) -> Ints:
@@ -130,11 +139,15 @@ class LocalCompanion:
     def apply_transpose(self, values: Floats, points: Floats) -> Floats:
         """The transpose of `apply`."""
         element, shape = self.element, (-1, len(self._lanes))
-        places, values = element.cells.on_simplices(points), np.ascontiguousarray(values)
+        # Each factor has degree k, so weights at the few nodes of P_k can stand for the values.
+        nodes, coefficients = _lattice(element.degree)
+        lagrange = (_triangle_basis(element.degree, points) @ coefficients).T
+        places, values = element.cells.on_simplices(nodes), np.ascontiguousarray(values)
+        plain, with_bubble = lagrange @ values, (lagrange * bubble(points)) @ values
         return self._pull_back(
-            element.basis.moments(places, values.reshape(shape)),
-            self._collect(values, nodal_functions(element.degree, points)),
-            element.basis.moments(places, (bubble(points)[:, None] * values).reshape(shape)),
+            element.basis.moments(places, plain.reshape(shape)),
+            self._collect(plain, nodal_functions(element.degree, nodes)),
+            element.basis.moments(places, with_bubble.reshape(shape)),
         )
 
     def value_at(self, triangles: Ints, points: Floats) -> Floats:

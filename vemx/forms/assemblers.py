@@ -13,6 +13,7 @@ from vemx.element.element import Projection
 from vemx.expression.evaluation import Fields, constant_value
 from vemx.expression.scalarize import components
 from vemx.forms.cells import Rules, consistency, local_vectors, plan
+from vemx.forms.evaluated import EvaluatedTerms, can_evaluate
 from vemx.forms.facets import FacetIntegral, TabulatedIntegral
 from vemx.forms.form import is_callback
 from vemx.forms.layout import Layout
@@ -20,7 +21,6 @@ from vemx.forms.measures import MeasureIntegral
 from vemx.forms.reading import check_regions
 from vemx.forms.rough import RoughTerms
 from vemx.forms.sparsity import CellMatrix
-from vemx.forms.split import SplitTerms
 from vemx.forms.stabilization.local import local_stabilization
 from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_stabilizing
@@ -143,8 +143,10 @@ class VectorAssembler:
         self.terms, self.space, self.fields = terms, terms.spaces[0], _fields(terms)
         self._integrals = _CellIntegrals(terms, self.fields, terms.topology.cells.num_owned)
         self._tabulated = _TabulatedIntegrals(terms, self.fields)
-        kind = SplitTerms if self.space.family.companion_is_split else RoughTerms
-        self._rough = kind(terms, self.fields) if terms.rough else None
+        self._rough: list[EvaluatedTerms | RoughTerms] = []
+        for kind, wanted in ((EvaluatedTerms, True), (RoughTerms, False)):
+            if own := [i for i in terms.rough if can_evaluate(i, self.space.family) == wanted]:
+                self._rough.append(kind(terms, own, self.fields))
         self._local = np.zeros((self.space.dofmap.numbering.size, self.space.block_size))
 
     def assemble(self) -> Floats:
@@ -166,10 +168,11 @@ class VectorAssembler:
         with raising_on_all_ranks(space.mesh.comm):
             for integral in tabulated:
                 integral.add_to_vector(local)
-        if self._rough is not None:
+        if self._rough:
             with Timer("vemx: loads in J(v)"):
                 hosted = np.zeros((space.host.dofmap.numbering.size, space.block_size))
-                self._rough.add_to_vector(hosted)
+                for part in self._rough:
+                    part.add_to_vector(hosted)
                 local += from_host(space, hosted, self.terms.conditions_of_companion())
         for outer, load in self.terms.loads:
             for inner, source, weights in load.terms:

@@ -166,11 +166,11 @@ def _restricted(expression: Any, side: str, measure: str) -> Any:
 
 
 class RoughTerms:
-    """The compiled terms in J(v) of a linear form."""
+    """Some of the integrals in J(v) of a linear form, compiled."""
 
-    def __init__(self, terms: Terms, fields: Fields) -> None:
+    def __init__(self, terms: Terms, integrals: list[Integral], fields: Fields) -> None:
         self._space = space = terms.spaces[0]
-        self._topology, self._labels = terms.topology, [i.label for i in terms.rough]
+        self._topology, self._labels = terms.topology, [i.label for i in integrals]
         self._touched = np.zeros(terms.topology.cells.size, dtype=bool)
         self._load = broken_function(space, "load")
         substitute = _Substitution(
@@ -178,7 +178,7 @@ class RoughTerms:
         )
         data: dict[str, list[tuple[int, Any]]] = {"dx": [], "ds": [], "dS": []}
         form = 0
-        for number, integral in enumerate(terms.rough):
+        for number, integral in enumerate(integrals):
             data[integral.measure].append((number, self._entities(integral).astype(np.int32)))
             measure = ufl.Measure(
                 integral.measure,
