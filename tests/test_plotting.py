@@ -114,3 +114,19 @@ def test_bad_overlays_are_refused(comm):
         vemx.plot(mesh, contours=3)
     with pytest.warns(vemx.VemxWarning, match="No contour is drawn"):
         vemx.plot(h, contours=[7])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("family", ["VEM", "NCVEM"])
+def test_a_large_field_is_drawn_in_portions_to_the_same_pixels(comm, monkeypatch, family):
+    h = vemx.Function(vemx.functionspace(vemx.create_voronoi(comm, 30), (family, 1)))
+    h.interpolate(lambda x: x[0] - 2 * x[1])
+    pictures = []
+    for at_once in (10**6, 50):
+        monkeypatch.setattr("vemx.plotting.plane._DRAWN_AT_ONCE", at_once)
+        if (ax := vemx.plot(h)) is not None:
+            ax.figure.canvas.draw()
+            pictures.append(np.array(ax.figure.canvas.buffer_rgba()))
+            grid = ax.collections[0]._triangulation
+            assert np.array(ax.collections[0].get_array()) == pytest.approx(grid.x - 2 * grid.y)
+    assert comm.rank > 0 or np.array_equal(*pictures)

@@ -14,6 +14,7 @@ type Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
 #: Wraps an index in the innermost loop of compiled code, so that numba need not test its sign.
 unsigned: Any = np.uintp
+_PORTION = 2**15
 
 
 def offsets_of(sizes: Array) -> Ints:
@@ -31,7 +32,11 @@ def rows_of(offsets: Ints) -> Ints:
 def ranges(starts: Array, sizes: Array) -> Ints:
     """The concatenation of ``range(start, start + size)``."""
     offsets = offsets_of(sizes)
-    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+    result = np.repeat(starts - offsets[:-1], sizes)
+    for start in range(0, len(result), _PORTION):  # So no second array of the whole size is made.
+        part = result[start : start + _PORTION]
+        part += np.arange(start, start + len(part))
+    return result
 
 
 def entries_of(offsets: Ints, rows: Array) -> Ints:

@@ -220,24 +220,20 @@ def subdivide(parts: Sequence[tuple[Numbering, Array | int]]) -> tuple[Numbering
         one kind after the other.
     """
     comm = parts[0][0].comm
-    sizes = np.concatenate([np.broadcast_to(count, items.size) for items, count in parts])
-    owned = np.concatenate([np.arange(items.size) < items.num_owned for items, _ in parts])
-    owners = np.concatenate([items.owners for items, _ in parts])
-    first = np.zeros(len(sizes), dtype=np.int64)
-    offsets = offsets_of(sizes[owned])
-    first[owned] = offsets[:-1]
-
-    numbers = first + first_number(comm, int(offsets[-1]))
+    counts = [np.broadcast_to(count, items.size) for items, count in parts]
     bounds = offsets_of(np.array([items.size for items, _ in parts]))
-    for i, (items, _) in enumerate(parts):
-        items.update(numbers[bounds[i] : bounds[i + 1]])
-    order = np.argsort(numbers[~owned], kind="stable")
-    ghosts = np.flatnonzero(~owned)[order]
-    first[ghosts] = offsets[-1] + offsets_of(sizes[ghosts])[:-1]
-    numbering = Numbering(
-        comm,
-        offsets[-1],
-        ranges(numbers[ghosts], sizes[ghosts]),
-        np.repeat(owners[order], sizes[ghosts]),
-    )
-    return numbering, first
+    first, num_owned = np.empty(bounds[-1], dtype=np.int64), 0
+    for (items, _), sizes, start in zip(parts, counts, bounds, strict=False):
+        offsets = offsets_of(sizes[: items.num_owned])
+        np.add(offsets[:-1], num_owned, out=first[start : start + items.num_owned])
+        num_owned += int(offsets[-1])
+
+    shift, of_ghosts = first_number(comm, num_owned), []
+    for (items, _), sizes, start, end in zip(parts, counts, bounds, bounds[1:], strict=False):
+        numbers = items.update(first[start:end] + shift)[items.num_owned :].copy()
+        places = np.arange(start + items.num_owned, end)
+        of_ghosts.append(np.stack([numbers, places, sizes[items.num_owned :], items.owners]))
+    ghosts = np.concatenate(of_ghosts, axis=1)
+    numbers, places, sizes, owners = ghosts[:, np.argsort(ghosts[0], kind="stable")]
+    first[places] = num_owned + offsets_of(sizes)[:-1]
+    return Numbering(comm, num_owned, ranges(numbers, sizes), owners.repeat(sizes)), first

@@ -17,7 +17,7 @@ from vemx.mesh import tags
 from vemx.mesh.check import checked
 from vemx.mesh.crs import as_crs
 from vemx.mesh.data import Groups, MeshData, from_arrays
-from vemx.mesh.distribution import CellData, in_equal_shares, scatter
+from vemx.mesh.distribution import CellData, in_curve_order, in_equal_shares, scatter
 from vemx.mesh.native import Domain, Lagrange, broken_space, triangulation_of
 from vemx.mesh.polygons import Polygons
 from vemx.mesh.polyhedra.data import from_faces, lists_faces
@@ -104,7 +104,7 @@ class Mesh:
 
         Its own triangulation splits each of them in three, and holds the companions of plates.
         """
-        return Mesh(self.comm, triangles_as_cells(self.polygons))
+        return Mesh(self.comm, in_curve_order(triangles_as_cells(self.polygons)))
 
     def ufl_domain(self) -> Domain:
         """The triangulation's UFL domain."""

@@ -26,14 +26,19 @@ def _middles(data: CellData) -> Floats:
     return data.points.take(first, axis=0) + data.points.take(opposite, axis=0)
 
 
+def in_curve_order[Data: (MeshData, PolyhedronData)](data: Data) -> Data:
+    """The same cells, ordered so that neighbours are close in memory."""
+    return data.take(hilbert_order(_middles(data)))
+
+
 def in_equal_shares[Data: (MeshData, PolyhedronData)](comm: Comm, data: Data) -> Data:
-    """Redistribute the cells of all ranks, so that each gets a stretch of the curve."""
+    """Redistribute the cells of all ranks, so that each gets a stretch of the curve, in order."""
     if comm.size == 1:
-        return data
+        return in_curve_order(data)
     middles = _middles(data)
     low, high = (s * largest(comm, (s * middles).max(axis=0, initial=-np.inf)) for s in (-1, 1))
     holders = sorted_holders(comm, curve_keys(middles, low, high))
-    return data.send(comm, np.arange(data.num_cells), holders)
+    return in_curve_order(data.send(comm, np.arange(data.num_cells), holders))
 
 
 def scatter(comm: Comm, data: CellData | None) -> CellData:
@@ -84,7 +89,7 @@ class Layout[Data: (MeshData, PolyhedronData)]:
     """
 
     def __init__(self, comm: Comm, own: Data) -> None:
-        self.comm, own = comm, own.take(hilbert_order(_middles(own)))
+        self.comm = comm
         self.data: Data = own
         none = np.zeros(0, dtype=np.int64)
         if comm.size == 1:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vemx.arrays import Array, Ints, rows_of, successors
+from vemx.arrays import Array, Floats, Ints, rows_of, successors
 from vemx.mesh.data import UNTAGGED, MeshData, number_edges
 from vemx.mesh.distribution import Layout
 from vemx.mesh.rings import Rings
@@ -47,20 +47,23 @@ class Polygons(Rings, Topology):
             self.sub = subtriangulate(data, self.shapes)
         self.simplex_offsets, self.centres = self.sub.offsets, self.sub.centres
         self.star_shaped = self.sub.fanned
-        self._number_nodes()
+        self.node_numbering, first = subdivide([(vertices, 1), (self.cells, self.star_shaped)])
+        self.vertex_nodes, self._centre_nodes = np.split(first, [vertices.size])
         super().__init__()
 
-    def _number_nodes(self) -> None:
-        sub = self.sub
-        parts = [(self.vertices, 1), (self.cells, sub.fanned.astype(np.int64))]
-        self.node_numbering, first = subdivide(parts)  # type: ignore[arg-type]
-        self.vertex_nodes, centre_nodes = np.split(first, [self.vertices.size])
-        self.nodes = np.empty((self.node_numbering.size, 2))
-        self.nodes[self.vertex_nodes] = self.points
-        self.nodes[centre_nodes[sub.fanned]] = sub.centres[sub.fanned]
-        self.simplices = self.vertex_nodes.astype(np.int32)[self.corners][sub.corners]
-        last = centre_nodes.repeat(np.diff(sub.offsets))
-        np.copyto(self.simplices[:, 2], last, where=sub.corners[:, 2] < 0, casting="unsafe")
+    @cached_property
+    def nodes(self) -> Floats:  # type: ignore[override]
+        """As in `Topology`. Many runs need neither these nor the `simplices`."""
+        nodes = np.empty((self.node_numbering.size, 2))
+        nodes[self.vertex_nodes] = self.points
+        nodes[self._centre_nodes[self.star_shaped]] = self.centres[self.star_shaped]
+        return nodes
+
+    @cached_property
+    def simplices(self) -> Array:  # type: ignore[override]
+        """As in `Topology`."""
+        at_corners = self.vertex_nodes.astype(np.int32)[self.corners]
+        return self.sub.triangles(at_corners, self._centre_nodes)
 
     @property
     def edges(self) -> Numbering:
@@ -94,11 +97,22 @@ class Polygons(Rings, Topology):
         return np.where((ids[:, 0] > ids[:, 1])[:, None], pairs[:, ::-1], pairs)
 
     @cached_property
+    def _any_corner(self) -> Ints:
+        """One of the corners that each edge leaves."""
+        corners = np.empty(self.facets.size, dtype=np.int64)
+        corners[self.corner_edges] = np.arange(len(self.corners))
+        return corners
+
+    def _ends_of(self, edges: Ints) -> Ints:
+        """(2, ...): the ends of some edges, in their direction."""
+        corners = self._any_corner[edges]
+        pairs = np.stack([self.corners[corners], self.ends[corners]])
+        return np.where(self.vertex_ids[pairs[0]] > self.vertex_ids[pairs[1]], pairs[::-1], pairs)
+
+    @cached_property
     def edge_vertices(self) -> Ints:
         """(edges, 2): the ends of each edge, in its direction."""
-        corners = self.edge_corners[:, 0]
-        pairs = np.column_stack([self.corners[corners], self.ends[corners]])
-        return np.where(self.flipped[corners, None], pairs[:, ::-1], pairs)
+        return self._ends_of(np.arange(self.facets.size)).T
 
     @cached_property
     def facet_cells(self) -> Ints:
@@ -118,10 +132,9 @@ class Polygons(Rings, Topology):
         """The triangle along each corner's edge. A fan has one for each corner, in their order."""
         shifts = self.sub.offsets[:-1] - self.offsets[:-1]
         triangles = np.arange(len(self.corners)) + shifts.repeat(self.sizes)
-        if len(others := np.flatnonzero(self.sub.corners[:, 2] >= 0)):
-            starts = self.sub.corners[others]
+        if len(starts := self.sub.cuts):
             along = successors(self.offsets)[starts] == np.roll(starts, -1, axis=1)
-            triangles[starts[along]] = others[np.nonzero(along)[0]]
+            triangles[starts[along]] = self.sub.cut_rows[np.nonzero(along)[0]]
         return triangles
 
     def incidence(self, dim: int) -> Incidence:
@@ -136,7 +149,7 @@ class Polygons(Rings, Topology):
 
     def closure(self, dim: int, entities: Ints) -> list[Ints]:
         """A vertex itself, or an edge's ends in its direction and the edge itself."""
-        return [self.edge_vertices[entities].T, entities[None]] if dim else [entities[None]]
+        return [self._ends_of(entities), entities[None]] if dim else [entities[None]]
 
     def pieces(self, dim: int, entities: Ints, side: int = 0) -> Pieces:
         """Each vertex and each edge is one piece."""

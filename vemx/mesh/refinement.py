@@ -74,13 +74,21 @@ def _own_children(topology: Polygons, chosen: Bools, red: bool, balance: bool) -
     return data
 
 
-def _refine_polygons(mesh: Mesh, chosen: Bools, red: bool, balance: bool) -> Mesh:
-    comm, own = mesh.comm, _own_children(mesh.polygons, chosen, red, balance)
+def _numbered(comm: Comm, own: MeshData, counts: Ints) -> MeshData:
+    """Number children and their vertices, and fill in how many each parent has. Collective."""
     parents = own.cell_numbers()
-    counts = summed(comm, np.bincount(parents, minlength=mesh.num_cells))
+    counts[:] = summed(comm, np.bincount(parents, minlength=len(counts)))
     own.cell_ids = offsets_of(counts)[parents] + places_among_equals(parents)
     own.vertex_ids = sorted_places(comm, own.vertex_numbers())[0]
-    result = mesh_from_parts(comm, own, mesh.crs)
+    return own
+
+
+def _refine_polygons(mesh: Mesh, chosen: Bools, red: bool, balance: bool) -> Mesh:
+    comm, counts = mesh.comm, np.empty(mesh.num_cells, dtype=np.int64)
+    # The children get no name here, so that they are freed as soon as they are distributed.
+    result = mesh_from_parts(
+        comm, _numbered(comm, _own_children(mesh.polygons, chosen, red, balance), counts), mesh.crs
+    )
     result.parent_cells = np.arange(mesh.num_cells).repeat(counts)
     return result
 

@@ -70,7 +70,8 @@ class Rings:
         shapes, sub, centroid = self.shapes, self.sub, self.shapes.centroid.take(cells, axis=0)
         triangles = None
         if not sub.fanned[cells[0]]:
-            of_triangles = sub.corners[sub.offsets[cells] + np.arange(len(corners) - 2)[:, None]]
+            first = np.searchsorted(sub.cut_rows, sub.offsets[cells])
+            of_triangles = sub.cuts[first + np.arange(len(corners) - 2)[:, None]]
             triangles = of_triangles.transpose(0, 2, 1) - corners[0]
         return _Batch(
             shapes.area[cells],

@@ -7,7 +7,7 @@ rank can split its own cells.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,15 +19,20 @@ from vemx.arrays import (
     cross,
     entries_of,
     offsets_of,
-    places_among_equals,
     predecessors,
     ranges,
     rows_of,
     successors,
 )
-from vemx.mesh import seams
 from vemx.mesh.data import UNTAGGED, MeshData
-from vemx.mesh.merging import edge_lengths, twins
+from vemx.mesh.merging import twins
+from vemx.mesh.midpoints import (
+    consecutive_corners,
+    find_midpoints,
+    sides_of,
+    with_midpoints,
+    with_vertices,
+)
 from vemx.mesh.shapes import measure
 from vemx.mesh.subtriangulation import constrained_triangles
 
@@ -35,8 +40,6 @@ from vemx.mesh.subtriangulation import constrained_triangles
 STRAIGHT = 1e-4
 #: In radians: a side may bend this much, since a child at so blunt a tip would be a sliver.
 BENT = 0.05
-#: In side lengths: a vertex this close to the midpoint is used in its place.
-NEAR_MIDPOINT = 0.1
 #: In area / diameter: the clearance that a non-convex cell's centroid needs to be its centre.
 CLEARANCE = 0.15
 
@@ -53,20 +56,6 @@ class SplitPlan(NamedTuple):
     tips: Bools
     red: Bools
     needs_triangles: Bools
-
-
-class _Midpoints(NamedTuple):
-    """Where sides are split, in the order of their tips.
-
-    Attributes:
-        corners: The corner whose edge holds the point.
-        along: How far along that edge it lies; 0 at the corner's own vertex.
-        reach: How far it may move, in lengths of that edge.
-    """
-
-    corners: Ints
-    along: Floats
-    reach: Floats
 
 
 def plan_splits(data: MeshData, red_triangles: bool) -> SplitPlan:
@@ -101,67 +90,17 @@ def plan_splits(data: MeshData, red_triangles: bool) -> SplitPlan:
     )
 
 
-def _consecutive_corners(offsets: Ints, cells: Ints, starts: Ints, counts: Ints) -> Ints:
-    """The concatenation of ``counts`` corners in a row from ``starts``, around their cells."""
-    first, sizes = offsets[cells], offsets[cells + 1] - offsets[cells]
-    return first.repeat(counts) + ranges(starts - first, counts) % sizes.repeat(counts)
-
-
-def _sides(data: MeshData, tips: Bools) -> tuple[Ints, Ints]:
-    """The offsets and the corners of the sides, as a ragged array."""
-    starts = np.flatnonzero(tips)
-    cells = rows_of(data.offsets)[starts]
-    ends = starts[successors(offsets_of(np.unique_counts(cells).counts))]
-    counts = (ends - starts) % data.sizes[cells]
-    return offsets_of(counts), _consecutive_corners(data.offsets, cells, starts, counts)
-
-
-def _midpoints(data: MeshData, tips: Bools) -> _Midpoints:
-    offsets, corners = _sides(data, tips)
-    sides = rows_of(offsets)
-    shares = edge_lengths(data)[corners]
-    shares /= np.add.reduceat(shares, offsets[:-1])[sides]
-    # How far the midpoint lies beyond each vertex. The shares of each side add up to one.
-    # They are added as integers, whose overflow cancels, so that no other side's round-off enters.
-    steps = np.rint(shares * 2.0**60).astype(np.int64)
-    passed = np.cumsum(steps) - steps
-    ahead = 0.5 - (passed - passed[offsets[sides]]) / 2.0**60
-    holder = offsets[:-1] + np.add.reduceat(ahead >= 0, offsets[:-1], dtype=np.int64) - 1
-    back, forth = ahead[holder], shares[holder] - ahead[holder]
-    reused = np.minimum(back, forth) < NEAR_MIDPOINT
-    return _Midpoints(
-        corners[holder + (reused & (forth < back))],
-        np.where(reused, 0.0, back / shares[holder]),
-        NEAR_MIDPOINT / shares[holder],
-    )
-
-
 def forcing_pairs(data: MeshData, plan: SplitPlan) -> tuple[Ints, Ints]:
     """The numbers of cells, and of neighbours to which their split adds a second hanging node."""
-    cells, (offsets, corners) = rows_of(data.offsets), _sides(data, plan.tips)
+    cells, (offsets, corners) = rows_of(data.offsets), sides_of(data, plan.tips)
     has_hanging_node = np.empty(len(corners), dtype=bool)
     has_hanging_node[corners] = np.diff(offsets)[rows_of(offsets)] > 1
-    midpoints = _midpoints(data, plan.tips)
+    midpoints = find_midpoints(data, plan.tips)
     split = midpoints.corners[midpoints.along > 0]
     twin = twins(data)[split]
     forcing = (twin >= 0) & has_hanging_node[twin]
     numbers = data.cell_numbers()[cells]
     return numbers[split[forcing]], numbers[twin[forcing]]
-
-
-def _with_vertices(data: MeshData, points: Floats, cells: Ints, wanted: Any, kind: int) -> MeshData:
-    """Add points, which are the ``wanted`` ones among some that lie in ``cells``, in rising order.
-
-    A new id is made of the kind of the point, its cell's parent, and its place among that parent's
-    points. So every rank gives it the same id, and ids rise in the order of a serial run.
-    """
-    parents = data.cell_numbers()[cells]
-    ids = (kind << 56) + (parents << 16) + places_among_equals(parents)
-    return replace(
-        data,
-        points=np.concatenate([data.points, points]),
-        vertex_ids=np.concatenate([data.vertex_numbers(), ids[wanted]]),
-    )
 
 
 def _replace_by_children(
@@ -184,10 +123,11 @@ def _replace_by_children(
     parents, sizes = np.concatenate([kept, parents]), np.concatenate([data.sizes[kept], sizes])
     order = np.argsort(parents, kind="stable")
     places = entries_of(offsets_of(sizes), order)
-    parents, entries = parents[order], np.concatenate([own, entries])[places]
-    result = data.with_corners(entries, sizes[order])
+    parents, sizes, entries = parents[order], sizes[order], np.concatenate([own, entries])
+    entries, follows = entries[places], np.concatenate([np.ones(len(own), bool), follows])[places]
+    result = data.with_corners(entries, sizes)
     if result.edge_tags is not None:
-        result.edge_tags[~np.concatenate([np.ones(len(own), bool), follows])[places]] = UNTAGGED
+        result.edge_tags[~follows] = UNTAGGED
     result.cell_tags = None if data.cell_tags is None else data.cell_tags[parents]
     result.cell_ids = data.cell_numbers()[parents]
     return result, parents, entries
@@ -214,7 +154,7 @@ def _triangulated(
     is_side = successors(outlines.offsets)[starts] == ends
     owners = cells[tips[starts]]
     counts = np.where(is_side, (tips[ends] - tips[starts]) % data.sizes[owners], 1)
-    entries = _consecutive_corners(data.offsets, owners, tips[starts], counts)
+    entries = consecutive_corners(data.offsets, owners, tips[starts], counts)
     sizes = counts.reshape(-1, 3).sum(axis=1)
     result, parents, entries = _replace_by_children(
         data, owners[::3], sizes, entries, is_side.repeat(counts)
@@ -222,61 +162,33 @@ def _triangulated(
     return result, plan.tips[entries], parents
 
 
-def _with_midpoints(data: MeshData, midpoints: _Midpoints) -> tuple[MeshData, Ints]:
-    """Insert the midpoints on both sides of their edges, and return the corner of each."""
-    fresh = np.flatnonzero(midpoints.along > 0)
-    corners, along, reach = (values[fresh] for values in midpoints)
-    twin = twins(data)[corners]
-    midpoint_of_corner = np.full(len(data.corners) + 1, -1)
-    midpoint_of_corner[corners] = np.arange(len(corners))
-    other = midpoint_of_corner[twin]
-    # Where both cells split an edge at about one point, both use that of the earlier cell.
-    agree = (other >= 0) & (np.abs(along + along[other] - 1) < np.minimum(reach, reach[other]))
-    follows = agree & (twin < corners)
-    vertices = len(data.points) + np.cumsum(~follows) - 1
-    vertices[follows] = vertices[other[follows]]
-
-    corners, along, twin, new = (values[~follows] for values in (corners, along, twin, vertices))
-    start, end = data.points[data.corners[corners]], data.points[data.ends[corners]]
-    points, cells = start + along[:, None] * (end - start), rows_of(data.offsets)[midpoints.corners]
-    result = seams.inserted(
-        _with_vertices(data, points, cells, fresh[~follows], kind=1),
-        np.concatenate([corners, twin[twin >= 0]]),
-        np.concatenate([new, new[twin >= 0]]),
-        np.concatenate([along, 1 - along[twin >= 0]]),
-    )
-    # Each point is its corner's old vertex, or one of the two that may now follow it.
-    wanted = data.corners[midpoints.corners]
-    wanted[fresh] = vertices
-    found = np.flatnonzero(result.corners < len(data.points))[midpoints.corners]
-    for _ in range(2):
-        found += result.corners[found] != wanted
-    return result, found
-
-
-def _split_at_tips(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> MeshData:
-    """Split the cells that have tips: one child at each tip, and a middle one if red."""
-    data, middles = _with_midpoints(data, _midpoints(data, tips))
+def _children_at_tips(data: MeshData, middles: Ints, red: Bools) -> tuple[Ints, Ints, Ints, Bools]:
+    """The arguments of `_replace_by_children`: one child at each tip, and a middle one if red."""
     cells = rows_of(data.offsets)[middles]
     starts = middles[predecessors(offsets_of(np.unique_counts(cells).counts))]
     edges = (middles - starts) % data.sizes[cells]
     # A child's rim runs from midpoint to midpoint. One more corner holds the place of the centre.
     sizes = edges + 1 + ~red[cells]
-    rims = _consecutive_corners(data.offsets, cells, starts, sizes)
-    follows = ranges(np.zeros_like(sizes), sizes) < edges.repeat(sizes)
-    inner = middles[red[cells]]
-    result, parents, _ = _replace_by_children(
-        data,
+    follows = ranges(-edges, sizes) < 0
+    rims, inner = consecutive_corners(data.offsets, cells, starts, sizes), middles[red[cells]]
+    return (
         np.concatenate([cells, cells[red[cells]][::3]]),
         np.concatenate([sizes, np.full(len(inner) // 3, 3)]),
         np.concatenate([rims, inner]),
         np.concatenate([follows, np.zeros(len(inner), dtype=bool)]),
     )
-    centred = np.unique(cells[~red[cells]])
+
+
+def _split_at_tips(data: MeshData, tips: Bools, red: Bools, centres: Floats) -> MeshData:
+    """Split the cells that have tips."""
+    has_tips = np.logical_or.reduceat(tips, data.offsets[:-1])
+    data, middles = with_midpoints(data, find_midpoints(data, tips))
+    result, parents = _replace_by_children(data, *_children_at_tips(data, middles, red))[:2]
+    centred = np.flatnonzero(has_tips & ~red)
     children = np.flatnonzero(np.isin(parents, centred))
     numbers = len(data.points) + np.searchsorted(centred, parents[children])
     result.corners[result.offsets[children + 1] - 1] = numbers
-    centred_data = _with_vertices(data, centres[centred], centred, slice(None), kind=2)
+    centred_data = with_vertices(data, centres[centred], centred, slice(None), kind=2)
     return replace(result, points=centred_data.points, vertex_ids=centred_data.vertex_ids)
 
 

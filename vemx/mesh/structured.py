@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from vemx.arrays import EPS, Array, Bools, Floats, Ints, offsets_of, successors
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, Groups, MeshData
+from vemx.mesh.distribution import in_curve_order
 from vemx.parallel import Comm, check_comm, from_root
 
 SIDES: Groups = {"left": (1, 1), "right": (1, 2), "bottom": (1, 3), "top": (1, 4)}
@@ -209,6 +210,7 @@ def create_rectangle(
         cell_ids=(share * rectangles[:, None] + np.arange(share)).ravel(),
         vertex_ids=vertex_ids,
     )
+    own = in_curve_order(own)
     return Mesh(comm, own)
 
 

@@ -5,11 +5,12 @@ edge's line. Otherwise it is a fan about the centre of the largest ball in its k
 without a fair ball gets a constrained Delaunay triangulation of its own vertices.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from vemx.arrays import Bools, Floats, Ints, cross, entries_of, offsets_of, ranges, rows_of
+from vemx.arrays import Array, Bools, Floats, Ints, cross, entries_of, offsets_of, ranges, rows_of
 from vemx.mesh.data import MeshData, MeshError
 from vemx.mesh.shapes import Shapes, kernel_balls
 
@@ -19,20 +20,39 @@ CENTROID_CLEARANCE = 0.02
 LEAST_BALL = 1e-3
 
 
-class SubTriangulation(NamedTuple):
+@dataclass
+class SubTriangulation:
     """The triangles of all cells, counterclockwise.
 
     Attributes:
         fanned: Whether each cell is a fan. Then its triangle j is (z_j, z_j+1, centre).
         centres: (cells, 2), the fans' centres.
         offsets: Where each cell's triangles start.
-        corners: (triangles, 3), the corners of the mesh that a triangle joins; -1 is the centre.
+        rings: Where each cell's corners start.
+        cuts: (triangles, 3), the corners that the triangles of the cells without a fan join.
     """
 
     fanned: Bools
     centres: Floats
     offsets: Ints
-    corners: Ints
+    rings: Ints
+    cuts: Ints
+
+    @cached_property
+    def cut_rows(self) -> Ints:
+        """The numbers of the triangles in `cuts`."""
+        return entries_of(self.offsets, np.flatnonzero(~self.fanned))
+
+    def triangles(self, at_corners: Array, at_centres: Array) -> Array:
+        """(triangles, 3): the triangles in any labels of the corners and of the cells' centres."""
+        counts, result = np.diff(self.offsets), np.empty((len(at_corners), 3), at_corners.dtype)
+        result[:, 0], result[:-1, 1] = at_corners, at_corners[1:]
+        result[self.rings[1:] - 1, 1] = at_corners[self.rings[:-1]]
+        result[:, 2] = at_centres.astype(result.dtype).repeat(np.diff(self.rings))
+        if len(self.cuts):
+            result = result[ranges(self.rings[:-1], counts)]
+            result[self.cut_rows] = at_corners[self.cuts]
+        return result
 
 
 def subtriangulate(data: MeshData, shapes: Shapes) -> SubTriangulation:
@@ -45,20 +65,14 @@ def subtriangulate(data: MeshData, shapes: Shapes) -> SubTriangulation:
         centres[hard], radii = kernel_balls(data.take(hard))
         fanned[hard] = radii >= LEAST_BALL * shapes.diameter[hard]
 
-    corners = np.full((len(data.corners), 3), -1)
-    corners[:, 0] = np.arange(len(corners))
-    corners[:, 1] = corners[:, 0] + 1
-    corners[data.offsets[1:] - 1, 1] = data.offsets[:-1]
     if fanned.all():
-        return SubTriangulation(fanned, centres, data.offsets, corners)
+        return SubTriangulation(fanned, centres, data.offsets, data.offsets, np.zeros((0, 3), int))
 
-    counts = data.sizes - 2 * ~fanned
-    offsets, rest = offsets_of(counts), np.flatnonzero(~fanned)
-    corners = corners[ranges(data.offsets[:-1], counts)]
+    offsets, rest = offsets_of(data.sizes - 2 * ~fanned), np.flatnonzero(~fanned)
     fine = shapes.shortest[rest] < 1e-4 * shapes.diameter[rest]
     triangles = constrained_triangles(data.take(rest), shapes.diameter[rest], fine)
-    corners[entries_of(offsets, rest)] = entries_of(data.offsets, rest)[triangles]
-    return SubTriangulation(fanned, centres, offsets, corners)
+    cuts = entries_of(data.offsets, rest)[triangles]
+    return SubTriangulation(fanned, centres, offsets, data.offsets, cuts)
 
 
 def constrained_triangles(data: MeshData, diameters: Floats, fine: Bools) -> Ints:

@@ -1,5 +1,6 @@
 """Pictures in the plane: of a mesh of polygons, and the parts that a slice shares with them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from vemx.arrays import Floats, Ints
 from vemx.mesh.data import UNTAGGED, MeshData
 from vemx.mesh.topology import Topology
-from vemx.parallel import gather, on_root_with_warnings
+from vemx.parallel import first_number, gather, on_root_with_warnings
 from vemx.plotting import common, sampling
 from vemx.plotting.arrows import Arrows, draw_arrows, sample_arrows
 from vemx.plotting.contours import draw_contours
@@ -17,6 +18,7 @@ from vemx.space.function import Function
 
 #: Triangles or segments, and the tag of each if there are tags.
 type Tagged = tuple[Floats, Ints | None]
+_DRAWN_AT_ONCE = 2**17
 
 
 def _edges(data: MeshData) -> Tagged:
@@ -51,6 +53,14 @@ def draw_tags(ax: Any, topology: Topology, cells: Tagged, facets: Tagged) -> Non
     common.draw_legend(ax, ax.get_legend_handles_labels()[0])
 
 
+def _sharing_corners(polygons: Topology, at_corners: Floats) -> tuple[Floats, Ints, Floats]:
+    """Points, triangles and values of a continuous field, with a sixth of the points."""
+    triangles = polygons.simplices[: len(at_corners)]
+    values, used = np.empty(len(polygons.nodes)), np.zeros(len(polygons.nodes), dtype=bool)
+    values[triangles], used[triangles] = at_corners, True
+    return polygons.nodes[used], (np.cumsum(used, dtype=np.int32) - 1)[triangles], values[used]
+
+
 def _field(function: Any, polygons: Topology, has_contours: bool) -> tuple[Floats, Any, Floats]:
     """Points, triangles and values on rank 0, fine enough for the eye."""
     comm, degree = polygons.comm, output.degree_of(function)
@@ -60,19 +70,42 @@ def _field(function: Any, polygons: Topology, has_contours: bool) -> tuple[Float
     smooth = isinstance(function, Function) and (
         has_contours or degree == 1 or len(points) == 3 or affordable > degree
     )
-    values = gather(comm, output.resolved_values(function, polygons, points, smooth))
-    places = gather(comm, points @ polygons.owned_simplices())
-    connected = np.arange(len(places))[:, None, None] * len(points) + triangles
-    scalars = values[..., 0] if not function.ufl_shape else np.linalg.norm(values, axis=-1)
-    return places.reshape(-1, 2), connected.reshape(-1, 3), scalars.ravel()
+    values = output.resolved_values(function, polygons, points, smooth)
+    values = np.linalg.norm(values, axis=-1) if function.ufl_shape else values[..., 0]
+    is_virtual = isinstance(function, Function)
+    is_continuous = (
+        output.shows_companion(function) if is_virtual else output.is_continuous(function)
+    )
+    if is_continuous and len(points) == 3:
+        places, connected, values = _sharing_corners(polygons, values)
+    else:
+        places = (points @ polygons.owned_simplices()).reshape(-1, 2)
+        connected = (np.arange(len(values))[:, None, None] * len(points) + triangles).reshape(-1, 3)
+    connected = connected.astype(np.int32) + first_number(comm, len(places))
+    return gather(comm, places), gather(comm, connected), gather(comm, values.ravel())
+
+
+def _draw_in_portions(picture: Any, grid: Any, renderer: Any) -> None:
+    """Matplotlib takes 200 bytes for each triangle that it draws, so it is shown few at a time."""
+    count = len(grid.triangles)
+    portion = max(_DRAWN_AT_ONCE, count // 8 + 1)
+    for start in range(0, count, portion):
+        hidden = np.ones(count, dtype=bool)
+        hidden[start : start + portion] = False
+        grid.set_mask(hidden)
+        type(picture).draw(picture, renderer)
+    grid.set_mask(None)
 
 
 def draw_field(ax: Any, function: Any, field: Any, options: common.Options) -> None:
     """Shade triangles by the values at their points."""
+    from matplotlib.tri import Triangulation
+
     points, triangles, values = field
-    picture = ax.tripcolor(
-        *points.T, triangles, values, shading="gouraud", rasterized=True, **options.style
-    )
+    grid = Triangulation(points[:, 0], points[:, 1], triangles)
+    picture = ax.tripcolor(grid, values, shading="gouraud", rasterized=True, **options.style)
+    if len(triangles) > _DRAWN_AT_ONCE:
+        picture.draw = partial(_draw_in_portions, picture, grid)
     ax.set_title(common.title_of(function))
     if options.colorbar:
         is_fitted = options.ax is None  # The layout of our own figure fits the bar to the Axes.

@@ -78,20 +78,18 @@ class Faces(Rings):
         self.sub = sub = subtriangulate(plane, self.shapes)
         self.inner_offsets = offsets_of(np.where(sub.fanned, 1, self.sizes - 2))
         self.triangle_offsets = offsets_of(np.where(sub.fanned, self.sizes, 3 * self.sizes - 6))
-        self.inner, self.triangles = sub.centres, sub.corners
-        if sub.fanned.all():
-            self.triangles[:, 2] = rows_of(sub.offsets)
-        else:
+        self.inner = sub.centres
+        self.triangles = sub.triangles(np.arange(len(self.corners)), self.inner_offsets[:-1])
+        if not sub.fanned.all():
             self._add_inner_nodes()
 
     def _add_inner_nodes(self) -> None:
         sub, faces = self.sub, rows_of(self.sub.offsets)
         is_split, rest = ~sub.fanned[faces], np.flatnonzero(~sub.fanned)
-        inner, split = entries_of(self.inner_offsets, rest), sub.corners[is_split]
+        inner, split = entries_of(self.inner_offsets, rest), sub.cuts
         self.inner = sub.centres.repeat(np.diff(self.inner_offsets), axis=0)
         self.inner[inner] = self._flat[split].mean(axis=1)
-        whole = np.column_stack([sub.corners[:, :2], self.inner_offsets[faces]])
-        self.triangles = whole.repeat(1 + 2 * is_split, axis=0)
+        self.triangles = self.triangles.repeat(1 + 2 * is_split, axis=0)
         self.triangles[entries_of(self.triangle_offsets, rest)] = np.column_stack(
             [split.ravel(), np.roll(split, -1, axis=1).ravel(), inner.repeat(3)]
         )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from vemx.arrays import Array, Ints, entries_of, offsets_of
 from vemx.mesh.core import Mesh
 from vemx.mesh.data import UNTAGGED, Groups, MeshData
+from vemx.mesh.distribution import in_curve_order
 from vemx.mesh.polyhedra.data import PolyhedronData
 from vemx.mesh.structured import checked_grid, numbers_of, owned_places, placed_in, tags_of_sides
 from vemx.parallel import Comm, check_comm, from_root
@@ -97,6 +98,7 @@ def create_box(comm: Comm, points: ArrayLike, n: ArrayLike, cell_type: Any = "he
     box, counts, name = from_root(comm, lambda: checked_grid(points, n, cell_type, _TILES, 3))
     own = _block(owned_places(comm, counts), counts, name)
     own.sides.points = placed_in(box, own.points)
+    own = in_curve_order(own)
     return Mesh(comm, own)
 
 
