@@ -1,16 +1,36 @@
-"""Sphinx's settings for the manual. The build needs no network."""
+"""Sphinx's settings for the manual. The build needs no network.
 
+The source folder is the whole repository, so that the same relative links work in the site and on a
+repository page, and the notebooks are read from where they are.
+"""
+
+import os
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 import vemx
 
+sys.path.append(str(Path(__file__).parent / "site"))
+
 project, release = "vemx", vemx.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "formulas"]
+
+root_doc = "docs/index"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "demos/*.py"]
+exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+
+nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
+nb_execution_mode = "cache"
+nb_execution_timeout = 600
+nb_execution_show_tb = True
+nb_merge_streams = True
+# Any other backend would keep the pictures out of the notebooks.
+os.environ.pop("MPLBACKEND", None)
 
 default_role = "py:obj"
 autodoc_member_order = "alphabetical"
@@ -21,6 +41,10 @@ napoleon_use_ivar = True
 html_theme = "furo"
 html_title = f"vemx {release}"
 html_show_copyright = False
+html_math_renderer = "formulas"
+html_static_path = ["site/static"]
+html_css_files = ["vemx.css"]
+html_extra_path = ["site/index.html"]
 
 #: Members that serve UFL or other modules of vemx, and not its users.
 PLUMBING = {
@@ -45,21 +69,7 @@ def skip_plumbing(app: Any, what: str, name: str, obj: Any, skip: bool, options:
     return skip or name in PLUMBING
 
 
-def include_readme(app: Any, page: str, source: list[str]) -> None:
-    """Make the index from the README, whose links begin one folder further up."""
-    if page != "index":
-        return
-    readme = Path(__file__).parents[1] / "README.md"
-    app.env.note_dependency(readme)
-    text = readme.read_text()
-    listed = re.findall(r"^\| \[.+?\]\(docs/([\w-]+)\.md\)", text, re.MULTILINE)
-    pages = listed + sorted(app.env.found_docs - {*listed, page})
-    text = re.sub(r"\]\((?!http|#)", "](../", text).replace("](../docs/", "](")
-    source[0] = "\n".join([text, "```{toctree}", ":hidden:", "", *pages, "```"])
-
-
 def setup(app: Any) -> None:
     """Connect the handlers above."""
     app.connect("autodoc-process-docstring", escape_bars)
     app.connect("autodoc-skip-member", skip_plumbing)
-    app.connect("source-read", include_readme)

@@ -1,4 +1,4 @@
-"""The manual's code runs, and its site builds.
+"""The manual's code runs, and its pages are linked. `demos/test_notebooks.py` builds the site.
 
 A page's ``python`` and ``sh`` blocks run in order in a temporary folder that holds ``run`` and a
 copy of ``demos``. A block that follows the line ``<!-- not run: reason -->`` is left out.
@@ -14,12 +14,10 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
-import vemx
-
 from support import THROTTLE
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SLOW_PAGES = ("command-line.md", "model-file.md", "paper.md")
 FENCE = re.compile(
     r"^(?P<excuse><!-- not run: .+ -->\n+)?(?P<indent> *)```(?P<language>.*)\n"
@@ -83,15 +81,17 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
-    links = re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text())
-    assert [link for link in links if not (ROOT / link).exists()] == []
-    unlisted = {f"docs/{page.name}" for page in PAGES[1:]} - set(links)
-    assert unlisted <= {"docs/index.md"}
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_links_to_no_file_that_is_missing(page):
+    prose = re.sub(r"`.*?`", "", FENCE.sub("", page.read_text()))
+    links = re.findall(r"\]\((?!http)([^)#]+)", prose)
+    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.long
-def test_the_site_builds_without_warnings_and_lists_every_public_name(tmp_path):
-    run_shell(f'cd "{ROOT}" && ./run docs "{tmp_path}"')
-    reference = (tmp_path / "api.html").read_text()
-    assert [name for name in vemx.__all__ if f'id="vemx.{name}"' not in reference] == []
+def test_every_page_and_notebook_stands_once_in_the_contents():
+    index = ROOT / "docs/index.md"
+    trees = [m["code"] for m in FENCE.finditer(index.read_text()) if m["language"] == "{toctree}"]
+    entries = re.findall(r"(?m)^(?:.*<)?([\w/-]+)>?$", "".join(trees))
+    listed = [ROOT / entry[1:] if entry[0] == "/" else ROOT / "docs" / entry for entry in entries]
+    sources = {*PAGES, *ROOT.glob("demos/*.py")} - {index}
+    assert sorted(listed) == sorted(source.with_suffix("") for source in sources)

@@ -1,6 +1,10 @@
-"""Every demo holds its own checks, and passes them as a notebook and as a script on 2 ranks."""
+"""Every demo holds its own checks, and passes them as a notebook and as a script on 2 ranks.
+
+The site is built from the same runs of the notebooks.
+"""
 
 import ast
+import fcntl
 import json
 import os
 import re
@@ -14,9 +18,13 @@ from pathlib import Path
 
 import pytest
 
+import vemx
+
 from support import THROTTLE
 
 jupytext = pytest.importorskip("jupytext")
+jupyter_cache = pytest.importorskip("jupyter_cache")
+nbformat = pytest.importorskip("nbformat")
 NotebookClient = pytest.importorskip("nbclient").NotebookClient
 
 ROOT = Path(__file__).parents[2]
@@ -60,11 +68,36 @@ def test_a_demo_is_a_story_with_checks(name):
     assert any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(path.read_text())))
 
 
-def as_notebook(path, environment):
-    """The outputs of all cells of a demo."""
-    client = NotebookClient(jupytext.read(path), kernel_name="python3", timeout=300)
-    cells = client.execute(cwd=path.parent, env=environment).cells
-    return [output for cell in cells for output in cell.get("outputs", [])]
+@pytest.fixture(scope="session")
+def executed(tmp_path_factory):
+    """A function that returns a demo as a notebook with outputs, and runs each only once.
+
+    The workers of pytest-xdist share the results through the folder above their own.
+    """
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        shared = shared.parent
+
+    def notebook_of(name):
+        saved = shared / f"{name}.ipynb"
+        with open(shared / f"{name}.lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not saved.exists():
+                path, environment = copy_of(name, tmp_path_factory.mktemp("notebook"))
+                client = NotebookClient(jupytext.read(path), kernel_name="python3", timeout=300)
+                nbformat.write(client.execute(cwd=path.parent, env=environment), saved)
+        return nbformat.read(saved, as_version=4)
+
+    return notebook_of
+
+
+def copy_of(name, folder):
+    """The path of a demo in a copy of their folder, and the environment to run it in."""
+    skipped = shutil.ignore_patterns("output", "__pycache__")
+    demos = shutil.copytree(ROOT / "demos", folder / "demos", ignore=skipped)
+    environment = {k: v for k, v in os.environ.items() if k not in ("MPLBACKEND", "PYTHONOPTIMIZE")}
+    environment |= {"IPYTHONDIR": str(folder / "ipython"), "PYTHONPATH": str(ROOT)}
+    return demos / name, environment
 
 
 def as_script(path, environment):
@@ -83,20 +116,37 @@ def as_script(path, environment):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
-def test_a_demo_gives_the_same_numbers_as_a_notebook_and_on_two_ranks(tmp_path, name):
-    skipped = shutil.ignore_patterns("output", "__pycache__")
-    demos = shutil.copytree(ROOT / "demos", tmp_path / "demos", ignore=skipped)
-    environment = {k: v for k, v in os.environ.items() if k not in ("MPLBACKEND", "PYTHONOPTIMIZE")}
-    environment |= {"IPYTHONDIR": str(tmp_path / "ipython"), "PYTHONPATH": str(ROOT)}
-
-    outputs = as_notebook(demos / name, environment)
+def test_a_demo_gives_the_same_numbers_as_a_notebook_and_on_two_ranks(executed, tmp_path, name):
+    outputs = [output for cell in executed(name).cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     shown = "".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs)
     assert "Warning" not in shown
 
-    printed = as_script(demos / name, environment)
+    printed = as_script(*copy_of(name, tmp_path))
     assert re.search(r"\d\.\d", printed)
     assert_same_output(printed, "".join(o.text for o in outputs if o.get("name") == "stdout"))
+
+
+@pytest.mark.long
+def test_the_site_builds_without_warnings_and_needs_no_network(executed, tmp_path):
+    # Another worker may still be at the tests above, so this one starts from the other end.
+    cache = jupyter_cache.get_cache(tmp_path / ".jupyter_cache")
+    for name in reversed(NAMES):
+        bundle = jupyter_cache.base.CacheBundleIn(executed(name), name)
+        cache.cache_notebook_bundle(bundle, check_validity=False)
+
+    site = tmp_path / "site"
+    done = subprocess.run(["bash", ROOT / "tools/docs.sh", site], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert cache.list_project_records() == [], "The build ran these notebooks again."
+
+    reference = (site / "docs/api.html").read_text()
+    assert [name for name in vemx.__all__ if f'id="vemx.{name}"' not in reference] == []
+    for name in NAMES:
+        page = (site / "demos" / name).with_suffix(".html").read_text()
+        assert 'src="../_images/' in page and '<svg class="formula"' in page, name
+    for page in site.rglob("*.html"):
+        assert not re.findall(r'(?:src=|<link [^>]*href=)"(?:https?:)?//.*', page.read_text()), page
 
 
 def test_jupyterlab_asks_for_its_token_and_opens_demos_as_notebooks(tmp_path):
