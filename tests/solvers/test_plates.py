@@ -234,3 +234,13 @@ def test_misuse_is_named(turned):
         vemx.free_dofs(W, [supported(W)])
     V = arguments(W.mesh, 2)[0]
     assert np.array_equal(vemx.boundary_dofs(V, derivatives=0), vemx.boundary_dofs(V))
+
+
+@pytest.mark.parallel
+def test_a_support_that_has_lost_its_directions_warns(turned):
+    W = turned[0]
+    dofs = vemx.boundary_dofs(W, derivatives=0)
+    assert vemx.dirichletbc(0.0, np.concatenate([dofs, dofs]), W).has_ties
+    for plain in (np.asarray(dofs), dofs.tolist()):
+        with pytest.warns(vemx.VemxWarning, match="loses its directions"):
+            vemx.dirichletbc(0.0, plain, W)

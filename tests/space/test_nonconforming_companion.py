@@ -112,3 +112,23 @@ def test_the_highest_degree_has_a_companion():
     V = space(vemx.create_unit_square(MPI.COMM_SELF, 1, 1), 12)
     x = ufl.SpatialCoordinate(V.mesh)
     assert vemx.Points([(0.9, 0.4)])(interpolated(V, x[0] ** 12)) == pytest.approx(0.9**12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["hanging", "hollow"])
+@pytest.mark.filterwarnings("ignore:.*not star-shaped")
+def test_a_measure_reads_the_companion(comm, kind):
+    V = space(MESHES[kind](comm), 2)
+    u, v, vh = ufl.TrialFunction(V), ufl.TestFunction(V), randomised(V)
+    Jv, line = vemx.Companion(V)(vh), vemx.LineIntegrals([[(0.5, 0), (0.5, 0.7), (0.9, 0.9)]])
+    for H in (vemx.Points([(0.5, 0.5), (0.13, 0.31)]), line):
+        through = vemx.assemble(H.as_source(), space=V)
+        assert_close(dense(vemx.assemble(v * H.measure)), dense(through))
+    expected = vemx.assemble(Jv * Jv.dx(0) * line.measure)
+    assert vemx.assemble(vh * vh.dx(0) * line.measure) == pytest.approx(expected)
+    matrix = dense(vemx.assemble(u * v.dx(0) * line.measure))
+    assert dense(vh) @ matrix @ dense(vh) == pytest.approx(expected)
+    # The term joins the moments of neighbouring cells, so multigrid must not eliminate them.
+    a, L = stiffness(u, v) + 50 * u * v * line.measure, 100 * v * line.measure
+    river = vemx.LinearProblem(a, L, petsc_options={"ksp_type": "cg", "pc_type": "hypre"})
+    assert vemx.errornorm(river.solve(), 2.0) < 1e-7

@@ -9,7 +9,7 @@ from ufl import dS, ds, dx, grad, inner
 
 import vemx
 
-from support import arguments, dense, interpolated, one_cell, polynomial, randomised, u_mesh
+from support import arguments, dense, interpolated, polynomial, randomised, u_mesh
 
 
 def hanging(comm):
@@ -118,14 +118,20 @@ def test_resolved_output_shows_the_companion(comm, folder):
 
 
 @pytest.mark.parallel
-def test_a_point_load_beside_a_short_edge_warns(comm):
-    square = one_cell([(0, 0), (0.5, 0), (0.501, 0), (1, 0), (1, 1), (0, 1)], comm)
-    W, _, v = arguments(square, 3, sobolev=2)
-    inside = vemx.Points([(0.3, 0.6), (0.5004, 0.1)])
-    with pytest.warns(vemx.VemxWarning, match="at point 1 lies in cell 0, in the thin triangle"):
-        vemx.assemble(inside.as_source(), space=W)
-    assert vemx.assemble(vemx.project(v) * inside.measure).norm() < 10
-    assert vemx.assemble(vemx.Points([(0.5, 0.1), (0.5, 0)]).as_source(), space=W).norm() < 10
+def test_a_point_load_beside_a_very_short_edge_is_accurate(comm):
+    points = [(x / 6, y / 6) for y in range(7) for x in range(7)] + [(0.4, 0.5), (0.40001, 0.5)]
+    cells = [[c, c + 1, c + 8, c + 7] for c in range(42) if c % 7 < 6]
+    cells[20][1:1], cells[14][3:3] = [49, 50], [50, 49]
+    W, w, v = arguments(vemx.create_mesh(comm, cells, points), 4, sobolev=2)
+    place = 0.7 * np.array([0.400005, 0.5]) + 0.3 * np.array([2.5, 3.5]) / 6
+    H, bc = vemx.Points([place]), vemx.dirichletbc(0.0, vemx.boundary_dofs(W, derivatives=0), W)
+    waves = np.pi * np.arange(1, 200)
+    shapes = np.outer(*np.sin(np.outer(place, waves)) ** 2)
+    navier = 4 * (shapes / np.add.outer(waves**2, waves**2) ** 2).sum()
+    for load in (H.as_source(), v * H.measure):
+        wh = vemx.LinearProblem(inner(grad(grad(w)), grad(grad(v))) * dx, load, bcs=[bc]).solve()
+        assert H(wh)[0] == pytest.approx(navier, rel=0.02)
+    assert H(grad(wh)) == pytest.approx(H(grad(vemx.project(wh))))
 
 
 def test_what_has_no_companion_is_refused(comm):

@@ -8,6 +8,10 @@ v - J v orthogonal to P_k.
 
 The triangles must be split: second derivatives of v jump at a hanging node, and no C1 function
 that is a polynomial on each triangle could follow them.
+
+Beside a short edge, v's own defect dies away within about that edge's length. The extension carries
+the edge's slope across the whole thin triangle instead. So a point inside such a sliver reads the
+L2 projection, which is accurate there.
 """
 
 import numpy as np
@@ -21,6 +25,11 @@ from vemx.polynomials import lanes
 from vemx.polynomials.monomials import MultiIndex, expand_product
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.polynomials.simplices import barycentric_gradients
+
+#: A triangle is a sliver if its shortest side is below this fraction of its longest.
+SLIVER = 0.1
+#: A point with a smaller barycentric coordinate lies on a side of its triangle.
+_ON_SIDE = 1e-9
 
 
 def _sides(element: EnhancedElement) -> tuple[Ints, Floats]:
@@ -65,6 +74,8 @@ class SmoothCompanion:
         gradients = barycentric_gradients(corners.reshape(2, 3, -1)).reshape(corners.shape)
         #: (axes, reference axes, t, lanes).
         self._rates = gradients[:, 1:]
+        lengths = np.hypot(*(corners - np.roll(corners, 1, axis=1)))
+        self._is_sliver = lengths.min(axis=0) < SLIVER * lengths.max(axis=0)
 
         points, weights = simplex_rule(2, 2 * k)
         values = element.basis(cells.on_simplices(points))
@@ -137,9 +148,16 @@ class SmoothCompanion:
     def sums_at(
         self, lane: Ints, triangles: Ints, points: Floats, weights: Floats, alpha: MultiIndex = ()
     ) -> Floats:
-        """(dofs, lanes): the functionals that add up J v at weighted points (p, 3) in any lanes."""
-        coefficients = np.zeros((*self._rates.shape[2:], len(self._bubbles)))
+        """(dofs, lanes): the functionals that add up J v at weighted points (p, 3) in any lanes.
+
+        Inside a sliver they take the L2 projection of v.
+        """
+        in_sliver = self._is_sliver[triangles, lane] & (points > _ON_SIDE).all(axis=1)
+        sums = np.zeros((2, *self._is_sliver.shape, len(self._bubbles)))
         for table, shares in self._tables(points, alpha):
             factors = weights * shares[triangles, lane]
-            np.add.at(coefficients, (triangles, lane), table * factors[:, None])
-        return self.pull_back(np.ascontiguousarray(coefficients.swapaxes(1, 2)))
+            np.add.at(sums, (in_sliver.astype(int), triangles, lane), table * factors[:, None])
+        of_companion, of_projection = np.ascontiguousarray(sums.swapaxes(2, 3))
+        moments = self._gather(self._polynomials.T @ of_projection)
+        projected = lanes.apply(lanes.transposed(self.element.l2_projection), moments)
+        return self.pull_back(of_companion) + projected

@@ -194,6 +194,13 @@ class StokesElement(FluxElement):
 
     @cached_property
     def stabilization(self) -> Floats:
-        """The sum of the two components' own."""
-        both = _for_both(self._component.stabilization)
-        return both.swapaxes(0, 1).reshape(-1, *both.shape[2:])
+        """The components' own, for the vectors of the round cell.
+
+        In a cell that is r times as long as thick, a unit velocity across it squeezes out r along
+        it, whose energy is r^3. With less weight, a force drives such flows without resistance.
+        """
+        rounding, own = self._rounding[0], self._component.stabilization
+        metric = lanes.inner(rounding, rounding)
+        elongation = np.trace(metric) - 1  # This is 1 for a round cell, and tends to r.
+        both = np.einsum("ijl,abl->iajbl", own, metric * elongation**2)
+        return both.reshape(2 * len(own), 2 * len(own), -1)

@@ -203,9 +203,9 @@ class MatrixAssembler:
         self._tabulated = _TabulatedIntegrals(terms, self.fields)
         with Timer("vemx: sparsity pattern"):
             self.cells = CellMatrix(test, trial)
-        # dS couples neighbouring cells, which the cells' pattern has no room for.
-        self.mat = self.cells.mat.duplicate() if terms.over("dS") else self.cells.mat
-        if terms.over("dS"):
+        # The cells' pattern has no room for terms that couple neighbouring cells.
+        self.mat = self.cells.mat.duplicate() if terms.joins_cells else self.cells.mat
+        if terms.joins_cells:
             self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
             self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._is_empty = True

@@ -7,7 +7,6 @@ from ufl.classes import VariableDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
 from vemx.arrays import Floats
-from vemx.element.element import Projection
 from vemx.expression import nodes
 from vemx.expression.evaluation import Evaluator, Fields
 from vemx.expression.leaves import Argument, Field
@@ -32,7 +31,12 @@ def through_companions(root: Node) -> Node:
 
 
 def check_companion(leaf: Argument) -> None:
-    """Refuse J(v) where the measure would read a projection in its place."""
+    """Refuse J(v) where the measure would read something else in its place."""
+    if leaf.view.bcs and leaf.space.host is not leaf.space:
+        raise ValueError(
+            f"For {leaf.space.family.name}, a measure of points or lines reads the J that has no "
+            "bcs. Write v for J(v), or use as_source."
+        )
     if not is_read_through_companion(leaf):
         raise ValueError(
             f"For {leaf.space.family.name}, a measure of points or lines reads this term through "
@@ -92,10 +96,7 @@ class MeasureIntegral(TabulatedIntegral):
     def _check(self) -> None:
         """Warn of a term in u that the mesh, and not the model, would decide. Collective."""
         support, space = self._support, self._spaces[0]
-        # A plate's load on the projection is the way around the doubts about its companion.
-        is_projected = all(isinstance(key[0].view, Projection) for key in self._integral.terms)
-        if not (is_projected and space.family.companion_is_split):
-            support.check_as_term(space)
+        support.check_as_term(space)
         codimension = self._topology.dim - support.dimension
         if self._spaces != (space, space) or codimension < 2:
             return

@@ -16,7 +16,9 @@ from vemx.forms.tabulation import Table, tabulate
 from vemx.forms.values import Product, through_companion, through_sums
 from vemx.mesh.locate import Located, places_of, touching
 from vemx.mesh.topology import Topology
+from vemx.parallel import Route
 from vemx.polynomials.simplices import barycentric_gradients
+from vemx.space.hosting import map_of_one_block
 
 
 class Rule(NamedTuple):
@@ -46,7 +48,7 @@ def is_read_through_companion(leaf: Leaf) -> bool:
     """
     return (
         isinstance(leaf, Field)
-        and leaf.space.family.has_local_values
+        and leaf.space.family.has_continuous_companion
         and not isinstance(leaf.view, Projection)
         and leaf.order < 2
     )
@@ -59,11 +61,29 @@ def _slope_rule(degree: int) -> tuple[Floats, Floats]:
     return steps, np.linalg.inv(np.vander(steps, increasing=True))[1]
 
 
+def _parts(topology: Topology, rule: Rule, located: Located) -> tuple[Floats, Ints, Floats, Ints]:
+    """The place, row, weight and simplex for each owned cell that touches a point. Collective."""
+    rows, weights = (located.route.send(a[located.found]) for a in (rule.rows, rule.weights))
+    used, comm = np.flatnonzero(weights), topology.comm
+    points = places_of(topology, located)[used]
+    which, cells, simplices = touching(topology, points)
+    shares = weights[used[which]] / np.bincount(which)[which]
+    parts = [points[which], rows[used[which]], shares]
+    if comm.size > 1:
+        owners = np.append(np.full(topology.cells.num_owned, comm.rank), topology.cells.owners)
+        route = Route(comm, owners[cells])
+        ids, *parts = map(route.send, [topology.cell_ids[cells], *parts])
+        which, cells, simplices = touching(topology, parts[0])
+        is_meant = topology.cell_ids[cells] == ids[which]
+        parts, simplices = [part[which[is_meant]] for part in parts], simplices[is_meant]
+    return parts[0], parts[1], parts[2], simplices
+
+
 class ScatteredPoints(SimplexPoints):
     """This rank's share of a rule. The cells that touch a point share its weight equally.
 
-    So a point on a facet counts once, and each of its parts involves the dofs of one cell only.
-    Making them is collective.
+    So a point on a facet counts once, and each of its parts lies in one owned cell. Making them is
+    collective.
 
     Attributes:
         rows, weights: (m,), as in the rule.
@@ -71,17 +91,12 @@ class ScatteredPoints(SimplexPoints):
     """
 
     def __init__(self, topology: Topology, rule: Rule, located: Located) -> None:
-        rows, weights = (located.route.send(a[located.found]) for a in (rule.rows, rule.weights))
-        used = np.flatnonzero(weights)
-        points = places_of(topology, located)[used]
-        which, _, simplices = touching(topology, points)
+        points, self.rows, self.weights, simplices = _parts(topology, rule, located)
         corners = topology.nodes[topology.simplices[simplices]].T.copy()
         self._gradients = barycentric_gradients(corners)
-        coordinates = np.einsum("dcm,dm->mc", self._gradients, points[which].T - corners[:, 0])
+        coordinates = np.einsum("dcm,dm->mc", self._gradients, points.T - corners[:, 0])
         coordinates[:, 0] += 1
         super().__init__(topology, simplices, coordinates[None])
-        self.rows = rows[used[which]]
-        self.weights = weights[used[which]] / np.bincount(which)[which]
         self.located = replace(located, simplices=simplices, coordinates=coordinates)
         self._tables: dict[object, Table] = {}
 
@@ -95,7 +110,8 @@ class ScatteredPoints(SimplexPoints):
         return self._tables[key]
 
     def _of_companion(self, leaf: Field) -> Table:
-        located, elements, count = self.located, leaf.space.elements, len(self.cells)
+        space, located, count = leaf.space, self.located, len(self.cells)
+        elements = space.host.elements
         rows, weights = np.arange(count), np.ones(count)
         dofs = elements.dofmap.numbering.size
         product, add = Product(count, dofs), through_companion
@@ -114,7 +130,12 @@ class ScatteredPoints(SimplexPoints):
             rows, weights = np.tile(rows, len(steps)), np.outer(slopes, rates).ravel()
         add(elements, located, rows, weights, product)
         values, *shared = (factor.tocsr() for factor in product.factors())
-        return Table(values, shared[0] if shared else sparse.eye_array(dofs, format="csr"))
+        coefficients = shared[0] if shared else sparse.eye_array(dofs, format="csr")
+        if space.host is not space:
+            # A matrix knows no conditions, and a load must read v as the matrix beside it does.
+            free = np.zeros(self.topology.facets.size, dtype=bool)
+            coefficients = coefficients @ map_of_one_block(space, free).tocsr()
+        return Table(values, coefficients)
 
 
 class ScatteredEvaluator(Evaluator):

@@ -168,6 +168,12 @@ class Terms:
         """The cell integrals that the user wrote."""
         return [integral for integral in self.integrals if integral.measure == "dx"]
 
+    @property
+    def joins_cells(self) -> bool:
+        """Whether a term may couple dofs that share no cell."""
+        is_hosted = any(V.host is not V for V in self.spaces)
+        return bool(self.over("dS") or (is_hosted and self.over("dH")))
+
     def over(self, *measures: str) -> list[Integral]:
         """The integrals with some measures, the stabilising ones included."""
         return [i for i in self.integrals + self.stabilizing if i.measure in measures]

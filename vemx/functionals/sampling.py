@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import numpy as np
 import ufl
 
-from vemx.arrays import Bools, Floats, Ints
+from vemx.arrays import Floats, Ints
 from vemx.expression.scalarize import as_expression
 from vemx.forms.loads import has_constants
 from vemx.forms.scattered import Rule, ScatteredPoints
@@ -32,13 +32,6 @@ _RESOLVED = 3
 _HOLLOW = (
     ", which is not star-shaped. Values of the solution inside that cell may be far too large. "
 )
-#: A triangle is a sliver if its shortest side is below this fraction of its longest.
-_SLIVER = 0.1
-_BESIDE_SHORT_EDGE = (
-    ", in the thin triangle between a short edge and the cell's centre. A plate's companion is "
-    "steep there, so the deflection near the load may be far too large. Put a vertex under the "
-    "load, or write it as vemx.project(v) * Points(...).measure."
-)
 _MENDS = {2: "Split it with vemx.refine.", 3: "Use a mesh with convex cells there."}
 
 
@@ -54,28 +47,15 @@ class Samples(NamedTuple):
         inside, in_concave, in_hollow: The first sum with a point inside any cell, inside one that
             is not convex, and inside one that is not star-shaped. On a cell's boundary the value
             is the exact trace, so such points do not count.
-        in_sliver: The first with a point inside a thin triangle of a plate's companion.
     """
 
     factors: Factors
     inside: Witness
     in_concave: Witness
     in_hollow: Witness
-    in_sliver: Witness
 
 
-def _in_slivers(elements: Elements, located: Located) -> Bools:
-    """Which points lie where a C1 companion carries a short edge's slope far into the cell."""
-    if not elements.family.companion_is_split:
-        return np.zeros(len(located.simplices), dtype=bool)
-    corners = elements.topology.nodes[elements.topology.simplices[located.simplices]]
-    sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-    is_inside = (located.coordinates > _ON_EDGE).all(axis=1)
-    return is_inside & (sides.min(axis=1) < _SLIVER * sides.max(axis=1))
-
-
-def _witnesses(elements: Elements, located: Located, rows: Ints, weights: Floats) -> list[Witness]:
-    topology, slivers = elements.topology, _in_slivers(elements, located)
+def _witnesses(topology: Topology, located: Located, rows: Ints, weights: Floats) -> list[Witness]:
     cells, near = topology.simplex_cells[located.simplices], located.coordinates < _ON_EDGE
     inside = weights != 0
     if (near.any(axis=1) & ~topology.shapes.convex[cells]).any():
@@ -83,7 +63,7 @@ def _witnesses(elements: Elements, located: Located, rows: Ints, weights: Floats
             near.sum(axis=1) < topology.dim
         )
     found = []
-    for wanted in (True, ~topology.shapes.convex[cells], ~topology.star_shaped[cells], slivers):
+    for wanted in (True, ~topology.shapes.convex[cells], ~topology.star_shaped[cells]):
         which = np.flatnonzero(inside & wanted)
         which = which[rows[which] == rows[which].min(initial=np.iinfo(np.int64).max)]
         first = (
@@ -101,12 +81,12 @@ def _sample(elements: Elements, rule: Rule, located: Located) -> Samples:
     The value at a point is that of J v, or else the mean of the projections in the cells that
     touch it.
     """
-    parts = elements.family.value_size
+    topology, parts = elements.topology, elements.family.value_size
     rows, weights = (located.route.send(a[located.found]) for a in (rule.rows, rule.weights))
     product = Product(rule.size * parts, elements.dofmap.numbering.size)
     add = through_companion if elements.family.has_local_values else through_projection
     add(elements, located, rows, weights, product)
-    return Samples(product.factors(), *_witnesses(elements, located, rows, weights))
+    return Samples(product.factors(), *_witnesses(topology, located, rows, weights))
 
 
 class Sampled(ComponentwiseSet):
@@ -260,7 +240,6 @@ class Sampled(ComponentwiseSet):
         if samples is None or not family.is_virtual:
             return
         doubts = [(samples.in_hollow, _HOLLOW + _MENDS[space.mesh.dim])]
-        doubts += [(samples.in_sliver, _BESIDE_SHORT_EDGE)] if self.is_pointwise else []
         for witness, convex in ((samples.in_concave, False), (samples.inside, True)):
             if self.is_pointwise and (doubt := family.doubt_about_point_loads(convex)):
                 doubts.append((witness, f". {doubt}"))

@@ -6,6 +6,7 @@ from typing import Any
 from vemx.forms.assembly import fill
 from vemx.forms.blocks import BlockVectorAssembler
 from vemx.forms.discretisation import read_block_system, read_matrix
+from vemx.forms.stabilization.forces import LeakingForces
 from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.forms.terms import Terms
 from vemx.solvers.budget import Balanced
@@ -70,6 +71,7 @@ class LinearProblem(Balanced):
             warn_of_frozen_copies(function, *forms)
         diagonal = self.bilinear_blocks.diagonal()
         self._oscillations = {field: Oscillations(terms) for field, terms in diagonal.items()}
+        self._forces = LeakingForces.by_field(self.bilinear_blocks, self.linear_blocks)
         self._load = BlockVectorAssembler(self.linear_blocks)
         self._system = System.of(
             self.bilinear_blocks,
@@ -115,4 +117,6 @@ class LinearProblem(Balanced):
         layout.scatter(system.held.impose(x, values), self.functions)
         for field, oscillations in self._oscillations.items():
             oscillations.check(self.functions[field], system.fixed[layout.slices[field]])
+        for field, forces in self._forces.items():
+            forces.check(self.functions[field])
         return self.u

@@ -12,6 +12,7 @@ from vemx.arrays import Floats
 from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.blocks import BlockMatrixAssembler, BlockVectorAssembler
 from vemx.forms.discretisation import read_block_residual, read_matrix
+from vemx.forms.stabilization.forces import LeakingForces
 from vemx.forms.stabilization.oscillation import Oscillations
 from vemx.forms.terms import Terms
 from vemx.parallel import anywhere, summed
@@ -111,6 +112,9 @@ class NonlinearProblem(Balanced):
             field: Oscillations(terms, self.functions[field])
             for field, terms in self.bilinear_blocks.diagonal().items()
         }
+        self._forces = LeakingForces.by_field(
+            self.bilinear_blocks, self.residual_blocks, self.functions
+        )
         self._x, self.b = self.A.createVecs()
         self._step = self._x.duplicate()
         self._error: Exception | None = None
@@ -337,4 +341,6 @@ class NonlinearProblem(Balanced):
         system.warn_of_imbalance(self._x.array_r, lambda _: self._imbalance)
         for field, oscillations in self._oscillations.items():
             oscillations.check(self.functions[field], system.fixed[layout.slices[field]])
+        for field, forces in self._forces.items():
+            forces.check(self.functions[field])
         return self.u

@@ -138,7 +138,7 @@ class System:
         if self._scaled or self._P or self.solver.getPC().getType() not in MULTIGRID:
             return False
         terms = self._assembler.blocks.only()
-        return self.space.family.condensable_dofs > 0 and not terms.over("dS")
+        return self.space.family.condensable_dofs > 0 and not terms.joins_cells
 
     def _nest(self) -> PETSc.KSP:
         """Move the preconditioner into another, which scales or eliminates moments around it."""

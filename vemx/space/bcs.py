@@ -18,7 +18,7 @@ from vemx.space.function import Function
 from vemx.space.functionspace import Component, FunctionSpace, check_space
 from vemx.space.interpolation import Interpolant
 from vemx.space.selection import Dofs, check_origin, component_of, select, supports_in, whole_space
-from vemx.space.supports import check_derivatives, simple_support, value_dofs
+from vemx.space.supports import check_derivatives, simple_support, value_dofs, warn_of_lost_ties
 
 
 def boundary_dofs(
@@ -114,6 +114,8 @@ class DirichletBC:
         self._supports = supports_in(dofs)
         self.ties = [support.ties(space, chosen) for support in self._supports]
         self.has_ties = any(support.has_ties for support in self._supports)
+        if space.sobolev == 2:
+            warn_of_lost_ties(space, chosen, self.ties)
         self.supported = np.zeros((space.topology.facets.num_owned, size), dtype=bool)
         for support in self._supports:
             self.supported |= support.facets(space, numbering.update(chosen))

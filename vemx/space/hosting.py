@@ -19,7 +19,8 @@ _MOST_KEPT = 4
 _maps: WeakKeyDictionary[Elements, dict[bytes, sparse.coo_array]] = WeakKeyDictionary()
 
 
-def _map_of_one_block(V: FunctionSpace, held: Bools) -> sparse.coo_array:
+def map_of_one_block(V: FunctionSpace, held: Bools) -> sparse.coo_array:
+    """`Family.into_host`, which is kept for a few masks of prescribed facets."""
     kept, key = _maps.setdefault(V.elements, {}), held.tobytes()
     if key not in kept:
         if len(kept) == _MOST_KEPT:
@@ -35,7 +36,7 @@ def host_matrix(V: FunctionSpace, bcs: Sequence[DirichletBC] = ()) -> sparse.coo
     if bcs:
         held[: facets.num_owned] = prescribed_facets(V, bcs)
         facets.update(held)
-    blocks = [_map_of_one_block(V, column) for column in held.T]
+    blocks = [map_of_one_block(V, column) for column in held.T]
     if size == 1:
         return blocks[0]
     entries = [(b.data, b.row * size + c, b.col * size + c) for c, b in enumerate(blocks)]

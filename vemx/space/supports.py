@@ -124,6 +124,30 @@ def _warn_of_curves(space: FunctionSpace, slight: Ints) -> None:
         )
 
 
+def warn_of_lost_ties(space: FunctionSpace, chosen: Bools, ties: list[tuple[Ints, Floats]]) -> None:
+    """Warn of a boundary edge whose ends hold the value, but one of them no slope. Collective.
+
+    That is what remains of a slanted support in a plain array. ``chosen`` is (local dofs, blocks).
+    """
+    topology, held = space.topology, chosen.copy()
+    for pairs, _ in ties:
+        held.ravel()[pairs] = True
+    space.dofmap.numbering.update(held)
+    ends = topology.closure(1, topology.boundary_facets)[0]
+    values = space.dofmap.first[0][ends]
+    is_loose = held[values].all(axis=0) & ~(held[values + 1] | held[values + 2])
+    places = topology.points[ends[is_loose.any(axis=2)]]
+    if found := topology.comm.allreduce(sorted(places.tolist())[:1]):
+        warn(
+            topology.comm,
+            f"The condition holds the boundary at vertices such as "
+            f"{format_point(np.array(min(found)))}, but not the slope along it, so the edges sag "
+            "between them. A simple support loses its directions in np.asarray and in a list of "
+            "numbers. Pass the array from boundary_dofs as it is, or join such arrays with "
+            "np.concatenate.",
+        )
+
+
 def simple_support(
     space: FunctionSpace, vertices: Ints, edges: Ints, component: int | None, angle: float | None
 ) -> tuple[Ints, Support]:

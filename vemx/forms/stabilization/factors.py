@@ -86,6 +86,11 @@ class Coefficients:
         share = (a / mean) * (d / mean) - coupling * coupling
         return share.apply("GT", 0).choose(mean * share, 0)
 
+    def conductivity_tensor(self) -> list[list[Node]]:
+        """The inverse of the R in R u . v, times its determinant."""
+        a, b, c, d = (self._entry(i, (), j, ()) for i, j in np.ndindex(2, 2))
+        return [[d, ZERO - b], [ZERO - c, a]]
+
     def diffusion_tensor(self, c: int) -> list[list[Node]]:
         """The A of A grad(u) . grad(v), for one component."""
         return [[self._entry(c, i, c, j) for j in self._axes] for i in self._axes]

@@ -24,6 +24,15 @@ TRIANGLES_LOCK, TRACE_LOCKS = 10.0, 50.0
 ANISOTROPY = 200.0
 #: Beyond this ratio the lesser eigenvalue is zero, as in a part of a form that is assembled alone.
 _DEGENERATE = 1e14
+#: By whether the space has a gradient: what is anisotropic, its harm, and the cells that escape it.
+_ANISOTROPIC = {
+    True: (
+        "diffusion",
+        "the solution may lock, and vary far too little across that direction",
+        "cells",
+    ),
+    False: ("conductivity", "the flux or the head may be far off", "quadrilaterals"),
+}
 
 
 def principal_axes(fields: Fields, tensor: list[list[Node]]) -> tuple[Floats, Floats]:
@@ -42,7 +51,9 @@ class Limits:
     def __init__(self, terms: Terms) -> None:
         self._terms, self._space, self._topology = terms, terms.spaces[0], terms.topology
         self._fields = Fields(terms.topology, terms.roots, terms.form.gradient)
-        self._pending = [self._locking, self._hourglass, self._anisotropy, self._flat_cells]
+        self._pending = [self._anisotropy]
+        if self._space.family.has_gradient:
+            self._pending = [self._locking, self._hourglass, self._anisotropy, self._flat_cells]
         choice = terms.form.stabilization
         self._choice = choice if follows_form(choice) and not Place().written_pairs(terms) else None
 
@@ -62,10 +73,7 @@ class Limits:
 
     def check(self) -> None:
         """Warn of what the current coefficients call for. Collective."""
-        family = self._space.family
-        if family.max_derivative != 1 or not family.has_gradient:
-            return
-        if self._space != self._terms.spaces[1]:
+        if self._space.family.max_derivative != 1 or self._space != self._terms.spaces[1]:
             return
         self._fields.refresh()
         for test in list(self._pending):
@@ -136,36 +144,36 @@ class Limits:
                 )
         return None
 
-    def _anisotropy(self) -> str | None:
-        coefficients, degree, owned = (
-            self._coefficients,
-            self._space.degree,
-            self._topology.cells.num_owned,
-        )
+    def _conductivities(self) -> list[tuple[list[list[Node]], Node]]:
+        """The diffusion tensors, or that of Darcy's law, each with the speed of its advection."""
+        coefficients = self._coefficients
+        if not self._space.family.has_gradient:
+            return [(coefficients.conductivity_tensor(), ZERO)]
         elastic = {c for group in coefficients.displacements for c in group}
-        for c in (c for c in coefficients.components if self._choice and c not in elastic):
-            tensor = coefficients.diffusion_tensor(c)
+        diffusing = (c for c in coefficients.components if c not in elastic)
+        return [(coefficients.diffusion_tensor(c), coefficients.speed(c)) for c in diffusing]
+
+    def _anisotropy(self) -> str | None:
+        family, owned = self._space.family, self._topology.cells.num_owned
+        for tensor, speed in self._conductivities() if self._choice else ():
             entries = ((i == j, node) for i, row in enumerate(tensor) for j, node in enumerate(row))
             if all(node is (tensor[0][0] if diagonal else ZERO) for diagonal, node in entries):
                 continue
             sizes, weakest = (array[:owned] for array in principal_axes(self._fields, tensor))
-            ratios, (advection,) = (
-                _ratio(sizes[:, -1], sizes[:, 0]),
-                self._values(DIAMETER * coefficients.speed(c)),
-            )
+            ratios, (advection,) = _ratio(sizes[:, -1], sizes[:, 0]), self._values(DIAMETER * speed)
+            # A flux is as good as the gradient of a function of the next degree.
+            borne = ANISOTROPY * 100.0 ** (family.polynomial_degree - 1)
             # Where advection is as strong as the diffusion, that is streamline diffusion.
-            strong = (ratios > ANISOTROPY * 100.0 ** (degree - 1)) & (
-                advection < sizes.mean(axis=1)
-            )
+            strong = (ratios > borne) & (advection < sizes.mean(axis=1))
             if strong.any():
                 strong &= ~self._lie_in_layers(weakest, ratios)
             if ratio := self._largest(ratios, strong, 0.05):
-                needed = 1 + int(np.ceil(np.log(ratio / ANISOTROPY) / np.log(100)))
+                needed = family.degree + int(np.ceil(np.log(ratio / borne) / np.log(100)))
+                subject, harm, cells = _ANISOTROPIC[family.has_gradient]
                 return (
-                    f"The diffusion is strongly anisotropic: up to {ratio:.3g} times as large in "
-                    f"one direction as in the other. At degree {degree} the solution may lock, and "
-                    f"vary far too little across that direction. Use degree {needed}, or cells "
-                    "whose edges follow it."
+                    f"The {subject} is strongly anisotropic: up to {ratio:.3g} times as large in "
+                    f"one direction as in the other. At degree {family.degree} {harm}. Use degree "
+                    f"{needed}, or {cells} whose edges follow it."
                 )
         return None
 
@@ -188,14 +196,18 @@ class Limits:
         return None
 
     def _lie_in_layers(self, direction: Floats, ratios: Floats) -> Bools:
-        """Which owned cells have all their vertices at two heights along a direction."""
+        """Which owned cells have all their vertices at two heights along a direction.
+
+        For a flux no triangle counts, since what spreads from its apex must cross the layers.
+        """
         topology, (offsets, vertices) = self._topology, self._topology.incidence(0)
         starts, cells = offsets[: len(ratios)], rows_of(offsets[: len(ratios) + 1])
         relative = topology.points[vertices[: len(cells)]] - topology.shapes.centroid[cells]
         heights = (relative * direction[cells]).sum(axis=1)
         low, high = np.minimum.reduceat(heights, starts), np.maximum.reduceat(heights, starts)
         gaps = np.maximum.reduceat(np.minimum(heights - low[cells], high[cells] - heights), starts)
-        return gaps * np.sqrt(ratios) <= high - low
+        suits = (np.diff(offsets[: len(ratios) + 1]) > 3) | self._space.family.has_gradient
+        return suits & (gaps * np.sqrt(ratios) <= high - low)
 
 
 def _ratio(large: Floats, small: Floats) -> Floats:
