@@ -48,7 +48,7 @@ def test_invert_finds_a_mode(capfd, tmp_path):
     command = "invert cube.vtu readings.csv --z=-depth --noise 1e-4 --probe .5 .5 .5 --plot f.png"
     assert main([*command.split(), "--source-degree", "2"]) == 0
     label, value = next(
-        line.rsplit(maxsplit=1) for line in capfd.readouterr().out.splitlines() if "(" in line
+        line.rsplit(maxsplit=1) for line in capfd.readouterr().out.splitlines() if "source(" in line
     )
     assert (label, float(value)) == ("source(0.5, 0.5, 0.5)", pytest.approx(1, abs=0.15))
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")

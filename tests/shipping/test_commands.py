@@ -284,7 +284,7 @@ def test_bad_arguments(refused, command, words):
         ("solve absent.off -o .", "is a folder"),
         ("solve absent.off -o square.off/u.vtu", "square.off is not a folder"),
         pytest.param(f"solve absent.off -o {'u' * 300}.vtu", "too long", id="long name"),
-        ("mesh convert absent.off out.msh", ".vtu or .off"),
+        ("mesh convert absent.off out.msh", ".h5 or .off"),
     ],
 )
 def test_bad_input(refused, command, words):

@@ -6,13 +6,13 @@ from vemx.arrays import Ints, format_point
 from vemx.errors import option
 from vemx.mesh.boxes import bounds_of
 from vemx.mesh.data import MeshData
-from vemx.mesh.seams import CONTACT, NARROW, _FreeEdges
+from vemx.mesh.seams import CONTACT, NARROW, FreeEdges
 from vemx.mesh.shapes import Shapes
 
 
 def gap_doubts(data: MeshData, shapes: Shapes, corners: Ints) -> list[str]:
     """A warning if the middle of a free edge, which leaves one of ``corners``, nearly meets one."""
-    free = _FreeEdges(data, shapes, corners)
+    free = FreeEdges(data, shapes, corners)
     middles = free.origin + free.tangent / 2
     own, other = free.tree.query(bounds_of(middles[:, None]))
     along, depth = free.coordinates(other, middles[own])

@@ -32,7 +32,7 @@ CONTACT = 1e-4
 NARROW = 3e-3
 
 
-class _FreeEdges:
+class FreeEdges:
     """The geometry of the edges that leave some corners."""
 
     def __init__(self, data: MeshData, shapes: Shapes, corners: Ints) -> None:
@@ -82,7 +82,7 @@ def merged(data: MeshData, first: Ints, second: Ints) -> MeshData:
     return replace(data, corners=lowest[labels[data.corners]])
 
 
-def _repeated_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints]:
+def _repeated_vertices(data: MeshData, free: FreeEdges) -> tuple[Ints, Ints]:
     """Pairs of different vertices in one place."""
     reach = np.full(len(data.points), np.inf)
     np.minimum.at(reach, free.starts, free.scale)
@@ -96,7 +96,7 @@ def _repeated_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints]:
     return free.starts[i[near]], free.starts[j[near]]
 
 
-def _facing_vertices(data: MeshData, free: _FreeEdges) -> tuple[Ints, Ints, Floats, Floats]:
+def _facing_vertices(data: MeshData, free: FreeEdges) -> tuple[Ints, Ints, Floats, Floats]:
     """Vertices next to the inside of a free edge, from which a free edge runs back along it.
 
     Returns:
@@ -137,7 +137,7 @@ def inserted(data: MeshData, corners: Ints, vertices: Ints, along: Floats) -> Me
     return replace(result, corners=np.insert(data.corners, corners[order] + 1, vertices[order]))
 
 
-def _still_free_corners(data: MeshData, free: _FreeEdges) -> Ints:
+def _still_free_corners(data: MeshData, free: FreeEdges) -> Ints:
     """The corners of formerly free edges that are still free after vertices were merged."""
     starts, ends, count = data.corners[free.corners], data.ends[free.corners], len(data.points)
     return free.corners[~np.isin(starts * count + ends, ends * count + starts)]
@@ -156,7 +156,7 @@ def crack_doubt(points: Floats, first: Ints, second: Ints) -> str:
 
 def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sewn:
     """Join the cells whose free edges, which leave ``corners``, lie against each other."""
-    free, sewn = _FreeEdges(data, shapes, corners), Sewn(data)
+    free, sewn = FreeEdges(data, shapes, corners), Sewn(data)
     first, second = _repeated_vertices(data, free)
     on_crack = np.zeros(len(data.points), dtype=bool)
     shares_no_vertex = len(corners) == len(data.corners) and np.bincount(data.corners).max() == 1
@@ -164,7 +164,7 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
         sewn.data = merged(data, first, second)
         sewn.welded = len(np.unique(data.corners)) - len(np.unique(sewn.data.corners))
         data = sewn.data
-        free = _FreeEdges(data, shapes, _still_free_corners(data, free))
+        free = FreeEdges(data, shapes, _still_free_corners(data, free))
     elif len(first):
         on_crack[first] = on_crack[second] = True
         if weld is None:
@@ -192,7 +192,7 @@ def sew(data: MeshData, shapes: Shapes, corners: Ints, weld: bool | None) -> Sew
     return sewn
 
 
-def _along_cracks(free: _FreeEdges, edges: Ints, vertices: Ints, on_crack: Bools) -> Bools:
+def _along_cracks(free: FreeEdges, edges: Ints, vertices: Ints, on_crack: Bools) -> Bools:
     """Which pairs of an edge and a facing vertex belong to a cut that has a repeated vertex."""
     first = np.concatenate([free.starts[edges], free.ends[edges]])
     count = len(on_crack)
@@ -242,7 +242,7 @@ def check_overlap(data: MeshData, shapes: Shapes, corners: Ints) -> None:
     """
     if len(corners) == 0:
         raise MeshError("The cells overlap: they close up without a boundary. Is the mesh 3D?")
-    free = _FreeEdges(data, shapes, corners)
+    free = FreeEdges(data, shapes, corners)
     i, j = free.tree.query(free.boxes)
     i, j = i[i < j], j[i < j]
     slack = CONTACT * np.maximum(free.scale[i], free.scale[j]) + free.rounding
