@@ -57,6 +57,7 @@ def page(name: str, until: str) -> dict[str, Any]:
     """The variables of a page, after its first block of code that holds the text ``until``."""
     names: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        Path("demos").symlink_to(DOCS.parent / "demos")
         for code in re.findall(r"```python\n(.*?)```", (DOCS / name).read_text(), re.DOTALL):
             exec(code, names)
             if until in code:
@@ -205,6 +206,39 @@ def adapted() -> Figure:
     return figure
 
 
+def meshes(by_title: dict[str, vemx.Mesh], height: float) -> Figure:
+    """A row of meshes."""
+    figure, axes = panels(list(by_title), height)
+    for ax, mesh in zip(axes, by_title.values(), strict=True):
+        vemx.plot(mesh, ax)
+        if legend := ax.get_legend():
+            legend.remove()
+    return figure
+
+
+def cell_types() -> Figure:
+    """The patterns that fill a rectangle."""
+    kinds = ("quadrilateral", "triangle", "hexagon", "nonconvex", "distorted")
+    return meshes({kind: vemx.create_unit_square(COMM, 5, 5, kind) for kind in kinds}, 2.1)
+
+
+def voronoi_meshes() -> Figure:
+    """Voronoi meshes of an outline, of a map, and with a given size."""
+    names = page("making-meshes.md", "radial = ")
+    return meshes({name: names[name] for name in ("holed", "mapped", "radial")}, 2.6)
+
+
+def refined_meshes() -> Figure:
+    """The results of refining and of agglomerating."""
+    names = page("making-meshes.md", "coarse = ")
+    return meshes({name: names[name] for name in ("uniform", "local", "coarse")}, 3.2)
+
+
+def head() -> Figure:
+    """A plot with contours, arrows, lines and points."""
+    return page("output.md", "contours=")["ax"].figure
+
+
 def save(figure: Figure, name: str) -> None:
     """Write a PNG file with a palette, which makes it several times smaller."""
     for ax in figure.axes:
@@ -216,7 +250,20 @@ def save(figure: Figure, name: str) -> None:
     picture.save(DOCS / "images" / f"{name}.png", optimize=True)
 
 
-FIGURES = (dofs, projection, fans, stabilisation, upwinding, modes, cavity, adapted)
+FIGURES = (
+    dofs,
+    projection,
+    fans,
+    stabilisation,
+    upwinding,
+    modes,
+    cavity,
+    adapted,
+    cell_types,
+    voronoi_meshes,
+    refined_meshes,
+    head,
+)
 
 if __name__ == "__main__":
     by_name = {draw.__name__: draw for draw in FIGURES}
