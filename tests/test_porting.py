@@ -65,6 +65,21 @@ def test_lines_that_name_the_vemx_call(line, tmp_path):
         eval(line, globals() | names)
 
 
+def test_the_errors_that_the_manual_quotes_from_dolfinx_and_ufl(tmp_path):
+    V, _, _ = arguments(vemx.create_unit_square(MPI.COMM_SELF, 2, 2), 1)
+    Q = fem.functionspace(V.mesh.triangulation, ("Lagrange", 1))
+    uh, q = vemx.Function(V), fem.Function(Q)
+    with pytest.raises(ValueError, match="The truth value of an array"):
+        q.interpolate(uh**2)
+    with pytest.raises(ValueError, match="Expected a number"):
+        uh.interpolate(fem.Expression(q, Q.element.interpolation_points))
+    with (
+        io.VTKFile(MPI.COMM_SELF, tmp_path / "u.pvd", "w") as file,
+        pytest.raises(NotImplementedError, match="Cannot take length of non-vector expression"),
+    ):
+        file.write_function(uh)
+
+
 @pytest.mark.parallel
 def test_a_load_is_compiled_although_the_cache_cannot_be_written(comm, folder, monkeypatch):
     if comm.rank == 0:
