@@ -246,7 +246,7 @@ def save(figure: Figure, name: str) -> None:
             ax.set_title(ax.get_label())
     buffer = io.BytesIO()
     figure.savefig(buffer, dpi=100, bbox_inches="tight")
-    picture = Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    picture = Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MEDIANCUT)
     picture.save(DOCS / "images" / f"{name}.png", optimize=True)
 
 
