@@ -11,13 +11,13 @@
 # ---
 
 # %% [markdown]
-# # First steps
+# # First steps: meshes, a solve, and its error
 #
-# Virtual elements are finite elements on arbitrary polygons. We solve
+# Virtual elements are finite elements on arbitrary polygons. In a domain $\Omega$ we solve
 #
 # $$-\Delta u = f \ \text{ in } \Omega, \qquad u = g \ \text{ on } \partial\Omega,$$
 #
-# look inside one cell, and measure how fast the error falls. If you know DOLFINx, you know nearly
+# on three kinds of mesh, and measure how fast the error falls. If you know DOLFINx, you know nearly
 # all of the code.
 
 # %%
@@ -38,7 +38,7 @@ output.mkdir(exist_ok=True)
 # %% [markdown]
 # ## Meshes
 #
-# Cells may have any number of edges and need not be convex. A hanging node is one more vertex.
+# Cells may have any number of edges, and need not be convex.
 
 # %%
 meshes = {
@@ -54,6 +54,11 @@ if comm.rank == 0:
     figure.savefig(output / "meshes.png")
 
 # %% [markdown]
+# Each Voronoi cell on the left is the region that is nearest to one of 64 points. The cells in the
+# middle are not convex. On the right, only some squares were split. That leaves a *hanging node* in
+# the side of a whole neighbour, which simply becomes a polygon with one more vertex. The colours
+# mark the four sides, which boundary conditions can name.
+#
 # ## A solve
 #
 # We choose the solution, and let UFL work out its $f$. The weak form is that of finite elements:
@@ -85,17 +90,20 @@ if comm.rank == 0:
     print(f"u(0.3, 0.7) = {value:.5f}, exactly {np.sin(1.5) * np.cos(2.1):.5f}")
 
 # %% [markdown]
+# With 64 cells of degree 3 the wave looks smooth, although the picture shows a separate polynomial
+# in each cell.
+#
 # ## What is virtual
 #
-# Inside a cell the basis functions solve a PDE themselves, and nobody computes them. Their dofs are
-# values on the edges and moments in the cell, and these suffice to project a function and its
-# gradient onto polynomials. The form becomes
+# Inside a cell the basis functions are not polynomials, and nobody computes them. vemx holds only
+# their *degrees of freedom*, or dofs: values on the edges, and integrals over the cell. These
+# suffice to find the nearest polynomial of the space's degree $k$, which is called the
+# *projection*. Forms and pictures use the projection in place of the function. [VEM in ten
+# minutes](../docs/vem.md) explains this with drawings.
 #
-# $$a_h(u, v) = \sum_P \int_P \Pi_{k-1} \nabla u \cdot \Pi_{k-1} \nabla v
-#   + S_P(u - \Pi^\nabla_k u,\ v - \Pi^\nabla_k v),$$
-#
-# where the stabilisation $S_P$ holds down what the projections miss. The projections keep
-# polynomials as they are, so a polynomial solution of degree $k$ comes out exactly.
+# The projection of a polynomial is that polynomial. We check this on one cell, where `dof_matrix`
+# takes a cubic to its dofs and `l2_projection` takes them back. It follows that a cubic solution
+# comes out exactly, on all three meshes.
 
 # %%
 cell = uh.function_space.local(0)
@@ -107,7 +115,9 @@ for mesh in meshes.values():
 # %% [markdown]
 # ## Convergence
 #
-# For a smooth solution the error falls like $h^k$ in $H^1$ and like $h^{k+1}$ in $L^2$.
+# Let $h$ be the diameter of the largest cell. For a smooth solution the error of the values (the
+# $L^2$ norm) falls like $h^{k+1}$, and that of the gradient (the $H^1$ norm) like $h^k$. These
+# exponents are called the rates.
 
 # %%
 levels = [vemx.create_unit_square(comm, n, n, "nonconvex") for n in (5, 10, 20)]
@@ -119,10 +129,14 @@ for k in (1, 2, 3):
 
 table = vemx.convergence_table(levels, errors)
 for k in (1, 2, 3):
-    assert abs(table.fitted_rate(f"H1, k = {k}") - k) < 0.15
-    assert abs(table.fitted_rate(f"L2, k = {k}") - (k + 1)) < 0.2
+    assert abs(table.fitted_rate(f"H1, k = {k}") - k) < 0.1
+    assert abs(table.fitted_rate(f"L2, k = {k}") - (k + 1)) < 0.1
 
 ax = table.plot()
 if comm.rank == 0:
     ax.figure.savefig(output / "convergence.png")
     print(table)
+
+# %% [markdown]
+# Both axes are logarithmic, so the slope of each line is its rate. The rates are those of finite
+# elements of the same degree, although the cells are not convex.

@@ -11,11 +11,15 @@
 # ---
 
 # %% [markdown]
-# # An insulated pipe: from a Gmsh geometry to polygons
+# # An insulated pipe: materials and boundary conditions
 #
-# Hot water runs through a plastic pipe in a jacket of foam. How much heat does it lose? We mesh a
-# quarter of the cross-section with Gmsh, merge the triangles into a few polygons that keep the
-# round borders, and compare with the textbook formula.
+# Hot water runs through a plastic pipe in a jacket of foam. How much heat does it lose? With the
+# conductivity $\kappa$ of each material, the temperature $T$ solves
+#
+# $$-\operatorname{div}(\kappa \nabla T) = 0.$$
+#
+# We mesh a quarter of the cross-section with Gmsh, merge the triangles into a few polygons that
+# keep the round borders, and compare with the textbook formula.
 
 # %%
 from pathlib import Path
@@ -41,7 +45,8 @@ water, air = 80.0, 20.0  # degrees Celsius
 # %% [markdown]
 # ## The geometry
 #
-# Physical groups name the materials and the parts of the boundary. Only rank 0 needs the model.
+# Gmsh's *physical groups* name the materials and the parts of the boundary. If you have a mesh file
+# already, `vemx.read_mesh("pipe.msh")` takes the place of this step.
 
 # %%
 if comm.rank == 0:
@@ -66,10 +71,9 @@ if comm.rank == 0:
     gmsh.finalize()
 
 # %% [markdown]
-# ## Agglomeration
+# ## Merging triangles into polygons
 #
-# A polygon may have any number of edges, so a coarse mesh can follow the circles as closely as the
-# fine one. No polygon crosses from one material into the other, and the groups carry over.
+# `agglomerate` merges neighbouring cells, here into about 40 polygons. The groups carry over.
 
 # %%
 mesh = vemx.agglomerate(triangles, 40)
@@ -83,11 +87,15 @@ if comm.rank == 0:
     figure.savefig(output / "pipe_meshes.png")
 
 # %% [markdown]
+# A polygon may have any number of edges, so the coarse mesh follows the circles as closely as the
+# fine one. No polygon crosses from one material into the other.
+#
 # ## Three kinds of boundary condition
 #
-# The temperature solves $-\operatorname{div}(\kappa \nabla T) = 0$. The water fixes $T$
-# (Dirichlet). The jacket gives off $-\kappa\, \partial_n T = \beta\, (T - T_\text{air})$ (Robin).
-# By symmetry no heat crosses the straight sides (Neumann), which needs no term.
+# The water fixes $T$ on the inner arc (a Dirichlet condition). On the outer arc the jacket gives
+# off the heat $-\kappa\, \partial_n T = \beta\, (T - T_\text{air})$, where $\beta$ is `transfer` (a
+# Robin condition). By symmetry no heat crosses the straight sides (a Neumann condition), which
+# needs no term.
 
 # %%
 tag = {name: number for name, (_, number) in mesh.physical_groups.items()}
@@ -106,7 +114,8 @@ vemx.write(output / "pipe.vtu", Th)
 # %% [markdown]
 # ## The check
 #
-# In each layer $T$ is linear in $\ln r$, and the layers act as resistances in series:
+# In each layer $T$ is linear in the logarithm of the radius $r$. The layers act as resistances in
+# series, and the loss for each metre of pipe is
 #
 # $$q = \frac{T_\text{water} - T_\text{air}}{R}, \qquad
 #   2\pi R = \frac{\ln(r_1 / r_0)}{\kappa_0} + \frac{\ln(r_2 / r_1)}{\kappa_1}
@@ -133,3 +142,7 @@ right.legend()
 if comm.rank == 0:
     figure.savefig(output / "pipe_temperature.png")
     print(f"Heat loss: {loss:.3f} W/m computed, {exact_loss:.3f} W/m exact")
+
+# %% [markdown]
+# The temperature falls little in the plastic and steeply in the foam. The curve has a kink where
+# the two meet, and the computed values follow it because the cells' edges lie on that circle.

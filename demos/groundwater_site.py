@@ -13,9 +13,14 @@
 # %% [markdown]
 # # A well field, from a map to a water budget
 #
-# Two wells pump from a made-up valley with a lake and a river. How far does the water level fall
-# in them, and where does their water come from? The site is a GeoJSON file of named features, in
-# UTM coordinates. Lengths are in metres, and times in days.
+# Two wells pump from a made-up valley with a lake and a river. How far does the water level fall in
+# them, and where does their water come from? That level is called the head $h$, and it solves
+#
+# $$-\operatorname{div}(T \nabla h) = R + \text{wells} + \text{river}.$$
+#
+# The transmissivity $T$ says how easily the ground carries water, and the recharge $R$ is the rain
+# that seeps in. The site is a GeoJSON file of named features, in UTM coordinates. Lengths are in
+# metres, and times in days.
 
 # %%
 from pathlib import Path
@@ -59,10 +64,10 @@ tag = {name: number for name, (_, number) in mesh.physical_groups.items()}
 # %% [markdown]
 # ## The flow
 #
-# The head $h$ solves $-\nabla \cdot (T \nabla h) = R$, with the recharge $R$. The transmissivity
 # $T$ is 200 m²/day in the sand, 2,000 in the gravel and 0.2 in the clay. The lake holds the head at
 # 303.8 m, water seeps in from the hills in the west, and the other sides are closed. Each metre of
-# the river gives $C (301 - h)$ to the ground, with $C = 2$ m/day. The wells have a radius of 0.2 m.
+# the river gives $C (301 - h)$ to the ground, with $C = 2$ m/day, and the measure `dl` integrates
+# along it. The wells have a radius of 0.2 m.
 
 # %%
 V = vemx.functionspace(mesh, ("VEM", 2))
@@ -106,6 +111,10 @@ if comm.rank == 0:
 vemx.write(output / "groundwater_site.gpkg", head)
 
 # %% [markdown]
+# The water flows from the hills and the white lake down to the river, and each well draws a cone
+# into the head. In the gravel, the large red outline, the head is nearly level and the cone of W1
+# is shallow. In the clay, the small one, the rain cannot drain and builds a mound.
+#
 # ## Checks
 #
 # The known flows must be what the map's areas and lengths give, and the lake and the river must

@@ -11,11 +11,15 @@
 # ---
 
 # %% [markdown]
-# # A moving heat source
+# # A moving heat source: time steps
 #
-# A torch of power $q$ circles over an insulated plate:
-# $\partial_t u - \kappa \Delta u = q\,\delta_{c(t)}$. The mesh knows nothing of its path. As the
-# load is $v \mapsto q\,Jv(c)$, it changes continuously when the torch passes from cell to cell.
+# A torch of power $q$ circles over an insulated plate. With the diffusivity $\kappa$ and the
+# torch's place $c(t)$, the temperature $u$ starts from zero and solves
+#
+# $$\partial_t u - \kappa \Delta u = q\,\delta_{c(t)}.$$
+#
+# The mesh knows nothing of the path. The load acts on the [companion](rough_loads.py) $Jv$ of the
+# test function, so it changes continuously when the torch passes from cell to cell.
 
 # %%
 from pathlib import Path
@@ -44,8 +48,9 @@ def path(t):
 # %% [markdown]
 # ## One step
 #
-# Crank-Nicolson takes the diffusion and the torch at the middle of the step. The torch's place is a
-# Constant, which each solve reads anew. Insulated walls need no boundary condition.
+# The Crank-Nicolson scheme takes the diffusion and the torch at the middle of the step. `uh` is the
+# temperature before the step, and `u` the one after it. The torch's place is a Constant, which each
+# solve reads anew. Insulated walls need no boundary condition.
 
 # %%
 mesh = vemx.create_voronoi(comm, 200)
@@ -77,8 +82,9 @@ with vemx.TimeSeries(output / "torch.pvd") as series:
 # %% [markdown]
 # ## Two checks
 #
-# Since $J1 = 1$, the plate holds all the heat that was put in, to round-off. And the exact
-# temperature is a sum of heat kernels, along the path and its mirror images in the walls.
+# The plate must hold all the heat that was put in, to round-off. And the exact temperature is
+# known: it is a sum of Gaussians that spread from each point of the path, and from its mirror
+# images in the walls.
 
 # %%
 heat = vemx.assemble(uh * dx)
@@ -109,3 +115,8 @@ if comm.rank == 0:
     figure.savefig(output / "torch.png")
     print(f"Heat in the plate: {heat:.12f}; put in: {power * duration:.12f}")
     print(f"Largest error of the thermometer, over its largest reading: {error:.2e}")
+
+# %% [markdown]
+# On the left the torch has gone three quarters of the way round the dotted circle, and trails a
+# fading wake. On the right, the thermometer at the marked point follows the exact temperature to
+# within 0.5 % of its largest value.

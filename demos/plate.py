@@ -11,16 +11,17 @@
 # ---
 
 # %% [markdown]
-# # A plate under a point load
+# # Plates under point forces: bending and stretching
 #
-# A thin plate of bending stiffness $D$ carries a force $P$ at the point $c$. Its deflection solves
-# $D \Delta^2 w = P \delta_c$. With the bending moments
-# $M(w) = D\,((1 - \nu) \nabla^2 w + \nu \Delta w\, I)$, the weak form is
-# $\int M(w) : \nabla^2 v = P\, v(c)$.
+# A thin plate of bending stiffness $D$ and Poisson's ratio $\nu$ carries a force $P$ at the point
+# $c$. Its deflection $w$ solves $D \Delta^2 w = P \delta_c$. With the bending moments $M$, the weak
+# form is
 #
-# That needs functions with a continuous slope, which `sobolev=2` gives on any polygons. A virtual
-# function is not known inside a cell, so the load acts on its companion $Jv$, which is. The point
-# $c$ can therefore lie anywhere.
+# $$\int M(w) : \nabla^2 v = P\, v(c), \qquad M(w) = D\,((1 - \nu) \nabla^2 w + \nu \Delta w\, I).$$
+#
+# The second derivatives $\nabla^2$ need functions with a continuous slope, which `sobolev=2` gives
+# on any polygons. The point $c$ can lie anywhere. We bend a slab and a bridge, and then load a disc
+# within its own plane.
 
 # %%
 from pathlib import Path
@@ -29,7 +30,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from mpi4py import MPI
-from ufl import div, dx, grad, inner
+from ufl import div, dx, grad, inner, sym
 
 import vemx
 
@@ -109,11 +110,6 @@ largest = vemx.Function(vemx.functionspace(deck, ("DG", 2)), name="sagging momen
 largest.interpolate(ufl.tr(M) / 2 + ufl.sqrt((M[0, 0] - M[1, 1]) ** 2 / 4 + M[0, 1] ** 2))
 vemx.write(output / "bridge.vtu", bridge.u, largest, resolved=True)
 
-# %% [markdown]
-# The clamped slab leaves its edges level, and sags half as far as the simply supported one. In the
-# bridge the sagging moment peaks under the wheel. For a true point force it is infinite there, so
-# that peak depends on the mesh, while the deflection does not.
-
 # %%
 figure, axes = plt.subplot_mosaic("AB;CC", figsize=(9, 7.5), layout="compressed")
 for wh, key in zip(slabs, "AB", strict=True):
@@ -121,3 +117,89 @@ for wh, key in zip(slabs, "AB", strict=True):
 vemx.plot(largest, axes["C"], points=wheel)
 if comm.rank == 0:
     figure.savefig(output / "plate.png")
+
+# %% [markdown]
+# The clamped slab leaves its edges level, and sags half as far as the simply supported one. In the
+# bridge the sagging moment peaks under the wheel. For a true point force it is infinite there, so
+# that peak depends on the mesh, while the deflection does not.
+#
+# ## A disc between two jaws
+#
+# A force within the plate's plane is a problem of elasticity. The displacement $u$ is a vector, and
+# away from the force its stress $\sigma$ solves
+#
+# $$\operatorname{div} \sigma(u) = 0, \qquad
+#   \sigma(u) = \mu\,(\nabla u + \nabla u^T) + \lambda \operatorname{div} u\, I,$$
+#
+# with Lamé's constants $\mu$ and $\lambda$. In the Brazilian test, two opposite forces squeeze a
+# disc of radius 1. By symmetry a quarter of it will do, which carries half of the upper force. Its
+# straight sides are on rollers: each holds one component of $u$, and leaves the other free. The arc
+# is free, which needs no term.
+
+# %%
+E, nu = 1000.0, 0.3
+mu, lam = E / (2 * (1 + nu)), E * nu / (1 - nu**2)  # Plane stress.
+
+
+def stress(u):
+    return 2 * mu * sym(grad(u)) + lam * div(u) * ufl.Identity(2)
+
+
+angles = np.linspace(0, np.pi / 2, 41)
+outline = [(0, 0), *zip(np.cos(angles), np.sin(angles), strict=True)]
+mesh = vemx.create_voronoi(comm, 200, outline)
+
+V = vemx.functionspace(mesh, ("VEM", 2, (2,)))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a = inner(stress(u), sym(grad(v))) * dx
+
+P, jaw = 10.0, vemx.Points([(0, 1)])
+rollers = [
+    vemx.dirichletbc(0.0, vemx.boundary_dofs(V.sub(i), lambda x, i=i: x[i] < 1e-9), V.sub(i))
+    for i in (0, 1)
+]
+uh = vemx.LinearProblem(a, jaw.as_source((0, -P / 2)), bcs=rollers).solve()
+uh.name = "displacement"
+
+# %% [markdown]
+# Hertz found the exact stress. It is the sum of a radial stress $-2P \cos\theta / (\pi r)$ about
+# each jaw, and the even tension $P / \pi$ that frees the rim. That tension is what splits a brittle
+# disc along its vertical diameter. We compare the stress away from the jaw, and the widening of the
+# disc, which is $P\,(4 / \pi - 1 + \nu) / E$.
+
+# %%
+x = ufl.SpatialCoordinate(mesh)
+exact = P / np.pi * ufl.Identity(2)
+for side in (1, -1):
+    r = x - ufl.as_vector([0, side])
+    exact += 2 * P / np.pi * side * r[1] * ufl.outer(r, r) / inner(r, r) ** 2
+
+far, miss = ufl.conditional(x[1] < 0.7, 1, 0), stress(uh) - exact
+squares = [vemx.assemble(far * inner(s, s) * dx(degree=4)) for s in (miss, exact)]
+error = np.sqrt(squares[0] / squares[1])
+widening, expected = 2 * vemx.Points([(1, 0)])(uh)[0, 0], P * (4 / np.pi - 1 + nu) / E
+assert error < 0.005 and np.isclose(widening, expected, rtol=1e-3)
+if comm.rank == 0:
+    print(f"Relative error of the stress below y = 0.7: {error:.2e}")
+    print(f"The disc widens by {widening:.4e}; exactly, by {expected:.4e}")
+
+# %% [markdown]
+# The stress is a UFL expression of `uh`. To plot and write it, we interpolate it into `"DG"`, the
+# space of polynomials that may jump between cells.
+
+# %%
+s = stress(uh)
+shear = vemx.Function(vemx.functionspace(mesh, ("DG", 1)), name="largest shear stress")
+shear.interpolate(ufl.sqrt((s[0, 0] - s[1, 1]) ** 2 / 4 + s[0, 1] ** 2))
+vemx.write(output / "disc.vtu", uh, shear)
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="compressed")
+vemx.plot(uh, axes[0], points=jaw)
+vemx.plot(shear, axes[1], edges=False, vmin=0, vmax=2 * P)
+if comm.rank == 0:
+    figure.savefig(output / "disc.png")
+
+# %% [markdown]
+# The displacement on the left and the shear stress on the right both peak under the jaw, where the
+# exact ones are infinite. In the laboratory, a transparent disc shows this shear as fringes in
+# polarised light.

@@ -14,7 +14,11 @@
 # # Where does the pollution come from?
 #
 # Groundwater flows east through a strip of 2 km by 1 km. Sixty wells measure the concentration $u$
-# of a pollutant, with noise. We want to know where it leaks in, how much, and how sure we can be.
+# of a pollutant, with noise. With the dispersion $D$ and the water's velocity $b$, it solves
+#
+# $$-D\,\Delta u + b \cdot \nabla u = f.$$
+#
+# We want to know the source $f$: where the pollutant leaks in, how much, and how sure we can be.
 
 # %%
 from pathlib import Path
@@ -39,11 +43,9 @@ wells = vemx.Points(readings.points)
 # %% [markdown]
 # ## The model
 #
-# $$-D\,\Delta u + b \cdot \nabla u = f,$$
-#
-# with the dispersion $D = 0.05$ km²/year and the velocity $b = (1, 0)$ km/year. Clean water enters
-# in the west, so $u = 0$ there, and $\partial_n u = 0$ on the other sides. The operator is not
-# symmetric: a well sees what lies upstream of it.
+# We take $D = 0.05$ km²/year and $b = (1, 0)$ km/year. Clean water enters in the west, so $u = 0$
+# there, and $\partial_n u = 0$ on the other sides. The flow makes the problem one-sided: a well
+# sees what lies upstream of it.
 
 # %%
 mesh = vemx.create_rectangle(comm, [(0, 0), (2, 1)], (24, 14), "hexagon")
@@ -57,16 +59,19 @@ bc = vemx.dirichletbc(0.0, vemx.boundary_dofs(V, "left"), V)
 # ## The source
 #
 # Sixty numbers cannot determine a function, so we minimise the misfit plus $\alpha B(f, f)$. The
-# form $B$ says which sources we find plausible. Here they are smooth and vary over some 300 m:
+# *regulariser* $B$ says which sources we find plausible. Here they are smooth and vary over some
+# 300 m:
 #
-# $$B(f, f) = \int f^2 + 2 \ell^2 |\nabla f|^2 + \ell^4 |D^2 f|^2, \qquad \ell = 0.3 \text{ km}.$$
+# $$B(f, f) = \int f^2 + 2 \ell^2 |\nabla f|^2 + \ell^4 |\nabla^2 f|^2,
+#   \qquad \ell = 0.3 \text{ km}.$$
 #
-# That needs a source in $H^2$, which lives on a coarser mesh of its own.
+# The second derivatives need a source with a continuous slope, which `sobolev=2` gives. It lives on
+# a coarser mesh of its own.
 #
-# For error bars we read $B$ as a Gaussian prior with the covariance $(s^2 / \alpha) B^{-1}$, where
-# $s$ is the noise. Away from the boundary its variance at a point is
-# $\sigma^2 = s^2 / (4 \pi \ell^2 \alpha)$. So we choose $\alpha$ by saying how strong a source
-# would not surprise us: $\sigma = 20$ t/km²/year.
+# For error bars we read $B$ as a *prior*: a Gaussian distribution of sources that we expect before
+# we see any reading. Its covariance is $(s^2 / \alpha) B^{-1}$, where $s$ is the noise. Away from
+# the boundary its variance at a point is $\sigma^2 = s^2 / (4 \pi \ell^2 \alpha)$. So we choose
+# $\alpha$ by saying how strong a source would not surprise us: $\sigma = 20$ t/km²/year.
 
 # %%
 coarse = vemx.create_rectangle(comm, [(0, 0), (2, 1)], (16, 8))
@@ -100,10 +105,14 @@ if comm.rank == 0:
     figure.savefig(output / "pollution_source.png")
 
 # %% [markdown]
+# At the upper left the plume drifts east past the wells. Below it, the smooth source has found the
+# leak, with ripples around it. The non-negative source beside it has none. The curve at the upper
+# right shows how its $\alpha$ was chosen.
+#
 # ## Error bars
 #
-# Under the prior, every linear functional of $f$ has a posterior standard deviation. We ask
-# for the discharge of two properties, and for $f$ along a line through the leak.
+# `result.std` gives the standard deviation that the readings leave to any value, mean or integral
+# of $f$. We ask for the discharge of two properties, and for $f$ along a line through the leak.
 
 # %%
 properties = {"west": shapely.box(0.2, 0.2, 1, 1), "east": shapely.box(1, 0.2, 1.8, 1)}

@@ -13,10 +13,14 @@
 # %% [markdown]
 # # Stokes flow between grains
 #
-# Water creeps through the pores of a sand. Its velocity $u$ and pressure $p$ solve
-# $-\mu \Delta u + \nabla p = 0$ and $\operatorname{div} u = 0$. It sticks to the grains and to the
-# walls, and a difference of pressure between the two ends drives it. We compute the sample's
-# permeability, and how long the water takes to pass.
+# Water of viscosity $\mu$ creeps through the pores of a sand. Its velocity $u$ and pressure $p$
+# solve
+#
+# $$-\mu \Delta u + \nabla p = 0, \qquad \operatorname{div} u = 0.$$
+#
+# It sticks to the grains and to the walls, and a difference of pressure between the two ends drives
+# it. We compute how long the water takes to pass, and the sample's permeability: $\mu$ times the
+# mean velocity over the pressure gradient.
 
 # %%
 from pathlib import Path
@@ -54,9 +58,10 @@ mesh = vemx.create_voronoi(comm, 700, pores)
 # %% [markdown]
 # ## The flow
 #
-# The divergence of a `"VEM-Stokes"` velocity of degree 2 is linear in each cell. A pressure from
-# `("DG", 1)` tests all of it, so it is zero at every point. The outer pressure enters as a load on
-# the open ends. It also fixes the level of $p$, which in a closed box would need `zero_mean=Q`.
+# Each of the two fields has a space of its own. The divergence of a `"VEM-Stokes"` velocity of
+# degree 2 is linear in each cell. So is a pressure from `("DG", 1)`, and therefore the second
+# equation makes the divergence zero at every point. The outer pressure enters as a load on the open
+# ends. It also fixes the level of $p$, which in a closed box would need `zero_mean=Q`.
 
 # %%
 V, Q = vemx.functionspace(mesh, ("VEM-Stokes", 2)), vemx.functionspace(mesh, ("DG", 1))
@@ -83,10 +88,10 @@ if comm.rank == 0:
 # %% [markdown]
 # ## The age of the water
 #
-# The time $\tau$ since the water came in solves $\operatorname{div}(\tau u) = 1$. The companion
-# $Ju_h$ is a DOLFINx Function with the same flux through every edge, so any transport scheme can
-# take it. Here each cell passes its own age downstream. If no water is lost, the mean age at the
-# outlet is the volume of the pores over the discharge.
+# The time $\tau$ since the water came in solves $\operatorname{div}(\tau u) = 1$. The velocity's
+# [companion](rough_loads.py) is a DOLFINx Function with the same flux through every edge, so any
+# transport scheme can take it. Here each cell passes its own age downstream. If no water is lost,
+# the mean age at the outlet is the volume of the pores over the discharge.
 
 # %%
 flux = vemx.Companion(V)(uh)
@@ -102,15 +107,15 @@ assert np.isclose(mean_age, pores.area / discharge, rtol=1e-8)
 if comm.rank == 0:
     print(f"Mean age at the outlet: {mean_age:.3f}")
 
-# %% [markdown]
-# The water is fastest in the throats between the grains, and that is where the pressure drops.
-# The water is oldest in the wake of the last grain, and along the walls.
-
 # %%
 vemx.write(output / "pores.vtu", uh, ph, age)
-figure, axes = plt.subplots(3, 1, figsize=(7, 9), layout="compressed")
-vemx.plot(uh, axes[0], arrows=True)
-vemx.plot(ph, axes[1])
-vemx.plot(age, axes[2], edges=False)
+figure, axes = plt.subplot_mosaic("AA;BC", figsize=(9, 6.5), height_ratios=(2, 1), layout="tight")
+vemx.plot(uh, axes["A"], arrows=True)
+vemx.plot(ph, axes["B"])
+vemx.plot(age, axes["C"], edges=False)
 if comm.rank == 0:
     figure.savefig(output / "pores.png")
+
+# %% [markdown]
+# The water is fastest in the throats between the grains, and that is where the pressure drops. It
+# is oldest in the wake of the last grain, and along the walls.

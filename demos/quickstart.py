@@ -13,9 +13,12 @@
 # %% [markdown]
 # # Quick start: from a source to a solution, and back
 #
-# This is what `./run demo` runs. It solves Poisson's equation with a point load on a polygonal
-# mesh, locates that load from a few noisy readings, and then recovers a smooth source. Files go to
-# `output/`.
+# This is what `./run demo` runs. All three parts are about Poisson's equation in the unit square,
+#
+# $$-\Delta u = f \ \text{ inside}, \qquad u = 0 \ \text{ on the boundary}.$$
+#
+# Think of $f$ as a source of heat and of $u$ as the temperature. First we know $f$ and compute $u$.
+# Then we know only some noisy readings of $u$, and look for $f$. Files go to `output/`.
 
 # %%
 from pathlib import Path
@@ -36,8 +39,9 @@ output.mkdir(exist_ok=True)
 # %% [markdown]
 # ## A point load
 #
-# We solve $-\Delta u = \delta_c$ in the unit square with $u = 0$ on its boundary, on 400 Voronoi
-# cells with virtual elements of degree 2. The point $c$ need not be a vertex.
+# Here $f = \delta_c$ is a unit source at the single point $c$, which need not be a vertex. The mesh
+# has 400 polygons, and the virtual elements have the degree 2. The form `a` is written in UFL, as
+# it would be for DOLFINx.
 
 # %%
 mesh = vemx.read_mesh(data / "square.off", comm)
@@ -50,9 +54,9 @@ c = (0.4, 0.55)
 uh = vemx.LinearProblem(a, vemx.Points([c]).as_source(1.0), bcs=[bc]).solve()
 
 # %% [markdown]
-# The exact solution is Green's function. That of the strip $0 < x < 1$ has a closed form, and its
-# mirror images in $y = 0$ and $y = 1$, with alternating signs, add up to that of the square. The
-# solution has a logarithmic peak, so the $L^2$ error is of order $h$ whatever the degree.
+# To check the result we need the exact solution, which is called Green's function. That of the
+# strip $0 < x < 1$ has a closed form. Its mirror images in $y = 0$ and $y = 1$, with alternating
+# signs, add up to that of the square.
 
 
 # %%
@@ -80,11 +84,14 @@ if comm.rank == 0:
     print("  wrote output/point_load.vtu and output/point_load.png")
 
 # %% [markdown]
+# The solution has a sharp peak at $c$, where the exact one is infinite. Nearly all of the error
+# lies in the few cells around it. [A later tutorial](rough_loads.py) refines the mesh there.
+#
 # ## Where is the load?
 #
 # Now we forget the load, and keep only 16 values of the exact solution, with noise of 0.001. vemx
-# finds the fewest point sources that explain them. In the picture, the dots are the sensors and
-# the cross is the source that was found.
+# finds the fewest point sources that explain them, and gives a standard deviation for each place
+# and strength.
 
 # %%
 places = np.mgrid[0.125:1:0.25, 0.125:1:0.25].reshape(2, -1).T
@@ -105,14 +112,19 @@ if comm.rank == 0:
     print("  wrote output/located.png")
 
 # %% [markdown]
+# The dots are the sensors, and the cross is the source that was found. It lies between the sensors,
+# and is known far more closely than their spacing.
+#
 # ## An unknown source
 #
-# Now $-\Delta u = f$, and all we know of $f$ are 80 noisy readings $m_i$ of $u$, made on another
-# mesh by `data/make_data.py`. We take the source that minimises
+# Now $f$ is spread out, and all we know of it are 80 noisy readings $m_i$ of $u$ at the points
+# $x_i$. They were made on another mesh, by `data/make_data.py`. Many sources explain so few
+# readings, so we prefer a smooth one, and minimise
 #
-# $$\sum_i \big(m_i - u(x_i)\big)^2 + \alpha \|f\|_{H^1}^2,$$
+# $$\sum_i (m_i - u(x_i))^2 + \alpha \int (f^2 + |\nabla f|^2).$$
 #
-# with the $\alpha$ at which the misfit is as large as the noise.
+# vemx chooses the weight $\alpha$ so that the misfit is as large as the noise. That rule is called
+# the discrepancy principle.
 
 # %%
 readings = vemx.read_sensors(data / "readings.csv", comm)
@@ -130,7 +142,7 @@ f += 60 * exp(-((x - 0.7) ** 2 + (y - 0.3) ** 2) / 0.03)
 source_error = vemx.errornorm(result.source, f, relative=True)
 misfit = ((result.predicted - readings.values) ** 2).mean() ** 0.5
 assert abs(misfit / result.noise - 1) < 1e-6
-assert source_error < 0.25
+assert source_error < 0.125
 
 true_source = vemx.Function(F, name="true source")
 true_source.interpolate(f)
@@ -146,3 +158,8 @@ if comm.rank == 0:
     print(f"  alpha by the discrepancy principle: {result.alpha:.2e}")
     print(f"  relative L2 error of the recovered source: {source_error:.2e}")
     print("  wrote output/source.vtu and output/source.png")
+
+# %% [markdown]
+# On the left is the true source, and on the right the recovered one, with the sensors. Both bumps
+# are in their places. They are a little lower and wider than the true ones, which is the price of
+# asking for a smooth source.

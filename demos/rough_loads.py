@@ -11,14 +11,20 @@
 # ---
 
 # %% [markdown]
-# # Rough loads and the companion $J$
+# # Point and line loads, and adaptive refinement
 #
-# A virtual function $v$ is known on the edges of its polygons, but not inside them. The standard
-# method therefore applies a load to its projection $\Pi v$, a polynomial on each cell. That is fine
-# for $f \in L^2$. A load on a point or a line, or any other in $H^{-1}$, needs a continuous test
-# function, and $\Pi v$ jumps. The companion $Jv$ is continuous, and we can compute it.
+# We solve $-\Delta u = f$ for loads $f$ that are too rough to be functions: a point, a line, and
+# the divergence of a field that jumps. In the weak form, such a load acts on the test function $v$.
+# For a unit load at the point $c$ it reads
+#
+# $$\int \nabla u \cdot \nabla v = v(c) \quad \text{for all } v.$$
+#
+# But a virtual function is known only on the edges of its cells. The standard method puts the
+# projection $\Pi v$ in its place, which is a polynomial in each cell and jumps between them. vemx
+# uses the *companion* $Jv$, which is continuous.
 
 # %%
+from functools import partial
 from pathlib import Path
 
 import dolfinx
@@ -35,11 +41,11 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 
 # %% [markdown]
-# ## What $J$ is
+# ## What the companion is
 #
 # $Jv$ is a finite element function on a triangulation of the polygons. It equals $v$ on their
-# edges, and on each of them it has the moments of $v$ up to the degree $k$. Here is the basis
-# function of one vertex, for $k = 1$.
+# edges. In each polygon it has the same integrals as $v$ against the polynomials up to the space's
+# degree $k$. Here $v$ is the basis function of one vertex, for $k = 1$.
 
 # %%
 mesh = vemx.create_voronoi(comm, 16)
@@ -70,40 +76,97 @@ if comm.rank == 0:
 #
 # ## A point load
 #
-# `Points` applies $v \mapsto Jv(c)$. We take the boundary values of the fundamental solution
-# $-\ln|x - c| / 2\pi$, so that it solves our problem. It just misses $H^1$, and its $L^2$ error
-# falls like $h$.
+# `Points` gives the load $v \mapsto Jv(c)$. We take the boundary values of
+# $u = -\ln|x - c| / 2\pi$, so that this is the exact solution. It is infinite at $c$, and so the
+# error in the $L^2$ norm falls only like the cells' size $h$.
 
 # %%
 sizes = np.array([7, 13, 25])  # On each of these, the loads have the same place in their cells.
 meshes = [vemx.create_unit_square(comm, n, n, "nonconvex") for n in sizes]
 
 
-def solve(V, load, boundary_values, where=None):
+def poisson(V, load, boundary_values, where=None):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bc = vemx.dirichletbc(boundary_values, vemx.boundary_dofs(V, where), V)
-    return vemx.LinearProblem(inner(grad(u), grad(v)) * dx, load, bcs=[bc]).solve()
+    return vemx.LinearProblem(inner(grad(u), grad(v)) * dx, load, bcs=[bc])
+
+
+def peak(mesh, c):
+    x = ufl.SpatialCoordinate(mesh)
+    return -ufl.ln((x[0] - c[0]) ** 2 + (x[1] - c[1]) ** 2) / (4 * ufl.pi)
+
+
+def point_problem(mesh, k, c):
+    V = vemx.functionspace(mesh, ("VEM", k))
+    return poisson(V, vemx.Points([c]).as_source(), peak(mesh, c))
 
 
 def rate(errors):
     return -np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
-c, errors = (1 / 3, 1 / 2), []
-for mesh in meshes:
-    x = ufl.SpatialCoordinate(mesh)
-    exact = -ufl.ln((x[0] - c[0]) ** 2 + (x[1] - c[1]) ** 2) / (4 * ufl.pi)
-    peak = solve(vemx.functionspace(mesh, ("VEM", 1)), vemx.Points([c]).as_source(), exact)
-    errors.append(vemx.errornorm(peak, exact))
-assert abs(rate(errors) - 1) < 0.1
+c = (1 / 3, 1 / 2)
+errors = [vemx.errornorm(point_problem(mesh, 1, c).solve(), peak(mesh, c)) for mesh in meshes]
+assert abs(rate(errors) - 1) < 0.01
 if comm.rank == 0:
     print(f"Point load: L2 rate {rate(errors):.2f}")
 
 # %% [markdown]
+# ## Refining where the error is
+#
+# A higher degree does not raise that rate, because nearly all of the error sits in the few cells
+# around the point. It is better to split just those cells. `adapt` takes a function that builds the
+# problem on a mesh. It solves, estimates each cell's error from what the solution leaves of the
+# equation there, splits the worst cells, and starts again.
+
+# %%
+c = (0.43126, 0.438584)
+build = partial(point_problem, k=2, c=c)
+first = vemx.create_voronoi(comm, 25)
+first.facet_tags = None  # Plots would colour the tagged sides.
+adaptive = list(vemx.adapt(build, first, max_dofs=3000))
+
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.8), layout="compressed")
+for ax, step in zip(axes, (adaptive[0], adaptive[6], adaptive[-1]), strict=True):
+    vemx.plot(step.mesh, ax)
+    ax.set_title(f"{step.dofs} dofs")
+if comm.rank == 0:
+    figure.savefig(output / "adapted_meshes.png")
+
+# %% [markdown]
+# The cells shrink towards the load, and their neighbours stay whole. For comparison we also split
+# all cells in every step, which is what a marking of `None` asks for.
+
+# %%
+uniform = list(vemx.adapt(build, first, max_dofs=9000, mark=lambda step: None))
+
+figure, ax = plt.subplots(figsize=(6, 4.5), layout="compressed")
+rates, least = {}, {}
+for name, steps in {"uniform": uniform, "adaptive": adaptive}.items():
+    errors = [vemx.errornorm(step.solution, peak(step.mesh, c)) for step in steps]
+    columns = {f"{name}: error": errors, f"{name}: estimate": [step.estimate for step in steps]}
+    table = vemx.convergence_table([step.solution for step in steps], columns, against="dofs")
+    table.plot(ax)
+    rates[name], least[name] = table.fitted_rate(f"{name}: error"), errors[-1]
+    if comm.rank == 0:
+        print(f"{name}: error {errors[-1]:.1e} with {steps[-1].dofs} dofs, rate {rates[name]:.2f}")
+if comm.rank == 0:
+    figure.savefig(output / "adaptive_convergence.png")
+assert rates["uniform"] < 0.7 and rates["adaptive"] > 1.3
+assert least["adaptive"] < least["uniform"] / 5
+
+# %% [markdown]
+# With $N$ unknowns, uniform refinement gives an error like $N^{-1/2}$. Adaptive refinement starts
+# faster than $N^{-3/2}$ and tends to that rate, which is the best that degree 2 can keep up even
+# for a smooth solution. The estimate runs parallel to the error, about ten times above it. That
+# factor depends on the problem and on the shapes of the cells, but not on their size.
+
+# %% [markdown]
 # ## A line load
 #
-# A unit load along $x = s$, with $u = 0$ on the left and the right, gives a roof with its ridge on
-# that line. The line cuts through the cells, so the kink limits the $H^1$ rate to $1/2$.
+# A unit load along the line $x = s$, with $u = 0$ on the left and the right, gives a roof with its
+# ridge on that line. The line cuts through the cells, so the kink limits the rate of the gradient's
+# error, in the $H^1$ norm, to $1/2$.
 
 # %%
 s, ends, errors = 1 / 3, ["left", "right"], []
@@ -111,22 +174,26 @@ line = vemx.LineIntegrals([[(s, 0), (s, 1)]]).as_source()
 for mesh in meshes:
     x = ufl.SpatialCoordinate(mesh)
     exact = ufl.min_value((1 - s) * x[0], s * (1 - x[0]))
-    roof = solve(vemx.functionspace(mesh, ("VEM", 1)), line, 0.0, ends)
+    roof = poisson(vemx.functionspace(mesh, ("VEM", 1)), line, 0.0, ends).solve()
     errors.append(vemx.errornorm(roof, exact, norm="H1"))
 assert abs(rate(errors) - 0.5) < 0.1
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="compressed")
-peak.name, roof.name = "point load", "line load"
-vemx.plot(peak, axes[0], edges=False)
+spike = adaptive[-1].solution
+spike.name, roof.name = "point load", "line load"
+vemx.plot(spike, axes[0], edges=False, vmax=0.7)
 vemx.plot(roof, axes[1], edges=False)
 if comm.rank == 0:
     figure.savefig(output / "point_and_line.png")
     print(f"Line load: H1 rate {rate(errors):.2f}")
 
 # %% [markdown]
-# ## Any load in $H^{-1}$, and where $\Pi$ fails
+# The point load on the left makes a narrow spike, and the line load on the right a straight ridge.
 #
-# Every such load is $f = -\operatorname{div} F$ for some $F \in L^2$, and we write it as
+# ## Any rough load, and where the projection fails
+#
+# The roughest loads that leave $u$ a finite energy form the space $H^{-1}$. Each is
+# $f = -\operatorname{div} F$ for a square-integrable field $F$, and we write it as
 # `inner(F, grad(J(v))) * dx`. With $F = (1, 0)$ to the left of $x = s$ and zero beyond, it is the
 # line load again, up to the quadrature of the jump. The standard method sees $f$ only as a
 # function, which is zero almost everywhere, and returns zero.
@@ -137,9 +204,9 @@ V = vemx.functionspace(mesh, ("VEM", 1))
 v, J, x = ufl.TestFunction(V), vemx.Companion(V), ufl.SpatialCoordinate(mesh)
 F = ufl.as_vector([ufl.conditional(x[0] < s, 1, 0), 0])
 
-roof = solve(V, line, 0.0, ends)
-with_J = vemx.errornorm(solve(V, inner(F, grad(J(v))) * dx, 0.0, ends), roof, relative=True)
-with_Pi = vemx.errornorm(solve(V, -div(F) * v * dx, 0.0, ends), roof, relative=True)
+loads = line, inner(F, grad(J(v))) * dx, -div(F) * v * dx
+roof, *others = (poisson(V, load, 0.0, ends).solve() for load in loads)
+with_J, with_Pi = (vemx.errornorm(uh, roof, relative=True) for uh in others)
 assert with_J < 0.02 and np.isclose(with_Pi, 1)
 if comm.rank == 0:
     print(f"Relative distance from the line load: {with_J:.1e} with J, {with_Pi:.1e} with Pi")
@@ -155,8 +222,8 @@ psi.interpolate(lambda x: np.sin(500 * x[0] * x[1]))
 psi.x.scatter_forward()
 F = ufl.curl(psi)
 
-with_J = vemx.errornorm(solve(V, inner(F, grad(J(v))) * dx, 0.0), 0.0)
-with_Pi = vemx.errornorm(solve(V, inner(F, grad(v)) * dx, 0.0), 0.0)
+with_J = vemx.errornorm(poisson(V, inner(F, grad(J(v))) * dx, 0.0).solve(), 0.0)
+with_Pi = vemx.errornorm(poisson(V, inner(F, grad(v)) * dx, 0.0).solve(), 0.0)
 assert with_J < 1e-12 and with_Pi > 1e-3
 if comm.rank == 0:
     print(f"L2 norm of the solution for f = 0: {with_J:.1e} with J, {with_Pi:.1e} with Pi")

@@ -13,10 +13,16 @@
 # %% [markdown]
 # # An unknown well, and a leak with its start date
 #
-# In the made-up valley of `groundwater_site.py`, the water stands lower than its two known wells
-# explain, and a solvent has appeared in the monitoring wells. Who else is pumping? Where is the
-# leak, how strong is it, and when did it begin? Lengths are in metres, and times in days. The
-# readings are synthetic: `data/make_data.py` made them on a finer mesh with a higher degree.
+# In the made-up valley of [the well field](groundwater_site.py), the water stands lower than its
+# two known wells explain, and the solvent TCE has appeared in the monitoring wells. Who else is
+# pumping? Where is the leak, how strong is it, and when did it begin? Both questions ask for the
+# places $z_j$ and strengths $Q_j$ in a source
+#
+# $$f = \sum_j Q_j\,\delta(x - z_j),$$
+#
+# first in the equation of the flow, and then in that of the solvent. Lengths are in metres, and
+# times in days. The readings are synthetic: `data/make_data.py` made them on a finer mesh with a
+# higher degree.
 
 # %%
 from pathlib import Path
@@ -38,8 +44,9 @@ output.mkdir(exist_ok=True)
 # %% [markdown]
 # ## The flow that we know
 #
-# The head $h$ solves $-\nabla \cdot (T \nabla h) = R + \text{wells} + \text{river}$, with the
-# transmissivity $T$ and the recharge $R$ of each zone. The lake holds the head at 303.8 m.
+# As before, the head $h$ solves
+# $-\operatorname{div}(T \nabla h) = R + \text{wells} + \text{river}$, with the transmissivity $T$
+# and the recharge $R$ of each zone. The lake holds the head at 303.8 m.
 
 # %%
 site = vemx.read_features(data / "site.geojson", comm)
@@ -70,8 +77,8 @@ lake = vemx.dirichletbc(303.8, vemx.boundary_dofs(V, "lake"), V)
 # %% [markdown]
 # ## The unknown well
 #
-# We look for the fewest further sinks $Q_j\,\delta(x - z_j)$ that explain the measured heads to
-# within their noise of 2 cm. `sign=-1` says that a well takes water out.
+# We look for the fewest further wells that explain the measured heads to within their noise of 2
+# cm. `sign=-1` says that a well takes water out.
 
 # %%
 heads = vemx.read_sensors(data / "site_heads.csv", comm)
@@ -118,11 +125,6 @@ if comm.rank == 0:
 
 # %% [markdown]
 # ## The map
-#
-# Each ellipse holds its source with a probability of 95 %. The ellipses are small, so the right
-# column shows them close up. Above is the head with the third well. Below is the plume on the day
-# of the last samples, which drifts east through the gravel. White dots are the measuring wells.
-# The leak's ellipse takes the flow as known, so it leaves out the doubt about the third well.
 
 # %%
 figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
@@ -138,6 +140,11 @@ if comm.rank == 0:
     figure.savefig(output / "well_and_leak.png")
 
 # %% [markdown]
+# Above is the head with the third well. Below is the plume on the day of the last samples, which
+# drifts east through the gravel. White dots are the measuring wells. Each ellipse holds its source
+# with a probability of 95 %. The ellipses are small, so the right column shows them close up. The
+# leak's ellipse takes the flow as known, so it leaves out the doubt about the third well.
+#
 # ## Checks
 #
 # The readings came from a well that pumps 600 m³/day, and from a leak of 20 g/day since 15 June
