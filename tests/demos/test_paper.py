@@ -1,9 +1,10 @@
-"""The paper's experiments on their coarse levels, and the command that checks them."""
+"""The paper's experiments, the command that checks them, and their tables in the manual."""
 
 import csv
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -104,6 +105,34 @@ def test_sources_from_means_converge_to_the_regularised_source(comm, experiment,
         _, exact, shifted = numbers(outcome, "integrated").values()
         assert inverse.extrapolated(exact) == pytest.approx(2.96316709, rel=5e-4)
         assert inverse.extrapolated(shifted) == pytest.approx(2.95483488, rel=5e-4)
+
+
+def rounds_to(value, written):
+    """Whether a number of the manual is this value, to its last digit."""
+    return abs(value - float(written)) <= 0.501 * 10.0 ** -len(written.partition(".")[2])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("number", report.TABLES)
+def test_the_manual_shows_what_a_full_run_computes(number):
+    outcome = report.TABLES[number][1](MPI.COMM_WORLD)
+    assert outcome.failures() == []
+    section = (ROOT / "docs/paper.md").read_text().split("\n## Table ")[number]
+    table = re.search(r"(?m)(^\|.*\n)+", section)[0]
+
+    columns = next(iter(outcome.comparisons.values())).columns
+    shown = zip(*(row.split("|")[1:-1] for row in table.splitlines()[2:]), strict=True)
+    for column, cells in zip(columns, shown, strict=True):
+        for ours, theirs, cell in zip(column.ours, column.printed, cells, strict=True):
+            values = [value for value in (ours, theirs) if value is not None]
+            pairs = zip(values, re.findall(r"-?[\d.]+", cell), strict=True)
+            assert all(rounds_to(*pair) for pair in pairs), f"{column.name}: {values} as {cell}"
+
+    # Fitted rates and limits stand in the sentences below the table.
+    below = re.findall(r"\d\.\d\d+", section.split(table)[1])
+    for check in outcome.further_checks:
+        if not check.what.startswith("rate of"):
+            assert any(rounds_to(check.value, written) for written in below), str(check)
 
 
 @pytest.mark.parametrize(
