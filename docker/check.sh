@@ -49,7 +49,9 @@ def solve(mesh, tested):
     V = vemx.functionspace(mesh, ("VEM", 2))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)
     exact = 1 - ufl.dot(x, x)
-    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, 2 * mesh.dim * tested(V, v) * ufl.dx
+    a, w = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, tested(V, v)
+    # Half the load is written as a divergence, since grad(J(v)) needs the image's C compiler.
+    L = (mesh.dim * w - ufl.dot(x, ufl.grad(w))) * ufl.dx
     uh = vemx.LinearProblem(a, L, bcs=[vemx.dirichletbc(exact, vemx.boundary_dofs(V), V)]).solve()
     assert vemx.errornorm(uh, exact) < 1e-9
     return uh
