@@ -9,6 +9,9 @@ from vemx.arrays import EPS, Floats
 from vemx.compilation import compiled
 from vemx.polynomials.packs import WIDTH, load, multiply_add, store, zero
 
+#: A product finishes each tile for this many lanes, so that the processor can read ahead in memory.
+_RUN = 256
+
 
 def transposed(a: Floats) -> Floats:
     """The transposes, as a view."""
@@ -39,24 +42,25 @@ def diagonal(a: Floats) -> Floats:
 def _product(a: Floats, b: Floats, symmetric: bool, out: Floats) -> None:
     """By tiles of 3 x 2 packs, which fill the registers of AVX2. At an edge, tiles overlap."""
     rows, columns, lanes = out.shape
-    for start in range(0, lanes, WIDTH):
-        lane = min(start, lanes - WIDTH)
+    for run in range(0, lanes, _RUN):
         for i0 in range(0, rows, 3):
             i1, i2 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1)
             for j0 in range(i0 if symmetric else 0, columns, 2):
                 j1 = min(j0 + 1, columns - 1)
-                first = second = third = (zero(), zero())
-                for k in range(a.shape[1]):
-                    row = load(b, k, j0, lane), load(b, k, j1, lane)
-                    first = _add_multiple(first, load(a, i0, k, lane), row)
-                    second = _add_multiple(second, load(a, i1, k, lane), row)
-                    third = _add_multiple(third, load(a, i2, k, lane), row)
-                for i, sums in ((i0, first), (i1, second), (i2, third)):
-                    store(sums[0], out, i, j0, lane)
-                    store(sums[1], out, i, j1, lane)
-                    if symmetric:
-                        store(sums[0], out, j0, i, lane)
-                        store(sums[1], out, j1, i, lane)
+                for start in range(run, min(run + _RUN, lanes), WIDTH):
+                    lane = min(start, lanes - WIDTH)
+                    first = second = third = (zero(), zero())
+                    for k in range(a.shape[1]):
+                        row = load(b, k, j0, lane), load(b, k, j1, lane)
+                        first = _add_multiple(first, load(a, i0, k, lane), row)
+                        second = _add_multiple(second, load(a, i1, k, lane), row)
+                        third = _add_multiple(third, load(a, i2, k, lane), row)
+                    for i, sums in ((i0, first), (i1, second), (i2, third)):
+                        store(sums[0], out, i, j0, lane)
+                        store(sums[1], out, i, j1, lane)
+                        if symmetric:
+                            store(sums[0], out, j0, i, lane)
+                            store(sums[1], out, j1, i, lane)
 
 
 @compiled
