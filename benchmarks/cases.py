@@ -110,21 +110,6 @@ def solid(cells: int) -> dict[str, float]:
     return {"seconds": seconds / cells, "megabytes": comm.allreduce(peak_megabytes())}
 
 
-def large(cells: int) -> dict[str, float]:
-    """A point load at k = 1 on a honeycomb, from making the mesh to the solution."""
-
-    def solve(side: int) -> int:
-        mesh = vemx.create_unit_square(comm, side, side, "hexagon")
-        a, _, bcs = poisson(mesh, 1)
-        L = vemx.Points([(0.43126, 0.438584)]).as_source()
-        vemx.LinearProblem(a, L, bcs=bcs, petsc_options=AMG).solve()
-        return mesh.num_cells
-
-    solve(12)
-    seconds, count = timed(lambda: solve(round(np.sqrt(cells))))
-    return {"seconds": seconds / count, "megabytes": comm.allreduce(peak_megabytes())}
-
-
 def points(mesh: str, k: int) -> dict[str, float]:
     """As many random point loads as there are cells, against the mesh and the matrix."""
     result: dict[str, float] = {}

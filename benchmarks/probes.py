@@ -1,5 +1,7 @@
 """What a measuring process needs. The peer's environment uses it too, so it imports no vemx."""
 
+import ctypes
+import gc
 import json
 import resource
 import sys
@@ -24,6 +26,17 @@ def peak_megabytes() -> float:
 def resident_megabytes() -> float:
     """The resident memory of this process, where the system tells."""
     return _status("VmRSS") or peak_megabytes()
+
+
+def extra_megabytes(work: Callable[[], Any]) -> float:
+    """By how much the resident memory rises at most during some work. It needs Linux."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # Or the work would reuse what the C library has kept.
+    with open("/proc/self/clear_refs", "w") as control:
+        control.write("5")  # This resets the peak.
+    before = resident_megabytes()
+    work()
+    return peak_megabytes() - before
 
 
 def _status(field: str) -> float | None:

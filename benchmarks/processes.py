@@ -44,9 +44,10 @@ class Bench:
     folder: Path
 
     def vemx(self, case: str, ranks: int = 1, **arguments: Any) -> Any:
-        """The result of a function of `benchmarks.cases`."""
-        command = [sys.executable, "-m", "mpi4py", "-m", "benchmarks.cases"]
-        return json.loads(execute([*command, case, json.dumps(arguments)], ranks))
+        """The result of a function of `benchmarks.cases`, or of ``"module.function"``."""
+        module, _, name = case.rpartition(".")
+        command = [sys.executable, "-m", "mpi4py", "-m", f"benchmarks.{module or 'cases'}"]
+        return json.loads(execute([*command, name, json.dumps(arguments)], ranks))
 
     def peer(self, module: str = "peer", **arguments: Any) -> Any:
         """The result of ``assembly`` in one of the peer's modules."""

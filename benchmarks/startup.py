@@ -5,10 +5,13 @@ import sys
 import ufl
 from mpi4py import MPI
 
-if sys.argv[1] == "vemx":
+if sys.argv[1] in ("vemx", "voronoi"):
     import vemx
 
-    mesh = vemx.create_unit_square(MPI.COMM_WORLD, 10, 10)
+    if sys.argv[1] == "voronoi":
+        mesh = vemx.create_voronoi(MPI.COMM_WORLD, 100)
+    else:
+        mesh = vemx.create_unit_square(MPI.COMM_WORLD, 10, 10)
     V = vemx.functionspace(mesh, ("VEM", 1))
     bc = vemx.dirichletbc(0.0, vemx.boundary_dofs(V), V)
     Problem, options = vemx.LinearProblem, None

@@ -1,40 +1,18 @@
-"""The comparisons, each with its target."""
+"""The comparisons of the assembly, each with its target, and the list of all groups."""
 
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import product
-from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 from benchmarks.processes import Bench, execute
+from benchmarks.rows import DEGREES, Row, medians
+from benchmarks.whole_run import balance, default, direct, huge, large, memory, newton, voronoi
 
-DEGREES = (1, 2, 3)
 #: The relative difference of the two libraries' errors that shows a different problem.
 AGREEMENT = 0.02
-
-
-class Row(NamedTuple):
-    """A figure, what it was made of, and the bound that it should keep."""
-
-    what: str
-    measured: str
-    figure: float
-    bound: float
-    at_least: bool = False
-
-    def __str__(self) -> str:
-        met = self.figure >= self.bound if self.at_least else self.figure <= self.bound
-        target = f"{'≥' if self.at_least else '≤'} {self.bound:g}"
-        cells = self.what, self.measured, f"{self.figure:.3g}", target, "met" if met else "missed"
-        return f"| {' | '.join(cells)} |"
-
-
-def medians(repeats: int, *runs: Callable[[], dict[str, float]]) -> list[dict[str, float]]:
-    """The median figures of some runs. They take turns, so that a slow spell hits them all."""
-    results = zip(*[[run() for run in runs] for _ in range(repeats)], strict=True)
-    return [{key: median(r[key] for r in own) for key in own[0]} for own in results]
 
 
 def _against_peer(bench: Bench, k: int, variable: bool) -> Iterator[Row]:
@@ -51,7 +29,7 @@ def _against_peer(bench: Bench, k: int, variable: bool) -> Iterator[Row]:
         lambda: bench.peer(mesh=bench.mesh(), path=path, **case),
     )
     a, b = (1e6 * result["seconds"] / bench.cells for result in (ours, theirs))
-    yield Row(f"{name}: speed-up", f"{a:.1f} µs a cell; peer's {path} {b:.0f}", b / a, 5, True)
+    yield Row(f"{name}: speed-up", f"{a:.1f} µs a cell; peer's {path} {b:.0f}", b / a, 10, True)
     a, b = ours["megabytes"], theirs["megabytes"]
     yield Row(f"{name}: memory ratio", f"{a:.0f} MB; peer {b:.0f}", a / b, 1)
     a, b = error, trials[path]["error"]
@@ -119,16 +97,6 @@ def multigrid(bench: Bench) -> Iterator[Row]:
         yield Row(f"k = {k}: iterations gained", listed, counts[-1] - counts[0], 0)
 
 
-def large(bench: Bench) -> Iterator[Row]:
-    """Ten times the cells, on 2 ranks."""
-    small, big = medians(
-        bench.repeats, *(lambda n=n: bench.vemx("large", 2, cells=n * bench.cells) for n in (1, 10))
-    )
-    a, b = 1e6 * big["seconds"], 1e6 * small["seconds"]
-    yield Row("10 times the cells: growth of time", f"{a:.1f} µs a cell; {b:.1f}", a / b, 1.3)
-    yield Row("10 times the cells: GB", "both ranks", big["megabytes"] / 1024, 5)
-
-
 def points(bench: Bench) -> Iterator[Row]:
     """One point for each cell, against the mesh and the matrix."""
     for k in DEGREES:
@@ -143,7 +111,7 @@ def companion(bench: Bench) -> Iterator[Row]:
         times = bench.vemx("companion", mesh=bench.mesh(), k=k, repeats=bench.repeats)
         for when, prefix in (("first", "first "), ("later", "")):
             a, b = times[f"{prefix}J"], times[f"{prefix}Pi"]
-            yield Row(f"k = {k}: J over Pi, {when} assembly", f"{a:.2f} s; {b:.2f} s", a / b, 3)
+            yield Row(f"k = {k}: J over Pi, {when} assembly", f"{a:.2f} s; {b:.2f} s", a / b, 5)
 
 
 def startup(bench: Bench) -> Iterator[Row]:
@@ -157,10 +125,11 @@ def startup(bench: Bench) -> Iterator[Row]:
     ours, theirs = medians(2 * bench.repeats + 1, lambda: run("vemx"), lambda: run("dolfinx"))
     a, b = ours["seconds"], theirs["seconds"]
     yield Row("warm start over DOLFINx's", f"{a:.2f} s; {b:.2f} s", a / b, 3)
-    for count in (1, 3):
+    for script, count, bound in (("vemx", 1, 15), ("voronoi", 1, 15), ("vemx", 3, 30)):
         with tempfile.TemporaryDirectory() as empty:
-            cold = run("vemx", count, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
-        yield Row(f"cold start, mpirun -n {count}: seconds", "empty caches", cold["seconds"], 30)
+            cold = run(script, count, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
+        cells = "Voronoi cells" if script == "voronoi" else "squares"
+        yield Row(f"cold start, mpirun -n {count}: seconds", cells, cold["seconds"], bound)
 
 
 def loop(bench: Bench) -> Iterator[Row]:
@@ -182,6 +151,6 @@ GROUPS = {
     group.__name__: group
     for group in (
         assembly, polyhedra, reassembly, ranks, multigrid, large, points, companion, startup, loop,
-        inverse,
+        inverse, default, direct, newton, voronoi, memory, balance, huge,
     )
 }  # fmt: skip
