@@ -62,7 +62,7 @@ def balance(bench: Bench) -> Iterator[Row]:
             result = bench.vemx("meshes.cycle", 4 if cells > 100 else 2, folder=folder)
     peaks = result["megabytes"]
     listed = f"{', '.join(f'{peak:.0f}' for peak in peaks)} MB; {result['seconds']:.0f} s"
-    yield Row("rank 0's memory over the least other's", listed, peaks[0] / min(peaks[1:]), 1.2)
+    yield Row("rank 0's memory over the least of any rank", listed, peaks[0] / min(peaks), 1.2)
 
 
 def _growth(bench: Bench, factor: int, gigabytes: float) -> Iterator[Row]:

@@ -97,9 +97,9 @@ class Element(ABC):
         """The factors of J, with the methods of `LocalCompanion`, if the family has a companion."""
         raise NotImplementedError(f"{self.family.name} must override Element.companion.")
 
-    def remainder(self, rows: int | None = None) -> Floats:
+    def remainder(self, rows: int | None = None, out: Floats | None = None) -> Floats:
         """(rows, dofs, lanes): the first dofs of v minus its elliptic projection, or all."""
-        remainder = lanes.product(-self.dof_matrix[:rows], self.elliptic_projection)
+        remainder = lanes.product(-self.dof_matrix[:rows], self.elliptic_projection, out=out)
         lanes.diagonal(remainder[:, :rows])[:] += 1.0
         return remainder
 

@@ -102,9 +102,8 @@ class EnhancedElement(Element):
         counts = np.repeat([float(multiplicity(a)) for a in alphas], self.size(self.degree - p))
         weighted = exact * counts[:, None, None] if p > 1 else exact
         projection = lanes.empty(self.size(self.degree), self.num_dofs, self.cells.lanes)
-        projection[low:], pivot = lanes.solve_definite(
-            lanes.inner(weighted, exact), lanes.inner(weighted, virtual)
-        )
+        fit, pivot = lanes.solve_definite(lanes.inner(weighted, exact), lanes.transposed(weighted))
+        lanes.product(fit, virtual, out=projection[low:])
         projection[:low] = self._lowest_coefficients(projection[low:])
         if pivot < SAFE_PIVOT or self.degree > 3:
             # One Newton step squares the error in reproducing polynomials.
@@ -182,10 +181,13 @@ class EnhancedElement(Element):
                 rows.append(lanes.product(slopes * np.sqrt(multiplicity(alpha) * scale), projected))
         if self.num_boundary > 4 * self.size(self.degree):
             return self._expanded_product(rows)
-        remainder = self.remainder(self.num_boundary)
+        boundary = self.num_boundary
+        stacked = lanes.empty(boundary + sum(map(len, rows)), self.num_dofs, self.cells.lanes)
+        self.remainder(boundary, out=stacked[:boundary])
         if self.dof_weights is not None:
-            remainder *= np.sqrt(self.dof_weights)[:, None]
-        stacked = np.concatenate([remainder, *rows]) if rows else remainder
+            stacked[:boundary] *= np.sqrt(self.dof_weights)[:, None]
+        if rows:
+            np.concatenate(rows, out=stacked[boundary:])
         return lanes.inner(stacked, stacked)
 
     def _expanded_product(self, rows: list[Floats]) -> Floats:

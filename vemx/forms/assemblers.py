@@ -26,6 +26,7 @@ from vemx.forms.tabulation import Triplets, distributed
 from vemx.forms.terms import Terms, is_stabilizing
 from vemx.mesh.native import check_unmoved
 from vemx.parallel import Comm, raising_on_all_ranks
+from vemx.polynomials import lanes
 from vemx.space.elements import Batch, Elements
 from vemx.space.functionspace import FunctionSpace
 from vemx.space.hosting import from_host
@@ -100,9 +101,13 @@ class _CellIntegrals:
         else:
             means = (rule.mean(node) for rule, terms in parts for node in terms.values())
             local[()] = highest.cells.volume * sum(means)
-        for block, values in local_stabilization(stabilizing, batches, rules):
-            values = values.reshape(*(len(batch.dofs) for batch in batches), len(cells))
-            local[block] = np.add(local[block], values, out=values) if block in local else values
+        shape = *(len(batch.dofs) for batch in batches), len(cells)
+        for block, factor, product in local_stabilization(stabilizing, batches, rules):
+            if block in local and len(batches) == 2:
+                lanes.add_scaled(local[block], factor, product)
+            else:
+                values = (factor * product).reshape(shape)
+                local[block] = local[block] + values if block in local else values
         return local
 
 

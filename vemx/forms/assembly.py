@@ -13,6 +13,7 @@ from vemx.forms.blocks import BlockMatrixAssembler, BlockVectorAssembler
 from vemx.forms.discretisation import read_block_system, read_blocks
 from vemx.forms.layout import Layout
 from vemx.forms.stabilization.block_limits import BlockLimits
+from vemx.parallel import anywhere
 from vemx.space.bcs import DirichletBC
 from vemx.space.functionspace import FunctionSpace
 
@@ -87,10 +88,12 @@ def assemble_system(
     values = layout.prescribed_values(bcs)
     A = BlockMatrixAssembler(bilinear).assemble(alongside=vector.start())
     BlockLimits(bilinear).check()
-    load, b, g = vector.finish(), layout.create_vector(), layout.create_vector()
-    A.mult(fill(g, values), b)
-    load = held.impose(load - b.array_r, values)
+    load, b = vector.finish(), layout.create_vector()
+    if anywhere(layout.comm, values.any()):
+        g = layout.create_vector()
+        A.mult(fill(g, values), b)
+        load -= b.array_r
+        g.destroy()
     constrain(A, layout, np.flatnonzero(held.fixed), 1.0)
     held.tie(A, 1.0)
-    g.destroy()
-    return A, fill(b, load)
+    return A, fill(b, held.impose(load, values))

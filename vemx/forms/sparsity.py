@@ -17,6 +17,9 @@ from vemx.space.dofmap import DofMap
 from vemx.space.elements import Batch
 from vemx.space.functionspace import FunctionSpace
 
+#: `_add` takes each row for this many cells in turn, so that it uses up the cache lines it reads.
+_RUN = 32
+
 
 class _Entities(NamedTuple):
     """The entities with dofs of each cell, in the order of its dofs, by their first dof."""
@@ -119,24 +122,30 @@ def _add(
     bs: tuple[int, int], block: tuple[int, int], values: Floats,
 ) -> None:  # fmt: skip
     """Add local matrices to the owned rows."""
-    n, pairs = local.shape[1], column_entities * (row_entities[-1] + 1)
-    ghost, shifts, offsets = np.empty((3, n), np.int64)
-    for lane in range(local.shape[2]):
+    m, n, lanes = local.shape
+    pairs = column_entities * (row_entities[-1] + 1)
+    ghost, shifts = np.empty((_RUN, n), np.bool_), np.empty((_RUN, n), np.int64)
+    for run in range(0, lanes, _RUN):
+        count = min(_RUN, lanes - run)
         for j in range(n):
-            ghost[j] = column_dofs[j, lane] >= owned
-            shifts[j] = within[unsigned(column_dofs[j, lane])] * bs[1] + block[1]
-        for i in range(local.shape[0]):
-            row, first = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
-            ahead = row_dofs[i, min(lane + 1, local.shape[2] - 1)] * bs[0] + block[0]
-            _prefetch_row(pointers, ahead, values)
-            if row >= pointers.shape[1] - 1:
-                continue
-            if i == 0 or row_entities[i] != row_entities[i - 1]:
+            for step in range(count):
+                dof = column_dofs[j, unsigned(run + step)]
+                ghost[step, j] = dof >= owned
+                shifts[step, j] = within[unsigned(dof)] * bs[1] + block[1]
+        for i in range(m):
+            for step in range(count):
+                lane = unsigned(run + step)
+                row, first = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
+                if i + 1 < m:
+                    _prefetch_row(pointers, row_dofs[i + 1, lane] * bs[0] + block[0], values)
+                if row >= pointers.shape[1] - 1:
+                    continue
+                near, far = pointers[0, row], pointers[1, row]
                 for j in range(n):
-                    offsets[j] = places[unsigned(first + pairs[j])] * bs[1] + shifts[j]
-            near, far = pointers[0, row], pointers[1, row]
-            for j in range(n):
-                values[unsigned((far if ghost[j] else near) + offsets[j])] += local[i, j, lane]
+                    offset = places[unsigned(first + pairs[j])] * bs[1] + shifts[step, j]
+                    values[unsigned((far if ghost[step, j] else near) + offset)] += local[
+                        i, j, lane
+                    ]
 
 
 def _first_of_entity(entities: _Entities) -> Ints:

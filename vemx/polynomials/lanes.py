@@ -11,6 +11,8 @@ from vemx.polynomials.packs import WIDTH, load, multiply_add, store, zero
 
 #: A product finishes each tile for this many lanes, so that the processor can read ahead in memory.
 _RUN = 256
+#: NumPy is as quick for fewer numbers than this, and needs no compilation.
+_FEW = 2**15
 
 
 def transposed(a: Floats) -> Floats:
@@ -68,14 +70,16 @@ def _add_multiple(sums: Any, factor: Any, row: Any) -> Any:
     return multiply_add(factor, row[0], sums[0]), multiply_add(factor, row[1], sums[1])
 
 
-def product(a: Floats, b: Floats, symmetric: bool = False) -> Floats:
-    """The matrix products a b. If they are known to be symmetric, half the work is spared."""
+def product(a: Floats, b: Floats, symmetric: bool = False, out: Floats | None = None) -> Floats:
+    """The matrix products a b. If they are known to be symmetric, half the work is spared.
+
+    They are written into ``out`` if it is given, which must be contiguous and apart from both.
+    """
+    out = empty(a.shape[0], b.shape[1], max(a.shape[2], b.shape[2])) if out is None else out
     if a.shape[2] < WIDTH:
-        return np.ascontiguousarray(
-            (a.transpose(2, 0, 1) @ b.transpose(2, 0, 1)).transpose(1, 2, 0)
-        )
-    assert a.shape[1:] == b.shape[::2]
-    out = empty(a.shape[0], b.shape[1], a.shape[2])
+        out.transpose(2, 0, 1)[:] = a.transpose(2, 0, 1) @ b.transpose(2, 0, 1)
+        return out
+    assert a.shape[1:] == b.shape[::2] and out.shape == (len(a), *b.shape[1:])
     a, b = (x if x.strides[2] == 8 else x.copy() for x in (a, b))
     _product(a, b, symmetric, out)
     return out
@@ -84,6 +88,22 @@ def product(a: Floats, b: Floats, symmetric: bool = False) -> Floats:
 def inner(a: Floats, b: Floats) -> Floats:
     """The matrix products a^T b."""
     return product(transposed(a), b, symmetric=a is b)
+
+
+@compiled
+def _add_scaled(total: Floats, factor: Floats, a: Floats) -> None:
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            for lane in range(a.shape[2]):
+                total[i, j, lane] += factor[lane] * a[i, j, lane]
+
+
+def add_scaled(total: Floats, factor: Any, a: Floats) -> None:
+    """Add ``factor * a`` in place. With a factor for each lane, that takes one pass."""
+    if np.ndim(factor) > 1 or total.shape != a.shape or a.size < _FEW:
+        total += factor * a
+    else:
+        _add_scaled(total, np.full(a.shape[2], factor, dtype=float), np.ascontiguousarray(a))
 
 
 def apply(a: Floats, x: Floats) -> Floats:

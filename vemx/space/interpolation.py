@@ -15,7 +15,7 @@ from vemx.expression.nodes import NOWHERE, Node, derivative
 from vemx.expression.places import BoundaryPoints, CellPoints, SimplexPoints
 from vemx.expression.scalarize import components
 from vemx.mesh.overlay import check_cover, sums_by_key
-from vemx.parallel import raising_on_all_ranks, summed
+from vemx.parallel import anywhere, raising_on_all_ranks, summed
 from vemx.polynomials import lanes
 from vemx.polynomials.basis import Basis
 from vemx.polynomials.monomials import MultiIndex, dimension
@@ -67,6 +67,9 @@ class Interpolant:
         dofmap, family = self.elements.dofmap, self.elements.family
         self._fields.refresh()
         result = np.zeros((dofmap.numbering.size, len(self.nodes) // family.value_size))
+        is_zero = all(node.op == "number" and node.value == 0 for node in self.nodes)
+        if not anywhere(self.topology.comm, not is_zero):
+            return result
         for dim in dofmap.dims:
             entities = np.arange(self.topology.entities[dim].num_owned)
             if wanted is not None:

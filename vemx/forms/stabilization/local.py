@@ -52,8 +52,8 @@ def _product(left: Field, right: Field, rules: Rules) -> Floats:
 
 def local_stabilization(
     parts: Parts, batches: list[Batch], rules: Rules
-) -> Iterator[tuple[tuple[int, ...], Floats]]:
-    """The blocks of the arguments, and (test dofs or 1, trial dofs or 1, lanes) for each.
+) -> Iterator[tuple[tuple[int, ...], Any, Floats]]:
+    """The blocks of the arguments, and two factors of (test dofs or 1, trial dofs or 1, lanes).
 
     A term is the mean of a factor times a product of remainders. Each argument stands in one of
     the two: in the factor if the term is a derivative by something that the factor depends on.
@@ -71,4 +71,4 @@ def local_stabilization(
         product = _product(left, right, rules)
         own = {leaf.number: leaf.block for leaf in (left, right) if isinstance(leaf, Argument)}
         for blocks, factor in _factors(factors, batches, rules):
-            yield tuple((blocks | own)[number] for number in range(len(batches))), factor * product
+            yield tuple((blocks | own)[number] for number in range(len(batches))), factor, product
