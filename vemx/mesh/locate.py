@@ -76,7 +76,7 @@ def _nearest_on_boundary(x: Floats, normals: Floats, weights: Floats) -> float:
 
 
 @compiled
-def _nearest(
+def nearest_simplices(
     nodes: Floats, simplices: Array, starts: Ints, stops: Ints, points: Floats, limit: float
 ) -> tuple[Floats, Ints, Floats]:
     """For each point, the nearest of a run of simplices, unless all are beyond the limit."""
@@ -133,7 +133,7 @@ def _nearby(
     """
     which, runs = tree.query(bounds_of(points[:, None], limit))
     starts, stops = tree.offsets[runs], tree.offsets[runs + 1]
-    distances, simplices, coordinates = _nearest(
+    distances, simplices, coordinates = nearest_simplices(
         topology.nodes, topology.simplices, starts, stops, points.take(which, axis=0), limit
     )
     return which, simplices, distances, coordinates

@@ -8,7 +8,7 @@ import numpy as np
 from vemx.arrays import Floats
 from vemx.parallel import on_root
 from vemx.plotting import common, plot
-from vemx.plotting.slices import _chosen_plane
+from vemx.plotting.slices import chosen_plane
 
 
 def _draw(ax: Any, points: Floats, covariances: Floats, confidence: float) -> None:
@@ -58,7 +58,7 @@ def plot_estimates(
         if topology.dim == 2:
             _draw(ax, points, covariances, confidence)
             return
-        plane = _chosen_plane(options.get("slice"), topology.bounds)
+        plane = chosen_plane(options.get("slice"), topology.bounds)
         _draw(ax, plane.flat(points), plane.axes @ covariances @ plane.axes.T, confidence)
 
     on_root(topology.comm, draw)

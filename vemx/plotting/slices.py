@@ -57,7 +57,7 @@ def _plane_through(point: Floats, normal: Floats) -> _Plane:
     return _Plane(point, normal, axes, origin, labels, f"through {format_point(point)}")
 
 
-def _chosen_plane(given: Any, bounds: Floats) -> _Plane:
+def chosen_plane(given: Any, bounds: Floats) -> _Plane:
     """The user's plane. By default it is level, unless the domain is much thinner another way."""
     low, high = bounds.reshape(2, 3)
     # The middle is rounded to four digits of the width, so that it reads well in the title.
@@ -139,7 +139,7 @@ class _Slice:
 
 def _slice_of(topology: Topology, given: Any) -> _Slice:
     comm = topology.comm
-    plane = from_root(comm, lambda: _chosen_plane(given, topology.bounds))
+    plane = from_root(comm, lambda: chosen_plane(given, topology.bounds))
     parts = [_Slice(topology, plane)]
     # Where the plane runs along the boundary, the cells lie on one side, which may be either.
     if parts[0].has_nodes:

@@ -93,24 +93,24 @@ class Evolution:
         petsc_options: Mapping[str, Any] | None = None,
         zero_mean: Any = False,
     ) -> None:
-        self._m, self._a = as_form(m).ufl_form, as_form(a)
+        self.m, self.a = as_form(m).ufl_form, as_form(a)
         if split(m).names_fields:
             whole = added(scaled_blocks(m, 1.0), a, is_mixed=True)
             self.layout = layout = read_matrix(whole, "m + a").layouts[0]
             self.function_space: Any = ufl.MixedFunctionSpace(*layout.spaces)
         else:
-            self.layout = layout = read_matrix(self._m, "m").layouts[0]
+            self.layout = layout = read_matrix(self.m, "m").layouts[0]
             self.function_space = layout.spaces[0]
-            if not is_zero(self._a.ufl_form) and read_matrix(a).layouts[0].spaces != layout.spaces:
+            if not is_zero(self.a.ufl_form) and read_matrix(a).layouts[0].spaces != layout.spaces:
                 raise ValueError("m and a must be forms on one space.")
         self.times, self.dt = from_root(layout.comm, lambda: _checked_times(times, dt))
         self._initials = self._by_field(initial, "initial")
-        self._zero_mean = zero_mean
+        self.zero_mean = zero_mean
         if time is not None and not (
             isinstance(time, dolfinx.fem.Constant) and time.ufl_shape == ()
         ):
             raise ValueError(f"time must be a dolfinx.fem.Constant(mesh, 0.0), not {time!r:.80}.")
-        self._initial, self._time, self._options = initial, time, petsc_options
+        self.initial, self.time, self.petsc_options = initial, time, petsc_options
         self._latest: tuple[LinearProblem, Any] | None = None
 
     def _by_field(self, given: Any, name: str) -> list[Any]:
@@ -194,14 +194,14 @@ class TimeStepper(Stepper):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._layout = layout = evolution.layout
-        self._time, self.initials = evolution._time, evolution._initials
+        self._time, self.initials = evolution.time, evolution._initials
         self.times, self.stages = evolution.times, Stages(evolution.times, evolution.dt)
         self.functions, self.before = layout.functions(), layout.functions(name="before")
         self._rate = dolfinx.fem.Constant(layout.spaces[0].mesh, 1.0)
-        self._m = scaled_blocks(evolution._m, self._rate)
+        self._m = scaled_blocks(evolution.m, self._rate)
         stored = applied(self._m, layout, self.before)
         self.storage = None if layout.is_mixed else (self._m[0, 0], stored[0,])
-        self.a: Form = added(self._m, evolution._a, layout.is_mixed)
+        self.a: Form = added(self._m, evolution.a, layout.is_mixed)
         self.L: Form = added(stored, L, layout.is_mixed)
         self._set_time(0.0)
         self.problem = LinearProblem(
@@ -209,8 +209,8 @@ class TimeStepper(Stepper):
             self.L,
             bcs=bcs,
             u=layout.for_user(self.functions),
-            petsc_options=evolution._options if petsc_options is None else petsc_options,
-            zero_mean=evolution._zero_mean,
+            petsc_options=evolution.petsc_options if petsc_options is None else petsc_options,
+            zero_mean=evolution.zero_mean,
         )
         self.system = self.problem._system
         self._seen: list[Floats] | None = None

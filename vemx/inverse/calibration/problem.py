@@ -138,8 +138,8 @@ def calibrate(
     """
     _check_problem(problem, load, bcs)
     if isinstance(problem, Evolution):
-        storage = read_matrix(problem._m, "m", problem.layout)
-        changing = [] if problem._time is None else [problem._time]
+        storage = read_matrix(problem.m, "m", problem.layout)
+        changing = [] if problem.time is None else [problem.time]
     else:
         storage, changing = None, problem.functions
     unknowns = Parameters(problem.layout.comm, parameters, names)

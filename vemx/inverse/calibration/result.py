@@ -14,7 +14,7 @@ class Calibration(Fitted):
     Attributes:
         values: For each parameter, the fitted number or array of a Constant, or None.
         std: Their standard deviations, in the same form. They are infinite where the readings do
-            not determine a value.
+            not determine a value, and they leave out the error of the mesh and of the time step.
         labels: The names of the Constants' components, and then that of any background.
         correlations: The correlation matrix of these.
         background_std: The standard deviation of the background, or None.

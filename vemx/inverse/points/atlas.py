@@ -4,7 +4,7 @@ import numpy as np
 
 from vemx.arrays import Bools, Floats, Ints, best_of_each, offsets_of, ranges
 from vemx.mesh.boxes import bounds_of
-from vemx.mesh.locate import _nearest, rounding
+from vemx.mesh.locate import nearest_simplices, rounding
 from vemx.mesh.tree import SimplexTree
 from vemx.parallel import first_number, gather
 from vemx.polynomials.cells import whiten
@@ -88,7 +88,7 @@ class Atlas:
         while len(left):
             asked, offsets = points[left], self._tree.offsets
             which, runs = self._tree.query(bounds_of(asked[:, None], reach))
-            distances, simplices, coordinates = _nearest(
+            distances, simplices, coordinates = nearest_simplices(
                 self._nodes, self._simplices, offsets[runs], offsets[runs + 1], asked[which], reach
             )
             near = np.flatnonzero(distances <= reach)
