@@ -158,9 +158,11 @@ class ForwardMap:
             parts.insert(0, 0 * parts[0] if initial is None else self.sensors.read(initial))
         return np.concatenate(parts)
 
-    def adjoints(self, weights: Floats) -> Iterator[tuple[Stage, Floats]]:
+    def adjoints(
+        self, weights: Floats, stages: Sequence[Stage] | None = None
+    ) -> Iterator[tuple[Stage, Floats]]:
         """Each stage from the last, with its adjoint (owned dofs, n) for weights (readings, n)."""
-        return self.stepper.adjoint(lambda k: self.sensors.combine(weights[self._rows(k)]))
+        return self.stepper.adjoint(lambda k: self.sensors.combine(weights[self._rows(k)]), stages)
 
     def adjoint(self, weights: Floats) -> Floats:
         """(owned dofs, n): the transpose of `tangent` for loads that act from t = 0."""

@@ -179,15 +179,17 @@ class Stepper(ABC):
                 u = system.held.impose(u, given)
             yield stage, u
 
-    def adjoint(self, loads: Callable[[int], Floats]) -> Iterator[tuple[Stage, Floats]]:
+    def adjoint(
+        self, loads: Callable[[int], Floats], stages: Sequence[Stage] | None = None
+    ) -> Iterator[tuple[Stage, Floats]]:
         """Yield the stages from the last to the first, each with its adjoint (owned dofs, n).
 
         The sum over the stages of adjoint . (change of the load) is the sum over the wanted times
-        k of loads(k) . (change of the solution).
+        k of loads(k) . (change of the solution). Other stages than the problem's own may be given.
         """
         of_u: Floats | float = 0.0
         of_before: Floats | float = 0.0
-        for stage in reversed(self.stages):
+        for stage in reversed(self.stages if stages is None else stages):
             b = of_u + (0.0 if stage.output is None else loads(stage.output))
             self._prepare(stage)
             adjoint = self._solve(np.asarray(b), transpose=True)

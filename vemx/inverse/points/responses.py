@@ -1,29 +1,26 @@
 """The readings of a unit source at any place, without another solve.
 
 With the adjoint solution xi_i of sensor i, a unit source at z gives the reading xi_i(z). In time,
-xi_i depends on the lag since the source started, and a spline joins a few lags.
+xi_i depends on the lag since the source started.
 
 A *site* is a source's coordinates, followed in time by its start.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from vemx.arrays import Bools, Floats, Ints
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.points.atlas import Atlas, Projector, owned_among
-from vemx.inverse.sensors import blocks
+from vemx.inverse.points.lags import lags_of
 from vemx.polynomials.monomials import degree_of, dimension
-from vemx.solvers.stages import GAMMA, Stages
 
 #: The table of the responses may take this many bytes.
 MAX_BYTES = 4 * 2**30
-_MOST_LAGS = 40
-_LEAST_STEPS = 64
 #: The search starts from about so many places, and in time from so many starts at each.
 _PLACES, _STARTS = 2500, 10
 
@@ -44,15 +41,6 @@ class Grid(NamedTuple):
     neighbours: Ints
 
 
-def _lags(forward: ForwardMap) -> tuple[Stages, Ints]:
-    """Equal steps, which share a factorisation, and those to keep: closer where lags are short."""
-    assert forward.times is not None
-    longest = max(stage.length for stage in forward.stepper.stages) / GAMMA
-    steps = max(int(np.ceil(forward.times[-1] / longest - 1e-9)), _LEAST_STEPS)
-    kept = np.unique(np.ceil(np.linspace(0, 1, _MOST_LAGS)[1:] ** 1.5 * steps).astype(np.int64))
-    return Stages(forward.times[-1:], forward.times[-1] / steps), 2 * kept - 1
-
-
 def obstacle(forward: ForwardMap, cells: Bools | None) -> str | None:
     """Why the responses cannot be tabulated, if so. Collective."""
     space = forward.space
@@ -61,13 +49,8 @@ def obstacle(forward: ForwardMap, cells: Bools | None) -> str | None:
             f"Point sources need a scalar state, but this one has the shape {space.shape}. For "
             "forces at known places, fit their weights with vemx.calibrate."
         )
-    if forward.stepper.varies_in_time():
-        return (
-            "Start times need an operator that is constant in time, but m or a holds the Constant "
-            "`time`. Use mean coefficients, or ReleaseProblem if the places are known."
-        )
     count = forward.comm.allreduce(len(owned_among(space, cells)))
-    columns = forward.sensors.count * (1 if forward.times is None else _MOST_LAGS)
+    columns = forward.sensors.count * lags_of(forward).count
     needed = 8 * count * dimension(space.family.polynomial_degree, space.mesh.dim) * columns
     if needed > MAX_BYTES:
         return (
@@ -92,19 +75,15 @@ class Responses:
         owned = owned_among(space, cells)
         self.atlas, project = Atlas(space, owned), Projector(space, owned)
         self.scales = np.full(space.mesh.dim, self.atlas.size)
-        stages, kept = None, np.zeros(1, dtype=np.int64)
         if self.times is not None:
-            stages, kept = _lags(forward)
             self.scales = np.append(self.scales, self.times[-1])
-            lags = [0.0, *(stages[index].time for index in kept)]
-            units, flat = np.eye(len(lags))[:, 1:], np.zeros(len(kept))
-            self._spline = CubicSpline(lags, units, bc_type=((1, flat), "not-a-knot"))
+        self._lags = lags_of(forward)
         size = dimension(space.family.polynomial_degree, space.mesh.dim)
-        self._table = np.empty((len(self.atlas.diameters), size, len(kept), forward.sensors.count))
-        for block in blocks(forward.sensors.count, space.dim):
-            for stage, adjoints in forward.step_responses(block, stages):
-                for lag in np.flatnonzero(kept == stage.index):
-                    self._table[:, :, lag, block] = project(adjoints)
+        self._table = np.empty(
+            (len(self.atlas.diameters), size, self._lags.count, forward.sensors.count)
+        )
+        for lags, sensors, adjoints in self._lags.responses():
+            self._table[:, :, lags, sensors] = project(adjoints)
 
     def nearest(self, sites: Floats) -> tuple[Floats, Ints]:
         """The nearest sites that are allowed, and their cells."""
@@ -119,7 +98,7 @@ class Responses:
 
     def _weights(self, starts: Floats, order: int = 0) -> Floats:
         """(p, 1, times, lags): those of the kept lags, or their derivatives by the lag."""
-        return self._spline(np.maximum(self.times - starts[:, None, None], 0.0), order)
+        return self._lags.weights(starts, order)[:, None]
 
     def __call__(self, sites: Floats, cells: Ints) -> Floats:
         """(p, 1 + numbers of a site, readings): the responses, followed by their derivatives."""
@@ -135,7 +114,7 @@ class Responses:
         values = self._table[cells, dimension(degree_of(size, dim) - 1, dim) :]
         if self.times is not None:
             values = self._weights(sites[:, -1]) @ values
-        return np.linalg.norm(values, axis=1).reshape(len(sites), np.prod(values.shape[2:]))
+        return np.linalg.norm(values, axis=1).reshape(len(sites), math.prod(values.shape[2:]))
 
     @cached_property
     def grid(self) -> Grid:
@@ -148,13 +127,14 @@ class Responses:
         places, cells = atlas.nearest(atlas.spread(count))
         rows = atlas.monomials(places, cells)[:, :1]
         portions = np.array_split(np.arange(len(cells)), 1 + len(cells) // 128)
-        values = np.concatenate([self._by_lag(rows[some], cells[some]) for some in portions])
+        parts = (self._by_lag(rows[some], cells[some]) for some in portions)
         sites = places[:, None]
         if self.times is not None:
             starts = np.linspace(0, self.times[-1], _STARTS, endpoint=False)
-            values = self._weights(starts)[:, 0] @ values
+            weights = self._lags.weights(starts)
+            parts = (weights @ part for part in parts)
             sites = np.pad(sites.repeat(_STARTS, axis=1), ((0, 0), (0, 0), (0, 1)))
             sites[:, :, -1] = starts
-        values = values.reshape(sites.shape[0] * sites.shape[1], -1)
+        values = np.concatenate(list(parts)).reshape(sites.shape[0] * sites.shape[1], -1)
         ranks = np.arange(min(3**atlas.dim, len(places))) + 1
         return Grid(sites, values, values**2, KDTree(places).query(places, ranks)[1])
