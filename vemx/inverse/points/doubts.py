@@ -10,6 +10,9 @@ from vemx.parallel import Comm, warn
 
 #: With fewer readings than this for each source, other sources often explain them as well.
 _READINGS_A_SOURCE = 6
+#: A strength is in doubt if its deviation exceeds this share of it, while the discretisation error
+#: of some reading is this many times its noise.
+_LOOSE, _COARSE = 0.05, 30.0
 
 
 def warn_of_doubts(
@@ -38,7 +41,16 @@ def warn_of_doubts(
             f"than {_READINGS_A_SOURCE} sensors a source, other sources may explain them as well, "
             "and the deviations are too small. Add sensors.",
         )
-    for i in np.flatnonzero(result.strength_std > np.abs(result.strengths) / 3):
+    sizes, spreads = np.abs(result.strengths), result.strength_std
+    is_coarse = (found.errors**2 > _COARSE**2 * (data.deviations**2 - found.errors**2))[data.used]
+    for i in np.flatnonzero(is_coarse.any() & (spreads > _LOOSE * sizes) & (spreads <= sizes / 3)):
+        warn(
+            comm,
+            f"The mesh's error far exceeds the noise of some readings, and leaves the strength of "
+            f"source {i} at {format_point(result.points[i])} loose. That error is only estimated, "
+            "so the deviations may be too small. Refine the mesh about the source.",
+        )
+    for i in np.flatnonzero(spreads > sizes / 3):
         warn(
             comm,
             f"The strength {result.strengths[i]:.3g} of source {i} at "

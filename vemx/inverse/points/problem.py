@@ -17,8 +17,9 @@ from vemx.inverse.fit import Fit
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.measurements import Measurements
 from vemx.inverse.points import doubts
+from vemx.inverse.points.covariance import covariance_of
 from vemx.inverse.points.locator import Explanation, Locator, load_of
-from vemx.inverse.points.refinement import LeastSquares, Sources
+from vemx.inverse.points.refinement import LeastSquares
 from vemx.inverse.points.responses import Responses, obstacle
 from vemx.inverse.points.result import PointSourceResult
 from vemx.inverse.prior import support_cells
@@ -51,22 +52,10 @@ def _refined(a: Any, space: FunctionSpace) -> Any:
     if not isinstance(a, Evolution):
         return rebuilt(a, space)
     longest = min(a.dt, np.diff(a.times, prepend=0.0).max())
-    data = {"initial": a._initial, "time": a._time, "petsc_options": a._options}
+    data = {name: getattr(a, name) for name in ("initial", "time", "petsc_options", "zero_mean")}
     return Evolution(
-        rebuilt(a._m, space), rebuilt(a._a, space), times=a.times, dt=longest / 2, **data
+        rebuilt(a.m, space), rebuilt(a.a, space), times=a.times, dt=longest / 2, **data
     )
-
-
-def _covariance(problem: LeastSquares, sources: Sources) -> Floats:
-    """The inverse of the information matrix. What the readings leave open gets a huge variance."""
-    rows = problem.jacobian(sources) * np.sqrt(
-        problem.data.linearised(problem.predicted(sources))[1]
-    )
-    norms = np.linalg.norm(rows, axis=1)
-    norms[norms < 1e-100] = 1e-100
-    values, vectors = np.linalg.eigh((rows / norms[:, None]) @ (rows.T / norms))
-    vectors /= norms[:, None]
-    return vectors / np.maximum(values, 1e-14) @ vectors.T
 
 
 class PointSourceProblem:
@@ -216,7 +205,7 @@ class PointSourceProblem:
         sources = found.sources._replace(sites=sites, strengths=strengths)
         predicted, state = forward.solve(load_of(forward, sources))
         kept = LeastSquares(problem.responses, data.without(found.outliers), problem.offset, None)
-        covariance = from_root(forward.comm, lambda: _covariance(kept, sources))
+        covariance = from_root(forward.comm, lambda: covariance_of(kept, sources, found.errors))
         level = sources.level if data.background else None
         errors = None if self._finer is None else found.errors.reshape(data.shape)
         return PointSourceResult(

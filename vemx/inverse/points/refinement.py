@@ -100,8 +100,9 @@ class LeastSquares:
     def _repeated(self, used: Bools) -> Measurements:
         """The readings once for each trial, each with its own choice of them."""
         data, count = self.data, len(used)
-        parts = {name: np.tile(getattr(data, name), count) for name in ("values", "deviations")}
-        return replace(data, used=used.ravel(), below=np.tile(data.below, count), **parts)
+        values, deviations = np.tile(data.values, count), np.tile(data.deviations, count)
+        below = np.tile(data.below, count)
+        return replace(data, values=values, deviations=deviations, used=used.ravel(), below=below)
 
     def _factors(self, columns: Floats, values: Floats, weights: Floats, count: int) -> Floats:
         """The best strengths and background. A strength of the wrong sign is set to zero."""
@@ -206,6 +207,14 @@ class LeastSquares:
         if self.data.robust:
             trials = self._descend(trials.sites, self._repeated(everything), trials.predicted, 1e-3)
         return self._best(trials)
+
+    def at(self, sites: Floats, near: Sources) -> tuple[Floats, Floats]:
+        """The unknowns, ordered as in `jacobian`, and the misfit of trials that keep their sites."""
+        trials, count = sites.shape[:2]
+        data = self._repeated(np.tile(self.data.used, (trials, 1)))
+        fits = self._trials(sites, data, np.tile(self.predicted(near), (trials, 1)))
+        of_sources = np.concatenate([fits.sites, fits.factors[:, :count, None]], axis=2)
+        return np.hstack([of_sources.reshape(trials, -1), fits.factors[:, count:]]), fits.misfits
 
     def polished(self, sources: Sources) -> Sources:
         """The fit that lies next to a good one."""

@@ -128,7 +128,7 @@ class PointSourceResult(Fitted):
         if not len(self.points):
             raise ValueError("No source was found, so no sensor can place one better.")
         sites = self.points if self.starts is None else np.column_stack([self.points, self.starts])
-        sets = [candidates] if target is None else [candidates, target]
+        sets: list[FunctionalSet] = [candidates] if target is None else [candidates, target]
         seen = sensitivities(self._forward, sites, self.strengths, sets)
         size = len(self.joint_covariance)
         if self.background is not None:  # A sensor sees the background, but the state lacks it.
