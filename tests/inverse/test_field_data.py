@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import shapely
 import ufl
+from leaks import in_square
 from mpi4py import MPI
 from scipy import optimize, stats
 from ufl import dx
@@ -184,9 +185,17 @@ def test_readings_of_a_point_source_are_recognised(problem, robust):
     V, u, v = arguments(vemx.create_unit_square(MPI.COMM_WORLD, 15, 15), 2)
     load = vemx.Points([CENTRE]).as_source()
     state = vemx.LinearProblem(stiffness(u, v), load, bcs=clamped(V)).solve()
-    with pytest.warns(vemx.VemxWarning, match=r"point sources, at \(0.(39|4).*PointSourceProblem"):
+    with pytest.warns(vemx.VemxWarning, match=r"strongest near \(0.(39|4).*PointSourceP"):
         result = problem.solve(vemx.Points(PLACES)(state) + ERRORS, noise=NOISE, robust=robust)
     assert not result.outliers.any()
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": NOISE, "nonnegative": True}], ids=str)
+def test_two_points_are_recognised_without_the_noise_or_under_a_constraint(problem, options):
+    readings = in_square(PLACES, [(0.3, 0.62), (0.7, 0.33)]) @ [1.5, 1.0] + ERRORS
+    with pytest.warns(vemx.VemxWarning) as caught:
+        problem.solve(readings, **options)
+    assert any("far better by point sources" in str(one.message) for one in caught)
 
 
 def test_a_rule_that_oversmooths_is_reported(problem):

@@ -1,5 +1,7 @@
 """Point sources from readings of closed forms, or of another and finer mesh."""
 
+import warnings
+
 import numpy as np
 import pytest
 import shapely
@@ -10,9 +12,9 @@ from mpi4py import MPI
 from ufl import dot, dx, grad
 
 import vemx
+from vemx.inverse.concentration import best_points
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.measurements import Measurements
-from vemx.inverse.points.locator import explained_by_points
 from vemx.inverse.points.refinement import LeastSquares, Sources
 from vemx.inverse.points.responses import Responses
 
@@ -218,10 +220,58 @@ def test_a_start_time(comm):
     assert len(set(vemx.suggest_sensors(result, halton(50)[10:], 3))) == 3
 
 
+@pytest.mark.long
+@pytest.mark.parallel
+def test_a_start_under_a_conductivity_that_varies_in_time(comm):
+    """A conductivity k(t) only changes the clock, and what is released counts 1 / k by it."""
+    V, u, v = arguments(vemx.create_unit_square(comm, 6, 6), 2)
+    t, times, sensors = fem.Constant(V.mesh, 0.0), np.linspace(0, 0.2, 6), halton(10)
+    a = (0.5 + 8 * t) * stiffness_density(u, v) * dx
+    evolution = vemx.Evolution(u * v * dx, a, times=times, dt=0.02, time=t)
+    moments = np.linspace(0.067, 0.2, 201)
+    lags = [0.5 * (time - moments) + 4 * (time**2 - moments**2) for time in times]
+    steps = np.array([in_square_since(sensors, PLACES[0], lag) for lag in lags])
+    factors = 1 / (0.5 + 4 * (moments[1:] + moments[:-1]))
+    readings, noise = noisy(-2 * factors @ np.diff(steps, axis=1), 0.01)
+    problem = vemx.PointSourceProblem(evolution, vemx.Points(sensors), bcs=clamped(V))
+    result = problem.solve(readings, noise=noise)
+    assert result.note is None
+    assert_found(result, PLACES[:1], [2.0])
+    assert abs(result.starts - 0.067) < 3 * result.start_std < 0.05 * 0.067
+
+
+@pytest.mark.long
+def test_a_start_long_before_the_next_reading_is_reported_as_loose(comm):
+    """The state is steady after a lag of 0.3, so any start from 0.5 to 0.7 fits."""
+    times, sensors = np.array([0.5, 1.0, 1.5, 2.0]), halton(10)
+    evolution, bcs = heat(comm, times, 0.2)
+    lags = np.minimum(times - 0.7, 0.4)
+    readings, noise = noisy(in_square_since(sensors, PLACES[0], lags), 0.01)
+    problem = vemx.PointSourceProblem(evolution, vemx.Points(sensors), bcs=bcs)
+    result = problem.solve(readings, noise=noise)
+    assert abs(result.starts - 0.7) < 3 * result.start_std
+
+
+@pytest.mark.long
+def test_a_source_near_the_boundary_of_a_coarse_mesh_is_covered_or_warned_of(comm):
+    """Only the nearest sensors tell its strength from its distance, and they err the most."""
+    V, u, v = arguments(vemx.create_unit_square(comm, 8, 8, "nonconvex"), 2)
+    problem = vemx.PointSourceProblem(stiffness(u, v), vemx.Points(SENSORS), bcs=clamped(V))
+    places, silent = np.random.default_rng(0).uniform((0.02, 0.2), (0.1, 0.8), (20, 1, 2)), 0
+    for seed, place in enumerate(places):
+        readings, noise = noisy(in_square(SENSORS, place)[:, 0], 0.003, seed)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = problem.solve(readings, noise=noise)
+        if not caught:
+            assert_found(result, place, [1.0])
+            silent += 1
+    assert silent >= 10
+
+
 @pytest.mark.parametrize("in_time", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_jacobian_passes_a_taylor_test(comm, in_time):
     evolution, bcs = heat(comm, [0.05, 0.1], 0.05)
-    forward = ForwardMap(evolution if in_time else evolution._a, vemx.Points(halton(5)), bcs=bcs)
+    forward = ForwardMap(evolution if in_time else evolution.a, vemx.Points(halton(5)), bcs=bcs)
     responses = Responses(forward, None)
     data = Measurements.read(forward, np.ones(forward.shape), noise=1.0, background=True)
     start = np.delete([(0.3, 0.57, 0.02, 1.0), (0.7, 0.33, 0.07, -2.0)], [] if in_time else 2, 1)
@@ -246,10 +296,10 @@ def test_points_explain_their_own_readings_but_not_those_of_a_smooth_source(comm
 
     def explained(exact):
         readings, noise = noisy(exact, 0.01)
-        return explained_by_points(forward, Measurements.read(forward, readings, noise=noise))
+        return best_points(forward, Measurements.read(forward, readings, noise=noise))
 
     assert explained(EXACT[:, 0]).points[0] == pytest.approx(PLACES[0], abs=0.01)
-    assert explained(np.sin(np.pi * SENSORS).prod(axis=1)) is None
+    assert not explained(np.sin(np.pi * SENSORS).prod(axis=1)).passes
 
 
 def test_the_plot_has_the_ellipses_of_the_covariances(square):

@@ -198,9 +198,9 @@ class InverseSourceProblem:
         predicted, state = forward.solve(self._load_of(source))
         fit = estimate.fit(data, predicted)
         doubts.warn_of_fit(comm, fit, estimate, known, nonnegative)
-        # A non-negative source can be as concentrated as a point, and claims no error bars.
-        if not nonnegative:
-            concentration.warn_of_points(forward, estimate, change[:, 0], cells)
+        concentration.warn_of_points(
+            forward, estimate, source - mean, cells, 1 if nonnegative else None
+        )
 
         def variance(functionals: FunctionalSet) -> Any:
             if not data.has_noise:
@@ -211,6 +211,7 @@ class InverseSourceProblem:
             self._update()
             if gram is not self._gram:
                 raise ValueError("The operators or sensors have changed since. Solve again.")
+            assert spectrum is not None
             return Posterior(self._observe, self._prior, spectrum, estimate.alpha, estimate.noise)
 
         return InverseResult(

@@ -68,7 +68,8 @@ def contradicted(spectrum: Spectrum, curve: Curve, data: Floats, noise: float | 
         ranges = np.maximum(ranges * np.sqrt(spectrum.weights) / noise, 2 * OUTLIER)
     costs = 2 * np.log(ranges / CHANCE) - np.log(2 * np.pi)
     rest = _Remaining(spectrum, curve, data)
-    round_off, path, found, paid = 1e-9 * rest.squares.max(), [], 0, 0.0
+    path: list[int] = []
+    round_off, found, paid = 1e-9 * rest.squares.max(), 0, 0.0
     best = deviance(rest.log_determinant, rest.squares, count, noise).min()
     while len(path) < min(found + LOOKAHEAD, count / 4) and rest.squares.max() > round_off:
         count -= 1

@@ -15,10 +15,8 @@ from scipy import special
 from vemx.arrays import Bools, Floats
 from vemx.functionals.points import Points
 from vemx.inverse.forward import ForwardMap
-from vemx.inverse.measurements import Measurements
 from vemx.inverse.points.proposals import with_one_less, with_one_more
 from vemx.inverse.points.refinement import LeastSquares, Sources
-from vemx.inverse.points.responses import Responses, obstacle
 from vemx.inverse.sensors import Sampler
 from vemx.parallel import from_root
 from vemx.solvers.stages import ByStage, Stage
@@ -249,17 +247,3 @@ class Locator:
                 break
             found = self._settled(found.sources, outliers)
         return replace(found, outliers=outliers)
-
-
-def explained_by_points(
-    forward: ForwardMap, data: Measurements, cells: Bools | None = None
-) -> Explanation | None:
-    """One to three sources in some local cells that explain readings, if there are. Collective.
-
-    It takes one back-substitution for each sensor, and no second degree.
-    """
-    if obstacle(forward, cells):
-        return None
-    problem = LeastSquares(Responses(forward, cells), data, forward.readings(), None)
-    found = Locator(forward, problem, None).fewest(3)
-    return found if found.passes and len(found.points) else None
