@@ -38,6 +38,7 @@ class Minimum:
         subspace: That of the fields.
         logarithmic: Which entries keep their sign.
         sees_fields: Whether some reading depends on each field.
+        confused_fields: The pairs of fields that the readings cannot tell apart.
         promise: By how much a further full step should lower the misfit.
         steps: The number of steps taken.
     """
@@ -47,6 +48,7 @@ class Minimum:
     subspace: Subspace
     logarithmic: Bools
     sees_fields: list[bool]
+    confused_fields: list[tuple[int, int]]
     promise: float
     steps: int
 
@@ -194,8 +196,16 @@ def descend(model: Model, penalty: Penalty, data: Measurements, point: Point) ->
             one.run()
         if not one.steps:
             seen = [anywhere(model.comm, slopes[1][part].any()) for part in model.parts]
+            confused = penalty.confused(slopes[1] * np.sqrt(data.linearised(point.predicted)[1]))
             return Minimum(
-                point, one.weighted, one.subspace, one.logarithmic, seen, one.promise, steps
+                point,
+                one.weighted,
+                one.subspace,
+                one.logarithmic,
+                seen,
+                confused,
+                one.promise,
+                steps,
             )
         point, slopes, steps = one.point, one.slopes, steps + one.steps
         has_stalled = one.gain() <= one.tolerance

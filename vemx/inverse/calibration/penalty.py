@@ -6,6 +6,7 @@ needs at most one unknown more than there are readings.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,8 @@ from vemx.space.functionspace import FunctionSpace
 
 #: One round asks for no less than this share of the misfit, so the fields gain detail gradually.
 _GREATEST_GAIN = 0.3
+#: Two fields are confused if the cosine between their main effects on the readings exceeds this.
+_ALIKE = 0.95
 
 
 def smoothness(F: FunctionSpace) -> ufl.Form:
@@ -130,6 +133,17 @@ class Penalty:
                 self._factors[i] = self._comm.allreduce(float(np.sum(found * slopes[part])))
             result[part] = found / (self._factors[i] or 1.0)
         return result
+
+    def confused(self, slopes: Floats) -> list[tuple[int, int]]:
+        """The pairs of fields whose cheapest departures move the weighted readings alike."""
+        if len(self._priors) < 2:
+            return []
+        effects = []
+        for prior, part in zip(self._priors, self._parts, strict=True):
+            gram = summed(self._comm, slopes[part].T @ prior.solve(slopes[part].copy()))
+            effects.append(np.linalg.eigh(gram)[1][:, -1] * gram.any())
+        pairs = combinations(range(len(effects)), 2)
+        return [(i, j) for i, j in pairs if abs(effects[i] @ effects[j]) > _ALIKE]
 
     def _applied(self, departure: Floats) -> Floats:
         pieces = zip(self._priors, self._parts, self._factors, strict=True)

@@ -55,6 +55,13 @@ def _report(
         for field, is_seen in zip(parameters.fields, found.sees_fields, strict=True)
         if not is_seen
     ]
+    names = [parameters.name_of(field) for field in parameters.fields]
+    doubts += [
+        f"The readings cannot tell the fields {names[i]} and {names[j]} apart: a change of one is "
+        "made up for by the other, so the regulariser decides between them. Fix one of them, or "
+        "add readings of another kind."
+        for i, j in found.confused_fields
+    ]
     if not doubts and found.promise > max(1.0, 1e-3 * fit.chi_square()[0]):
         doubts.append(
             "The calibration stopped short of a minimum: further steps make the solve fail, turn "
