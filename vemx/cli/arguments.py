@@ -84,7 +84,7 @@ def _add_invert(commands: Any) -> None:
         type=syntax.alpha,
         metavar="A",
         help=f"the regularisation parameter, or a rule: {', '.join(syntax.RULES)} (default: the "
-        "first where the noise is known, else the second)",
+        "second without a noise; with one the first, or in time the last)",
     )
     group.add_argument("--nonnegative", action="store_true", help="allow no negative source")
     add_degree(group)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-RULES = ("discrepancy", "gcv", "lcurve")
+RULES = ("discrepancy", "gcv", "lcurve", "likelihood")
 
 
 class UsageError(Exception):
