@@ -257,15 +257,16 @@ def test_a_source_near_the_boundary_of_a_coarse_mesh_is_covered_or_warned_of(com
     """Only the nearest sensors tell its strength from its distance, and they err the most."""
     V, u, v = arguments(vemx.create_unit_square(comm, 8, 8, "nonconvex"), 2)
     problem = vemx.PointSourceProblem(stiffness(u, v), vemx.Points(SENSORS), bcs=clamped(V))
-    places, silent = np.random.default_rng(0).uniform((0.02, 0.2), (0.1, 0.8), (20, 1, 2)), 0
+    places, covered = np.random.default_rng(0).uniform((0.02, 0.2), (0.1, 0.8), (20, 1, 2)), 0
     for seed, place in enumerate(places):
         readings, noise = noisy(in_square(SENSORS, place)[:, 0], 0.003, seed)
         with warnings.catch_warnings(record=True, action="always") as caught:
             result = problem.solve(readings, noise=noise)
-        if not caught:
-            assert_found(result, place, [1.0])
-            silent += 1
-    assert silent >= 10
+        errors = np.append(result.points - place, result.strengths - 1)
+        is_covered = (np.abs(errors) < 3 * np.append(result.point_std, result.strength_std)).all()
+        assert is_covered or caught, result
+        covered += is_covered
+    assert covered >= 0.85 * len(places)
 
 
 @pytest.mark.parametrize("in_time", [False, pytest.param(True, marks=pytest.mark.long)])

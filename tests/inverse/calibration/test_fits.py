@@ -263,14 +263,14 @@ def test_two_fields_that_make_up_for_each_other_are_named(comm):
     """Heads alone fix only the ratio of the recharge to the conductivity."""
     mesh, V, u, v = strip(comm)
     F = vemx.functionspace(mesh, ("VEM", 1))
-    m, f = vemx.Function(F, name="m"), vemx.Function(F, name="f")
+    m, f = vemx.Function(F, name="m"), vemx.Function(F, name="recharge")
     f.x.array[:] = 1.0
     problem = vemx.LinearProblem(
         ufl.exp(m) * inner(grad(u), grad(v)) * dx, f * v * dx, bcs=[held(V)]
     )
     p, q = ufl.TrialFunction(F), ufl.TestFunction(F)
     form, readings = (p * q + inner(grad(p), grad(q))) * dx, noisy(2 * X - X**2, 0.01)
-    with pytest.warns(VemxWarning, match="cannot tell the fields .*m.* and .*f.* apart"):
+    with pytest.warns(VemxWarning, match="cannot tell the fields m and recharge apart"):
         result = vemx.calibrate(
             problem, [m, f], vemx.Points(PLACES), readings, noise=0.01, regularizer=[form, form]
         )
