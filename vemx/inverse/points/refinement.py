@@ -209,7 +209,7 @@ class LeastSquares:
         return self._best(trials)
 
     def at(self, sites: Floats, near: Sources) -> tuple[Floats, Floats]:
-        """The unknowns, ordered as in `jacobian`, and the misfit of trials that keep their sites."""
+        """The unknowns, ordered as in `jacobian`, and the misfits of trials with fixed sites."""
         trials, count = sites.shape[:2]
         data = self._repeated(np.tile(self.data.used, (trials, 1)))
         fits = self._trials(sites, data, np.tile(self.predicted(near), (trials, 1)))
