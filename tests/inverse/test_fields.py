@@ -87,7 +87,8 @@ def test_a_viscosity_and_a_wall_speed_are_calibrated(comm, kind):
     readings += 1e-6 * np.random.default_rng(0).standard_normal(len(readings))
     viscosity.value, speed.value = 1.5, 0.8
     sensors, shape = [(PLACES, V), (PLACES, Q)], (1, -1) if given else -1
-    vemx.calibrate(
+    result = vemx.calibrate(
         problem, [viscosity, speed], sensors, readings.reshape(shape), noise=1e-6, **given
     )
     assert [viscosity.value, speed.value] == pytest.approx([2.0, 0.5], rel=1e-4)
+    assert result.discretisation_error is None and "not included" in str(result)

@@ -125,6 +125,7 @@ def test_theis_from_guesses_that_are_a_hundred_times_off(comm):
         bcs=[held(V, 0.0, None)],
     )
     assert np.allclose([T.value, S.value], [1e-3, 1e-5], rtol=0.02, atol=0)
+    assert np.abs(errors(result, [1e-3, 1e-5])).max() < 3 and result.note is None
     assert result.predicted.shape == result.residuals.shape == drawdown.shape
 
 
@@ -136,7 +137,7 @@ def test_nonlinear_unconfined_flow(comm):
     problem = vemx.NonlinearProblem(F, h, bcs=[held(V, 2.0)])
     readings = noisy(np.sqrt(4 + 5 * (2 * X - X**2)), 5e-3)
     result = vemx.calibrate(problem, [K], vemx.Points(PLACES), readings, noise=5e-3)
-    assert abs(errors(result, 1e-4)[0]) < 3 and result.std[0] < 1e-6
+    assert abs(errors(result, 1e-4)[0]) < 3 and result.std[0] < 1e-6 and result.note is None
 
 
 @pytest.mark.long
@@ -173,7 +174,6 @@ def test_a_field_beside_a_constant(comm, element, is_logarithm, guess):
     fine, truth, _ = aquifer(comm, 400, ("VEM", 2), ufl.exp)
     truth.interpolate(log_conductivity)
     readings = noisy(sensors(fine.solve()), 5e-3)
-    # The deviations leave out the error of the mesh, which must so be well below the noise.
     problem, m, head = aquifer(comm, 200, element, ufl.exp if is_logarithm else lambda m: m)
     m.interpolate(guess)
     head.value = 0.0
@@ -275,3 +275,44 @@ def test_two_fields_that_make_up_for_each_other_are_named(comm):
             problem, [m, f], vemx.Points(PLACES), readings, noise=0.01, regularizer=[form, form]
         )
     assert np.abs(result.residuals).max() < 4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_the_deviation_holds_the_error_of_a_coarse_mesh(comm, is_linear):
+    """Degree 2 is exact here, so its shift is the whole error of degree 1."""
+    mesh, V, u, v = strip(comm, (2, 1), 1)
+    u, rate = u if is_linear else vemx.Function(V), Constant(mesh, 1.0)
+    a, L = inner(grad(u), grad(v)) * dx, rate * v * dx
+    if is_linear:
+        problem = vemx.LinearProblem(a, L, bcs=[held(V)])
+    else:
+        problem = vemx.NonlinearProblem(a - L, u, bcs=[held(V)])
+    readings = noisy(2 * X - X**2, 1e-4)
+    with pytest.warns(VemxWarning, match="misses the readings"):
+        result = vemx.calibrate(problem, [rate], vemx.Points(PLACES), readings, noise=1e-4)
+    assert abs(rate.value - 2) > 1e-2
+    assert result.discretisation_error[0] == pytest.approx(2 - rate.value, rel=0.1)
+    assert abs(errors(result, 2.0)[0]) == pytest.approx(1, rel=0.1)
+    assert "A finer mesh" in str(result)
+
+
+def test_a_regulariser_of_ones_own_in_three_dimensions(comm):
+    """The heads are linear in the recharge, so the fit solves the normal equations."""
+    mesh = vemx.create_unit_cube(comm, 2, 1, 1)
+    V, F = vemx.functionspace(mesh, ("VEM", 2)), vemx.functionspace(mesh, ("DG", 0))
+    u, v, f, head = ufl.TrialFunction(V), ufl.TestFunction(V), vemx.Function(F), Constant(mesh, 0.0)
+    problem = vemx.LinearProblem(inner(grad(u), grad(v)) * dx, f * v * dx, bcs=[held(V, head)])
+    first = np.minimum(X, 0.5) / 2 - np.minimum(X, 0.5) ** 2 / 2
+    design = np.column_stack([first, X - X**2 / 2 - first, np.ones_like(X)])
+    readings, sensors = noisy(design @ [3, 1, 5], 0.01), vemx.Points(np.c_[PLACES, X[::-1]])
+    mass = ufl.TrialFunction(F) * ufl.TestFunction(F) * dx
+    result = vemx.calibrate(
+        problem, [f, head], sensors, readings, noise=0.01, regularizer=mass, alpha=0.4
+    )
+    covariance = np.linalg.inv(design.T @ design / 0.01**2 + np.diag([0.2, 0.2, 0]))
+    best = covariance @ design.T @ readings / 0.01**2
+    halves = vemx.Points([(0.25, 0.5, 0.5), (0.75, 0.5, 0.5)])
+    assert [*halves(f), head.value] == pytest.approx(best, rel=1e-4)
+    assert result.std[1] == pytest.approx(np.sqrt(covariance[2, 2]), rel=1e-3)
+    assert result.discretisation_error[1] == pytest.approx(0, abs=1e-9)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vemx.arrays import Bools
+from vemx.arrays import Bools, Floats
+from vemx.expression.evaluation import NonFiniteError
 from vemx.forms.discretisation import read_matrix
 from vemx.inverse.calibration.descent import Minimum
 from vemx.inverse.calibration.model import Model
@@ -17,11 +18,16 @@ from vemx.inverse.calibration.uncertainty import Uncertainty
 from vemx.inverse.fit import Fit
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.measurements import Measurements
+from vemx.inverse.refined import one_degree_higher, quietly
 from vemx.parallel import warn
+from vemx.solvers.diagnosis import SolverError
 from vemx.solvers.evolution import Evolution
 from vemx.solvers.linear import LinearProblem
 from vemx.solvers.nonlinear import NonlinearProblem
 from vemx.space.bcs import DirichletBC
+
+#: By dimension, the most dofs that are solved for only to estimate the discretisation error.
+_MOST_DOFS = {2: 500_000, 3: 50_000}
 
 
 def _check_problem(problem: Any, load: Any, bcs: Any) -> None:
@@ -39,8 +45,24 @@ def _check_problem(problem: Any, load: Any, bcs: Any) -> None:
         )
 
 
+def _finer_readings(forward: ForwardMap, problem: Any, load: Any, bcs: Any) -> Floats | str:
+    """The readings with the next higher degree, or why there are none."""
+    most = _MOST_DOFS[forward.layout.spaces[0].mesh.dim]
+    try:
+        with quietly():
+            finer = one_degree_higher(forward, problem, bcs=bcs, load=load, most_dofs=most)
+            return finer.readings()
+    except (ValueError, SolverError, NonFiniteError) as error:
+        return f"With the next higher degree: {error}"
+
+
 def _report(
-    model: Model, data: Measurements, found: Minimum, outliers: Bools, steps: int
+    model: Model,
+    data: Measurements,
+    found: Minimum,
+    outliers: Bools,
+    steps: int,
+    finer: Floats | str,
 ) -> Calibration:
     """The result, after the warnings that it deserves."""
     parameters, point, errors = model.parameters, found.point, Uncertainty(found)
@@ -71,8 +93,18 @@ def _report(
         warn(model.comm, message)
     fit.warn_of_misfit(model.comm, "A finer mesh or time step, or another guess, may help too.")
 
-    rows = zip(parameters.labels, point.constants, errors.std, strict=False)
+    note, shifts = finer if isinstance(finer, str) else None, np.zeros(len(values))
+    if not isinstance(finer, str):
+        weights = data.without(outliers).linearised(point.predicted)[1]
+        shifts = errors.shifts(np.sqrt(weights) * (point.readings - finer))
+    deviations = np.hypot(errors.std, shifts)
+    rows = zip(parameters.labels, point.constants, deviations, strict=False)
     lines = [f"{label} = {value:.6g} +- {std:.2g}" for label, value, std in rows]
+    if note and count:
+        lines += [f"The discretisation error is not included. {note}"]
+    elif len(coarse := np.flatnonzero(np.abs(shifts) > errors.std)):
+        which = ", ".join(labels[i] for i in coarse)
+        lines += [f"A finer mesh or time step would narrow the deviation of {which}."]
     alpha = found.subspace.alpha if parameters.fields else None
     lines += [
         f"{parameters.name_of(f)}: a field, with alpha = {alpha:.3g}" for f in parameters.fields
@@ -85,10 +117,12 @@ def _report(
         ]
     return Calibration(
         values=parameters.by_parameter(point.constants),
-        std=parameters.by_parameter(errors.std[:count]),
+        std=parameters.by_parameter(deviations[:count]),
+        discretisation_error=None if note else parameters.by_parameter(shifts[:count]),
+        note=note,
         labels=labels,
         correlations=errors.correlations,
-        background_std=float(errors.std[count]) if data.background else None,
+        background_std=float(deviations[count]) if data.background else None,
         alpha=alpha,
         steps=steps,
         fit=fit,
@@ -163,4 +197,7 @@ def calibrate(
         search = Search(model, Penalty(model, regularizer, alpha), data)
         found, outliers = search.run()
         model.move_to(found.point)
-        return _report(model, data, found, outliers, search.steps)
+        finer: Floats | str = found.point.readings
+        if len(found.point.constants) or data.background:
+            finer = _finer_readings(forward, problem, load, bcs)
+        return _report(model, data, found, outliers, search.steps, finer)

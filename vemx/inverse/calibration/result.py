@@ -14,7 +14,10 @@ class Calibration(Fitted):
     Attributes:
         values: For each parameter, the fitted number or array of a Constant, or None.
         std: Their standard deviations, in the same form. They are infinite where the readings do
-            not determine a value, and they leave out the error of the mesh and of the time step.
+            not determine a value, and they include `discretisation_error`.
+        discretisation_error: How far each value would move with the next higher degree and half
+            the time step, in the same form. It is None if that is not known.
+        note: Why it is not known.
         labels: The names of the Constants' components, and then that of any background.
         correlations: The correlation matrix of these.
         background_std: The standard deviation of the background, or None.
@@ -25,6 +28,8 @@ class Calibration(Fitted):
 
     values: list[Any]
     std: list[Any]
+    discretisation_error: list[Any] | None
+    note: str | None
     labels: list[str]
     correlations: Floats
     background_std: float | None

@@ -29,7 +29,7 @@ class Uncertainty:
 
     def __init__(self, found: Minimum) -> None:
         slopes, gram, self.fitted = found.slopes, found.subspace.gram, 0.0
-        excess = np.ones(len(slopes))
+        excess, vectors, shares = np.ones(len(slopes)), None, np.ones(len(slopes))
         if len(gram):
             values, vectors = np.linalg.eigh(gram)
             shares = 1 / (1 + np.maximum(values, 0.0) / found.subspace.alpha)
@@ -48,13 +48,22 @@ class Uncertainty:
         is_open = np.linalg.norm(directions[is_null], axis=0) > 1e-4
         spread = directions / np.maximum(sizes, _DEPENDENT)[:, None]
         spread[np.ix_(is_null, ~is_open)] = 0.0
-        spread = np.sqrt(np.append(excess, np.ones(count)))[:, None] * (patterns @ spread)
+        spread = patterns @ spread
+        gain = np.sqrt(shares)[:, None] * spread[: len(slopes)] * ~is_open / self._norms[seen]
+        self._gain = gain if vectors is None else vectors @ gain
+        spread = np.sqrt(np.append(excess, np.ones(count)))[:, None] * spread
         widening = np.linalg.norm(spread, axis=0)
         self.std = np.full(len(seen), np.inf)
         self.std[seen] = np.where(is_open, np.inf, widening / self._norms[seen])
         self.correlations = np.full((len(seen), len(seen)), np.nan)
         self.correlations[np.ix_(seen, seen)] = (spread / widening).T @ (spread / widening)
         self._found = found
+
+    def shifts(self, changes: Floats) -> Floats:
+        """How far the fit follows some changes of the weighted readings."""
+        result = np.zeros(len(self._seen))
+        result[self._seen] = changes @ self._gain
+        return result
 
     def doubts(self, labels: list[str], values: Floats) -> list[str]:
         """A warning for each group that is confused, and one for those that are not seen."""

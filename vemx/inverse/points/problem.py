@@ -1,6 +1,5 @@
 """The problem of finding a few point sources."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,6 @@ from numpy.typing import ArrayLike
 from vemx.arrays import Floats
 from vemx.element.registry import is_count
 from vemx.errors import option
-from vemx.forms.rebuilding import rebuilt
 from vemx.functionals.base import FunctionalSet
 from vemx.functionals.points import Points
 from vemx.inverse.fit import Fit
@@ -23,11 +21,10 @@ from vemx.inverse.points.refinement import LeastSquares
 from vemx.inverse.points.responses import Responses, obstacle
 from vemx.inverse.points.result import PointSourceResult
 from vemx.inverse.prior import support_cells
-from vemx.parallel import VemxWarning, from_root
+from vemx.inverse.refined import one_degree_higher, quietly
+from vemx.parallel import from_root
 from vemx.solvers.diagnosis import SolverError
-from vemx.solvers.evolution import Evolution
-from vemx.space.bcs import DirichletBC, as_bcs
-from vemx.space.functionspace import FunctionSpace
+from vemx.space.bcs import DirichletBC
 
 
 def _checked(count: Any, sign: Any, data: Measurements, width: int) -> tuple[Any, Any]:
@@ -45,17 +42,6 @@ def _checked(count: Any, sign: Any, data: Measurements, width: int) -> tuple[Any
             f"but there are {data.count}. Add sensors, or look for fewer sources."
         )
     return count, None if sign is None else int(sign)
-
-
-def _refined(a: Any, space: FunctionSpace) -> Any:
-    """A form on another space, or an `Evolution` on it with half the step."""
-    if not isinstance(a, Evolution):
-        return rebuilt(a, space)
-    longest = min(a.dt, np.diff(a.times, prepend=0.0).max())
-    data = {name: getattr(a, name) for name in ("initial", "time", "petsc_options", "zero_mean")}
-    return Evolution(
-        rebuilt(a.m, space), rebuilt(a.a, space), times=a.times, dt=longest / 2, **data
-    )
 
 
 class PointSourceProblem:
@@ -101,26 +87,16 @@ class PointSourceProblem:
         self._finer: ForwardMap | None = None
         self._note: str | None = None
         try:
-            self._finer = self._one_degree_higher(a, sensors, bcs, load, petsc_options)
+            self._finer = self._one_degree_higher(a, bcs, load, petsc_options)
         except (ValueError, SolverError) as error:
             self._note = f"With degree {space.degree + 1}: {error}"
         self._responses: Responses | None = None
         #: The readings without sources, and by how much they exceed those of the higher degree.
         self._offset: tuple[Floats, Floats] | None = None
 
-    def _one_degree_higher(
-        self, a: Any, sensors: FunctionalSet, bcs: Any, load: Any, options: Any
-    ) -> ForwardMap:
-        space = self.state_space.with_degree(self.state_space.degree + 1)
-        # The user's own problem has given the same warnings already.
-        with warnings.catch_warnings(action="ignore", category=VemxWarning):
-            finer = ForwardMap(
-                _refined(a, space),
-                sensors.on(space),
-                bcs=[bc.on(space) for bc in as_bcs(bcs, self.state_space)],
-                load=None if load is None else rebuilt(load, space),
-                petsc_options=options,
-            )
+    def _one_degree_higher(self, a: Any, bcs: Any, load: Any, options: Any) -> ForwardMap:
+        finer = one_degree_higher(self._forward, a, bcs=bcs, load=load, petsc_options=options)
+        with quietly():
             if reason := obstacle(finer, self._cells):
                 raise ValueError(reason)
             finer.update()
@@ -132,7 +108,7 @@ class PointSourceProblem:
         if forward.update():
             self._responses = self._offset = None
         offset = forward.readings()
-        with warnings.catch_warnings(action="ignore", category=VemxWarning):
+        with quietly():
             if self._responses is None:
                 (finer or forward).update()
                 self._responses = Responses(finer or forward, self._cells)
