@@ -52,11 +52,9 @@ def test_the_head_is_as_accurate_in_a_strongly_anisotropic_medium(comm):
     mesh = square_mesh(comm, "voronoi", 5)
     x, y = ufl.SpatialCoordinate(mesh)
     head, along = x**3 + x * y**2, ufl.as_vector([0.8, 0.6])
-    isotropic, layered = (
-        vemx.errornorm(darcy(mesh, 0, head, conductivity)[1], head)
-        for conductivity in (1.0, ufl.outer(along, along) + 1e-4 * ufl.Identity(2))
-    )
-    assert layered < 1.2 * isotropic
+    with pytest.warns(vemx.VemxWarning, match="anisotropic"):  # The flux suffers at this degree.
+        layered = darcy(mesh, 0, head, ufl.outer(along, along) + 1e-4 * ufl.Identity(2))[1]
+    assert vemx.errornorm(layered, head) < 1.2 * vemx.errornorm(darcy(mesh, 0, head)[1], head)
 
 
 def test_the_error_does_not_depend_on_units_or_on_the_origin(comm):

@@ -1,5 +1,6 @@
 """Flows that need care: thin cells, anisotropy, large forces, and spaces that do not pair."""
 
+import dolfinx
 import pytest
 import ufl
 from fluxes.flows import curl, darcy, mixed, stokes
@@ -68,7 +69,7 @@ def test_a_force_that_leaks_into_the_velocity_warns(comm, nonlinear):
     x, y = ufl.SpatialCoordinate(mesh)
     if nonlinear:
         u, p = vemx.Function(V), vemx.Function(Q)
-    size = vemx.Constant(mesh, 0.0)
+    size = dolfinx.fem.Constant(mesh, 0.0)
     a = (inner(grad(u), grad(v)) - p * div(v) - div(u) * q) * dx
     L = inner(ufl.as_vector([y, 0]) + size * grad(sin(3 * x + 2 * y)), v) * dx
     kind, forms = (

@@ -62,12 +62,14 @@ def test_the_rates_are_optimal_and_the_divergence_is_zero(comm, kind, k, options
 def test_with_the_companion_the_velocity_does_not_see_the_pressure(comm):
     mesh = square_mesh(comm, "voronoi", 4)
     velocity, pressure = smooth_flow(mesh)
-    thick, thin, plain = (
-        vemx.errornorm(stokes(mesh, 2, velocity, pressure, nu=nu, robust=robust)[0], velocity)
-        for nu, robust in [(1.0, True), (1e-6, True), (1e-6, False)]
-    )
-    assert thin == pytest.approx(thick, rel=1e-6)
-    assert plain > 100 * thin
+
+    def error(**how):
+        return vemx.errornorm(stokes(mesh, 2, velocity, pressure, **how)[0], velocity)
+
+    thick = error(nu=1.0, robust=True)
+    assert error(nu=1e-6, robust=True) == pytest.approx(thick, rel=1e-6)
+    with pytest.warns(vemx.VemxWarning, match="false flow"):
+        assert error(nu=1e-6) > 100 * thick
 
 
 @parallel

@@ -192,6 +192,11 @@ class StokesElement(FluxElement):
         change = self._least_with_moments(outflows[:, None], slice(self.size(k - 2)), tests)
         return change[:, :, 0].transpose(1, 2, 0)
 
+    @property
+    def elongation(self) -> Floats:
+        """(lanes,): (r + 1 / r) / 2 for a cell that is r times as long as thick, by its inertia."""
+        return (self._rounding[0] ** 2).sum(axis=(0, 1)) / 2
+
     @cached_property
     def stabilization(self) -> Floats:
         """The components' own, for the vectors of the round cell.
@@ -201,6 +206,5 @@ class StokesElement(FluxElement):
         """
         rounding, own = self._rounding[0], self._component.stabilization
         metric = lanes.inner(rounding, rounding)
-        elongation = np.trace(metric) - 1  # This is 1 for a round cell, and tends to r.
-        both = np.einsum("ijl,abl->iajbl", own, metric * elongation**2)
+        both = np.einsum("ijl,abl->iajbl", own, metric * (2 * self.elongation - 1) ** 2)
         return both.reshape(2 * len(own), 2 * len(own), -1)

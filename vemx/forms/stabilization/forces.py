@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from vemx.arrays import Floats
-from vemx.element.stokes import Stokes
+from vemx.element.stokes import Stokes, StokesElement
 from vemx.expression import nodes
 from vemx.expression.evaluation import Fields
 from vemx.expression.leaves import VirtualFunction
@@ -28,8 +28,9 @@ from vemx.space.function import Function
 _SAMPLE = 512
 #: A square resists that flow with this many times k^2 viscosity / area, and a thin cell with more.
 _RESISTANCE = 100.0
-#: The estimated share of the velocity that earns a warning. The true one is some times smaller.
-_SHARE = 0.3
+#: The estimated share of the velocity that earns a warning. The true one is two to four times
+#: smaller on usual meshes, and as many times larger in a deeply dented cell.
+_SHARE = 0.2
 #: A smaller share of the force's square is round-off.
 _ROUND_OFF = 1e-14
 
@@ -95,8 +96,8 @@ class LeakingForces:
         whole = replace(self._forces[0][0], region=None)
         for batch in space.elements.batches(sample):
             rule = Quadrature(fields, whole, batch.cells, batch.element.basis)
-            areas = batch.element.cells.volume
-            elongation = batch.element.cells.diameter**2 / (2 * areas)
+            assert isinstance(batch.element, StokesElement)
+            areas, elongation = batch.element.cells.volume, batch.element.elongation
             friction = _RESISTANCE * space.degree**2 * elongation**3 * rule.mean(viscosity) / areas
             resistance = friction + rule.mean(drag)
             weights = np.divide(areas, resistance, out=0 * areas, where=resistance > 0)
