@@ -48,6 +48,7 @@ def test_it_is_c1_and_keeps_polynomials_traces_and_moments(comm, name, k):
         lambda w: weight * w * dx,
         lambda w: inner(moment, grad(grad(w))) * dx,
         lambda w: exact * w * ds + exact * w * dS,
+        lambda w: inner(grad(vh), grad(w)) * ds + inner(grad(vh)("+"), grad(w)("-")) * dS,
     ):
         plain, through = vemx.assemble(load(v)), vemx.assemble(load(J(v)))
         # The round-off in second derivatives grows with the fourth power of the degree.

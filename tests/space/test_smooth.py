@@ -135,6 +135,17 @@ def test_traces_functionals_transfer_and_output(comm, folder):
 
 
 @parallel
+@pytest.mark.parametrize(("p", "k"), [(2, 3), (3, 5)])
+def test_on_the_edges_the_gradient_is_exact(comm, p, k):
+    W, _, v = arguments(u_mesh(comm), k, sobolev=p)
+    w, n = randomised(W), ufl.FacetNormal(W.mesh)
+    assert vemx.assemble(ufl.jump(grad(w)) ** 2 * ufl.dS) < 1e-24
+    inside, around = vemx.assemble(div(grad(v)) * dx), vemx.assemble(inner(grad(v), n) * ds)
+    assert dense(around) == pytest.approx(dense(inside), abs=1e-10)
+    assert dense(interpolated(W, 2 * w)) == pytest.approx(2 * dense(w))
+
+
+@parallel
 def test_misuse_is_named(comm):
     mesh = u_mesh(comm)
     with pytest.raises(ValueError, match="at least 5 for sobolev=3"):

@@ -185,6 +185,15 @@ class Family(ABC):
         raise NotImplementedError(f"{self.name} has a trace, so it must override Family.trace.")
 
     @property
+    def trace_order(self) -> int:
+        """The highest order of the derivatives that have one value where the function has."""
+        return 0
+
+    def derivative_trace(self, entities: Simplices, points: Floats, alpha: MultiIndex) -> Floats:
+        """`trace` for a derivative up to `trace_order`. Override it if that is above zero."""
+        return self.trace(entities, points)
+
+    @property
     def on_faces(self) -> "Family":
         """In 3D, the plane family that the faces carry if there is a trace on them."""
         return replace(self, dim=2)

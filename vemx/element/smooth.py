@@ -16,7 +16,7 @@ from vemx.element.macro import BUBBLE_DEGREE
 from vemx.element.polygons import PolygonCells
 from vemx.element.smooth_companion import SmoothCompanion
 from vemx.polynomials import lanes
-from vemx.polynomials.monomials import MultiIndex, dimension, up_to
+from vemx.polynomials.monomials import MultiIndex, dimension, positions, up_to
 from vemx.polynomials.quadrature import interval_rule
 from vemx.polynomials.simplices import Simplices
 
@@ -94,9 +94,18 @@ class Smooth(Family):
         return True
 
     def trace(self, entities: Simplices, points: Floats) -> Floats:
-        if entities.dim == 0:
-            return np.eye(1, self.entity_dofs[0])[:, :, None, None]
-        return self._edges(entities).weights((), points[:, 1])[None]
+        return self.derivative_trace(entities, points, ())
+
+    @property
+    def trace_order(self) -> int:
+        return self.sobolev - 1
+
+    def derivative_trace(self, entities: Simplices, points: Floats, alpha: MultiIndex) -> Floats:
+        if entities.dim == 1:
+            return self._edges(entities).weights(alpha, points[:, 1])[None]
+        assert entities.scales is not None
+        own = np.eye(1, self.entity_dofs[0], positions(self.trace_order, 2)[alpha])
+        return own[:, :, None, None] / entities.scales ** len(alpha)
 
     def stabilization_weight(self, order: int, volume: Floats, dofs: Ints) -> Floats | float:
         """Above the least degree the dofs include means, whose functions are steeper.

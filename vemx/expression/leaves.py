@@ -262,8 +262,13 @@ class Field(Differentiable):
 
     @property
     def is_value(self) -> bool:
-        """Whether it is the function itself, and so has the family's trace."""
+        """Whether it is the function itself."""
         return not self.alpha and not isinstance(self.view, Projection)
+
+    @property
+    def takes_trace(self) -> bool:
+        """Whether it is the family's trace where there is one, as a plate's slope is too."""
+        return self.order <= self.space.family.trace_order and not isinstance(self.view, Projection)
 
     @property
     def is_remainder(self) -> bool:
@@ -352,9 +357,9 @@ class VirtualFunction(Field):
     def values(self, places: SimplexPoints, evaluator: "Evaluator") -> Floats:
         kind, function = evaluator.fields.kind, self.source
         alpha, view, part = self.operator(kind)
-        if self.is_value and kind != "broken" and self.space.has_trace(places):
+        if self.takes_trace and kind != "broken" and self.space.has_trace(places):
             values = np.empty(places.shape)
-            for group, dofs, weights in self.space.traces(places):
+            for group, dofs, weights in self.space.traces(places, self.alpha):
                 own = function.values[dofs, self.block]
                 values[:, group] = np.einsum("dqm,dm->qm", weights[part], own)
             for factor, leaf in self.tangential_parts(places):

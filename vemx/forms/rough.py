@@ -100,18 +100,20 @@ class _Substitution:
         return as_expression(entries)
 
     def _virtual(self, leaf: VirtualFunction, component: tuple[int, ...], measure: str) -> Any:
-        if measure == "dx" or not leaf.is_value:
+        if measure == "dx" or not leaf.takes_trace:
             return self._polynomial(leaf)
         function, family = leaf.source, leaf.space.family
         if family.has_local_values:  # On a facet J gives the exact trace.
-            return self._companion(function)[component]
+            value = self._companion(function)[component]
+            return value.dx(*leaf.alpha) if leaf.alpha else value
         if family.has_normal_trace:  # Here J gives its normal part.
             normal = ufl.FacetNormal(self._mesh)
             own = ufl.as_vector(
                 [self._polynomial(leaf.but(component=c)) for c in range(len(normal))]
             )
             return (own + normal * ufl.dot(self._companion(function) - own, normal))[component]
-        if family.has_trace(0):  # "VEM" has the same traces, and a J that keeps them.
+        # "VEM" has the same values on the edges, and a J that keeps them.
+        if family.has_trace(0) and leaf.is_value:
             if function not in self._twins:
                 twin = Function(functionspace(self._mesh, ("VEM", family.degree, leaf.space.shape)))
                 self._twins[function] = twin

@@ -57,9 +57,9 @@ def tabulate(leaf: Field, places: SimplexPoints, default: Derivatives) -> Table:
     """The table of a leaf, with the family's trace where it has one."""
     space, (q, m), (alpha, kind, part) = leaf.space, places.shape, leaf.operator(default)
     rows, dofs = np.arange(q * m).reshape(q, m), space.dofmap.numbering.size
-    if leaf.is_value and space.has_trace(places):
+    if leaf.takes_trace and space.has_trace(places):
         values = Triplets((q * m, dofs))
-        for group, columns, weights in space.traces(places):
+        for group, columns, weights in space.traces(places, leaf.alpha):
             values.add(rows[:, group], columns[:, None], weights[part])
         left, right = [values.matrix()], [sparse.eye_array(dofs)]
         for factor, projected in leaf.tangential_parts(places):

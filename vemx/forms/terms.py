@@ -223,7 +223,7 @@ def penalises_jumps(integrals: Iterable[Integral]) -> bool:
     """Whether a term on the interior facets tests with something that can jump there."""
     tested = (key[0] for i in integrals if i.measure == "dS" for key in i.terms)
     return any(
-        not (v.is_value and v.space.family.has_trace(v.space.family.dim - 1)) for v in tested
+        not (v.takes_trace and v.space.family.has_trace(v.space.family.dim - 1)) for v in tested
     )
 
 

@@ -19,6 +19,7 @@ from vemx.element.smooth import Smooth
 from vemx.expression.places import BoundaryPoints, SimplexPoints
 from vemx.mesh.core import Mesh, check_mesh
 from vemx.polynomials import lanes
+from vemx.polynomials.monomials import MultiIndex
 from vemx.porting import Instead
 from vemx.space.elements import Elements
 from vemx.space.interpolation import Interpolant
@@ -117,12 +118,14 @@ class FunctionSpace(ufl.FunctionSpace):
         family = self.family
         return family.has_trace(places.dim) or (family.has_normal_trace and places.on_facets)
 
-    def traces(self, places: Any) -> Iterator[tuple[Ints, Ints, Floats]]:
+    def traces(self, places: Any, alpha: MultiIndex = ()) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Groups of g places, with their dofs (d, g) and the weights (components, d, q, g)."""
         family, entities = self.family, places.pieces.entities
         if places.dim < 2:
             dofs = self.dofmap.closure_dofs(places.dim, entities)
-            weights = family.trace(self.elements.geometry_of(places), places.points)
+            weights = family.derivative_trace(
+                self.elements.geometry_of(places), places.points, alpha
+            )
             shape = family.value_size, len(dofs), *places.shape
             yield np.arange(len(entities)), dofs, np.broadcast_to(weights, shape)
             return
