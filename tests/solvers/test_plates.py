@@ -1,5 +1,7 @@
 """Plates with point loads and simple supports, against series and closed forms."""
 
+import re
+
 import dolfinx
 import numpy as np
 import pytest
@@ -107,8 +109,6 @@ def test_supports_with_their_own_values_and_a_clamp_pass_the_patch_test(comm, k,
     bcs += [supported(W, exact - (own[0] - 1), side(0, 1))]
     moments = inner(grad(grad(exact)) * n, n) * inner(grad(v), n) * ds
     L = div(grad(div(grad(exact)))) * v * dx + moments
-    # J gives the exact slope on the edges, where grad(v) would be that of a projection.
-    L = ufl.replace(L, {v: vemx.Companion(W)(v)})
     wh = vemx.LinearProblem(bending(u, v, 0.0), L, bcs=bcs).solve()
     assert vemx.errornorm(wh, exact, norm="H2", relative=True) < 1e-8
 
@@ -181,15 +181,35 @@ def test_units_and_rounded_coordinates_make_no_corners(comm, size, shift, decima
     assert middle / size**4 == pytest.approx(0.00406235, rel=5e-3)
 
 
-@pytest.mark.parallel
-def test_a_disc_needs_its_corner_angle(comm):
-    angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
-    mesh = vemx.create_voronoi(comm, 60, np.column_stack([np.cos(angles), np.sin(angles)]))
-    W, u, v = arguments(mesh, 3, sobolev=2)
-    with pytest.warns(vemx.VemxWarning, match="Babuska"):
-        supported(W)
+def disc(comm, corners, cells):
+    angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
+    return vemx.create_voronoi(comm, cells, np.column_stack([np.cos(angles), np.sin(angles)]))
+
+
+def sag_of_disc(mesh, k):
+    """The deflection of the centre under a uniform load, over that of Timoshenko's formula."""
+    W, u, v = arguments(mesh, k, sobolev=2)
     wh = vemx.LinearProblem(bending(u, v), v * dx, bcs=[supported(W, corner_angle=25)]).solve()
-    assert vemx.Points([(0, 0)])(wh)[0] == pytest.approx(5.3 / 1.3 / 64, rel=0.02)
+    return vemx.Points([(0, 0)])(wh)[0] / (5.3 / 1.3 / 64)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("corners", "cells", "k"), [(64, 60, 3), (128, 20, 4)])
+def test_a_disc_needs_its_corner_angle(comm, corners, cells, k):
+    mesh = disc(comm, corners, cells)
+    with pytest.warns(vemx.VemxWarning, match="Babuska"):
+        supported(arguments(mesh, k, sobolev=2)[0])
+    assert sag_of_disc(mesh, k) == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("k", [3, 4])
+def test_an_outline_that_is_too_coarse_for_a_curve_warns_of_its_loss(comm, k):
+    mesh = vemx.refine(disc(comm, 32, 12)) if k == 3 else disc(comm, 32, 30)
+    with pytest.warns(vemx.VemxWarning, match="outline is too coarse") as caught:
+        loss = 1 - sag_of_disc(mesh, k)
+    predicted = int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert loss / 2 < predicted < 2 * loss
 
 
 def test_an_inner_wall_and_one_component_can_be_supported(comm):

@@ -18,6 +18,8 @@ from vemx.space.functionspace import FunctionSpace
 STRAIGHT = 1e-3
 #: In degrees: this many corners that turn by less than this angle suggest a curve.
 _MANY, _SLIGHT = 3, 25.0
+#: The share of a plate's deflection that a coarse outline may cost without a warning.
+_STIFFENING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +126,32 @@ def _warn_of_curves(space: FunctionSpace, slight: Ints) -> None:
         )
 
 
+def _warn_of_coarse_outline(space: FunctionSpace, edges: Ints, bends: Ints, turns: Floats) -> None:
+    """Warn if the mesh resolves the corners that stand for a curve, at some owned vertices.
+
+    A plate on the curve does not vanish on its chords. A cubic edge between two such corners
+    bulges as it should, but any other is held straight, which costs an energy of about the squared
+    turn. The factors are fitted to a disc, where edges far shorter than their cells cost less.
+    """
+    topology, comm = space.topology, space.mesh.comm
+    squares = np.zeros(topology.vertices.size)
+    squares[bends] = turns**2
+    ends = topology.closure(1, edges)[0]
+    at_ends = topology.vertices.update(squares)[ends]
+    is_straight = (space.degree > 3) | ~at_ends.all(axis=0)
+    lengths = np.linalg.norm(topology.points[ends[1]] - topology.points[ends[0]], axis=1)
+    relative = lengths / topology.shapes.diameter[topology.facet_cells[edges, 0]]
+    costs = at_ends.mean(axis=0) * np.minimum(1.5 * relative**2, 0.15)
+    if (loss := comm.allreduce(costs[is_straight].sum())) > _STIFFENING:
+        warn(
+            comm,
+            "The outline is too coarse to stand for a curve on this mesh and at this degree. Its "
+            f"corners make the plate too stiff, by roughly {loss:.0%} in spite of corner_angle, "
+            "and finer cells make that worse. Make the mesh from an outline with more corners, so "
+            "that its sides are several times shorter than the cells.",
+        )
+
+
 def warn_of_lost_ties(space: FunctionSpace, chosen: Bools, ties: list[tuple[Ints, Floats]]) -> None:
     """Warn of a boundary edge whose ends hold the value, but one of them no slope. Collective.
 
@@ -163,6 +191,9 @@ def simple_support(
     is_corner = (spread > STRAIGHT) & (turn > np.radians(angle or 0.0))
     if angle is None:
         _warn_of_curves(space, ends[is_corner & (turn < np.radians(_SLIGHT))])
+    else:
+        is_bend = (spread > STRAIGHT) & ~is_corner
+        _warn_of_coarse_outline(space, np.flatnonzero(chosen), ends[is_bend], turn[is_bend])
     follows = np.abs(tangents[:, ::-1]) < 1e-14
     slopes = (first[ends, None] + [1, 2])[follows | is_corner[:, None]]
     tied = ~(is_corner | follows.any(axis=1))
