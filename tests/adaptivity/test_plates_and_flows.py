@@ -1,5 +1,6 @@
 """The estimator for fourth-order problems and for several fields."""
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -67,6 +68,50 @@ def test_the_estimate_of_a_plate_follows_its_error(comm, k, how):
         estimate = total(problem) / np.sqrt(how.get("rigidity", 1.0))
         ratios.append(estimate / vemx.errornorm(problem.u, exact, norm="H2-semi"))
     assert min(ratios) > 0.5 and max(ratios) < min(1.5 * min(ratios), 15)
+
+
+def levy(x, y):
+    """Levy's deflection that is simply supported at x = 0 and 1, and free at y = 0 and 1."""
+    t, end = ufl.pi * (y - 0.5), np.pi / 2
+    c, s = np.cosh(end), np.sinh(end)
+    moment_and_shear = [[0.7 * c, 2 * c + 0.7 * end * s], [-0.7 * s, 1.3 * s - 0.7 * end * c]]
+    A, B = np.linalg.solve(moment_and_shear, [0.3, 0])
+    return ufl.sin(ufl.pi * x) * (1 + A * ufl.cosh(t) + B * t * ufl.sinh(t))
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_it_does_so_on_slanted_edges_that_are_simply_supported_or_free(comm):
+    axes, ratios = np.array([[0.8, 0.6], [-0.6, 0.8]]), []
+    for count in (9, 144):
+        mesh = vemx.create_voronoi(comm, count, np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ axes)
+        W, u, v = arguments(mesh, 3, sobolev=2)
+        exact = levy(*dot(ufl.as_matrix(axes), ufl.SpatialCoordinate(mesh)))
+        ends = [lambda x, at=at: np.isclose(axes[0] @ x[:2], at) for at in (0, 1)]
+        bcs = [vemx.dirichletbc(0.0, vemx.boundary_dofs(W, ends, derivatives=0), W)]
+        a, L = inner(moment(u), grad(grad(v))) * dx, div(div(moment(exact))) * v * dx
+        problem = vemx.LinearProblem(a, L, bcs=bcs)
+        ratios.append(total(problem) / vemx.errornorm(problem.u, exact, norm="H2-semi"))
+    assert min(ratios) > 0.5 and max(ratios) < min(1.5 * min(ratios), 15)
+
+
+def test_a_supported_edge_weighs_its_moment_and_a_free_one_its_shear_too(comm):
+    """The solution is zero, and then the loads on the right side are switched on."""
+    mesh = vemx.create_unit_square(comm, 1, 1, "quadrilateral")
+    W, u, v = arguments(mesh, 3, sobolev=2)
+    loads, h = dolfinx.fem.Constant(mesh, (0.0, 0.0)), np.sqrt(2) / 3
+    a = inner(grad(grad(u)), grad(grad(v))) * dx
+    L = (loads[0] * v.dx(0) + loads[1] * v) * ds(mesh.physical_groups["right"][1])
+    for where, how, expected in [
+        (None, {}, 0),
+        (None, {"derivatives": 0}, 4 * h),
+        ("left", {}, 4 * h + 9 * h**3),
+    ]:
+        bc = vemx.dirichletbc(0.0, vemx.boundary_dofs(W, where, **how), W)
+        problem, loads.value = vemx.LinearProblem(a, L, bcs=[bc]), (0.0, 0.0)
+        problem.solve()
+        loads.value = (2.0, 3.0)
+        assert vemx.estimate(problem, norm="energy")[0] ** 2 == pytest.approx(expected)
 
 
 @pytest.mark.long

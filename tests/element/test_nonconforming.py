@@ -68,12 +68,12 @@ def test_patch(comm, kind, k):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::vemx.VemxWarning")
-@pytest.mark.parametrize("k", range(1, 6))
-def test_patch_on_the_public_meshes(comm, corpus, k):
+def test_patch_on_the_public_meshes(comm, corpus):
     names = [line.split("\t")[0] for line in (corpus / "MANIFEST.tsv").read_text().splitlines()[1:]]
-    errors = {name: patch_error(vemx.read_mesh(corpus / name, comm), k) for name in names}
-    assert len(errors) > 20
-    assert {name: error for name, error in errors.items() if not error < 1e-8} == {}
+    meshes = ((name, vemx.read_mesh(corpus / name, comm)) for name in names)
+    errors = {(name, k): patch_error(mesh, k) for name, mesh in meshes for k in range(1, 6)}
+    assert len(names) > 20
+    assert {case: error for case, error in errors.items() if not error < 1e-8} == {}
 
 
 @parallel
