@@ -96,11 +96,11 @@ class LocalCompanion:
     def _spread(self, defects: Floats, nodal: Floats) -> Floats:
         """(t q, lanes): the sum of defect_z phi_z, given the phi_z at q points."""
         at_nodes = np.append(defects, np.zeros(len(self._lanes)))[self._nodes]
-        return (nodal @ at_nodes).reshape(-1, len(self._lanes))
+        return lanes.shared_product(nodal, at_nodes).reshape(-1, len(self._lanes))
 
     def _collect(self, values: Floats, nodal: Floats) -> Floats:
         """The transpose of `_spread`."""
-        at_nodes = nodal.T @ values.reshape(-1, len(nodal), len(self._lanes))
+        at_nodes = lanes.shared_product(nodal.T, values.reshape(-1, len(nodal), len(self._lanes)))
         return self._to_boundary(at_nodes, self._nodes)
 
     def _factors(self, dofs: Floats) -> tuple[Floats, Floats, Floats]:
@@ -142,8 +142,8 @@ class LocalCompanion:
         # Each factor has degree k, so weights at the few nodes of P_k can stand for the values.
         nodes, coefficients = _lattice(element.degree)
         lagrange = (_triangle_basis(element.degree, points) @ coefficients).T
-        places, values = element.cells.on_simplices(nodes), np.ascontiguousarray(values)
-        plain, with_bubble = lagrange @ values, (lagrange * bubble(points)) @ values
+        places, plain = element.cells.on_simplices(nodes), lanes.shared_product(lagrange, values)
+        with_bubble = lanes.shared_product(lagrange * bubble(points), values)
         return self._pull_back(
             element.basis.moments(places, plain.reshape(shape)),
             self._collect(plain, nodal_functions(element.degree, nodes)),

@@ -8,6 +8,7 @@ from math import factorial, isqrt
 import numpy as np
 
 from vemx.arrays import Floats
+from vemx.polynomials.lanes import shared_product
 from vemx.polynomials.quadrature import simplex_rule
 from vemx.polynomials.simplices import determinant
 
@@ -31,9 +32,7 @@ def whiten(frame: Floats, points: Floats) -> Floats:
 
 
 def _spread(barycentric: Floats, corners: Floats) -> Floats:
-    return (barycentric @ np.ascontiguousarray(corners)).reshape(
-        len(corners), -1, corners.shape[-1]
-    )
+    return shared_product(barycentric, corners).reshape(len(corners), -1, corners.shape[-1])
 
 
 @dataclass

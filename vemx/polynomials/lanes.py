@@ -106,6 +106,33 @@ def add_scaled(total: Floats, factor: Any, a: Floats) -> None:
         _add_scaled(total, np.full(a.shape[2], factor, dtype=float), np.ascontiguousarray(a))
 
 
+@compiled
+def _shared_product(matrix: Floats, b: Floats, out: Floats) -> None:
+    for stack in range(len(b)):
+        for i in range(len(matrix)):
+            total = out[stack, i]
+            total[:] = 0.0
+            for k in range(matrix.shape[1]):
+                factor, row = matrix[i, k], b[stack, k]
+                for lane in range(len(total)):
+                    total[lane] += factor * row[lane]
+
+
+def shared_product(matrix: Floats, b: Floats) -> Floats:
+    """``matrix @ b``, for one small matrix that all lanes share.
+
+    A BLAS library that does not know the processor takes over ten times as long for these shapes.
+    """
+    b = np.ascontiguousarray(b)
+    if b.size * len(matrix) < _FEW:
+        return matrix @ b
+    assert matrix.shape[1] == b.shape[-2]
+    stacks = b.reshape(-1, *b.shape[-2:])
+    out = empty(len(stacks), len(matrix), b.shape[-1])
+    _shared_product(np.array(matrix, dtype=float, order="C"), stacks, out)
+    return out.reshape(*b.shape[:-2], *out.shape[1:])
+
+
 def apply(a: Floats, x: Floats) -> Floats:
     """The products of the matrices with vectors indexed (row, lane)."""
     return product(a, x[:, None])[:, 0]
