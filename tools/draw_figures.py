@@ -239,6 +239,19 @@ def head() -> Figure:
     return page("output.md", "contours=")["ax"].figure
 
 
+def point_sources() -> Figure:
+    """Two sources that are found from very noisy readings, beside their true places."""
+    names, places = page("point-sources.md", "leak = "), np.array([(0.3, 0.6), (0.7, 0.3)])
+    a, bcs, sensors = names["a"], names["bcs"], names["sensors"]
+    state = vemx.LinearProblem(a, vemx.Points(places).as_source([2.0, 1.5]), bcs=bcs).solve()
+    readings = sensors(state) + names["rng"].normal(0, 0.03, len(sensors))
+    result = vemx.PointSourceProblem(a, sensors, bcs=bcs).solve(readings, noise=0.03)
+    ax = result.plot(edges=False)
+    ax.plot(*places.T, "k.", label="true place")
+    ax.legend()
+    return ax.figure
+
+
 def save(figure: Figure, name: str) -> None:
     """Write a PNG file with a palette, which makes it several times smaller."""
     for ax in figure.axes:
@@ -263,6 +276,7 @@ FIGURES = (
     voronoi_meshes,
     refined_meshes,
     head,
+    point_sources,
 )
 
 if __name__ == "__main__":
