@@ -68,8 +68,8 @@ def one_degree_higher(
     Raises:
         ValueError: If there is none, or if it would have more than ``most_dofs``.
     """
-    if forward.layout.is_mixed or forward.space.shape:
-        raise ValueError("Only a problem of one scalar field can be set up again.")
+    if forward.layout.is_mixed:
+        raise ValueError("Only a problem of one field can be set up again.")
     space = forward.space.with_degree(forward.space.degree + 1)
     if space.dim > most_dofs:
         raise ValueError(f"It would have {space.dim} dofs, above the limit of {most_dofs}.")

@@ -149,12 +149,27 @@ class DirichletBC:
         return found[rows, columns % found.shape[1]]
 
     def on(self, space: FunctionSpace) -> "DirichletBC":
-        """The same condition on a scalar space of this family with another degree. Collective."""
+        """The same condition on a space of this kind with another degree. Collective."""
+        size = space.block_size
+        places = [size * self._dofs_on(space, block) + block for block in range(size)]
+        # The other degree may have dofs on entities that have none in this one.
+        for component, held in enumerate(prescribed_facets(self.function_space, [self]).T):
+            facets = np.flatnonzero(held & ~self.supported[:, component % size])
+            for _, dofs in space.dofmap.closures(space.topology.dim - 1, facets):
+                whole = space.unrolled(dofs.ravel())
+                places.append(whole[whole % space.stride == component])
+        joined, V = np.concatenate(places).view(Dofs), self._whole_or_part
+        joined.supports = self._supports
+        part = space.sub(V.index) if isinstance(V, Component) else space
+        return DirichletBC(self._value, joined, part)
+
+    def _dofs_on(self, space: FunctionSpace, block: int) -> Ints:
+        """The other degree's dofs on the entities that are prescribed in one block."""
         own, topology = self.function_space.dofmap, space.topology
         fixed = np.zeros(own.numbering.size, dtype=bool)
-        fixed[self.dofs] = True
+        fixed[self.dofs[self.dofs % space.block_size == block] // space.block_size] = True
         own.numbering.update(fixed)
-        supported = np.flatnonzero(self.supported)
+        supported = np.flatnonzero(self.supported[:, block])
         dofs, is_partial = [value_dofs(space, supported)] if self._supports else [], False
         for dim in own.dims:
             entities = np.arange(topology.entities[dim].num_owned)
@@ -168,13 +183,7 @@ class DirichletBC:
             )
         if anywhere(topology.comm, is_partial):
             raise ValueError("A condition prescribes only some dofs of an edge, a face or a cell.")
-        # The other degree may have dofs on entities that have none in this one.
-        facets = np.flatnonzero(prescribed_facets(self.function_space, [self]))
-        facets = np.setdiff1d(facets, supported)
-        dofs += [part.ravel() for _, part in space.dofmap.closures(topology.dim - 1, facets)]
-        joined = np.concatenate(dofs).view(Dofs)
-        joined.supports = self._supports
-        return DirichletBC(self._value, joined, space)
+        return np.concatenate(dofs)
 
     def values_at(self, places: BoundaryPoints) -> Floats | None:
         """(q, m, components): the value as of the last `values`, unless it is in the space."""

@@ -53,6 +53,7 @@ def test_three_zones_from_far_away(comm, factors):
     problem, Ks = zoned(comm, ZONES * factors)
     sensors, readings = vemx.Points(PLACES), noisy(HEADS, 1e-3)
     result = vemx.calibrate(problem, Ks, sensors, readings, noise=1e-3, names=["a", "b", "c"])
+    print("errors in deviations:", errors(result, ZONES))
     assert np.abs(errors(result, ZONES)).max() < 3
     assert [float(K.value) for K in Ks] == result.values
     assert np.allclose(sensors(problem.u), result.predicted)
@@ -124,6 +125,7 @@ def test_theis_from_guesses_that_are_a_hundred_times_off(comm):
         load=vemx.Points([(0, 0)]).as_source(0.01),
         bcs=[held(V, 0.0, None)],
     )
+    print(result)
     assert np.allclose([T.value, S.value], [1e-3, 1e-5], rtol=0.02, atol=0)
     assert np.abs(errors(result, [1e-3, 1e-5])).max() < 3 and result.note is None
     assert result.predicted.shape == result.residuals.shape == drawdown.shape
@@ -316,3 +318,19 @@ def test_a_regulariser_of_ones_own_in_three_dimensions(comm):
     assert [*halves(f), head.value] == pytest.approx(best, rel=1e-4)
     assert result.std[1] == pytest.approx(np.sqrt(covariance[2, 2]), rel=1e-3)
     assert result.discretisation_error[1] == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parallel
+def test_the_deviation_holds_the_error_of_a_coarse_solid_on_rollers(comm):
+    """The displacement is (2 x - x^2, 0), for which degree 2 is exact."""
+    mesh = vemx.create_unit_square(comm, 2, 1)
+    V = vemx.functionspace(mesh, ("VEM", 1, (2,)))
+    u, v, weight = ufl.TrialFunction(V), ufl.TestFunction(V), Constant(mesh, 1.0)
+    a = (2 * inner(ufl.sym(grad(u)), grad(v)) + ufl.div(u) * ufl.div(v)) * dx
+    bcs = [held(V), held(V.sub(1), 0.0, ["bottom", "top"])]
+    problem = vemx.LinearProblem(a, weight * v[0] * dx, bcs=bcs)
+    readings = noisy(np.outer(2 * X - X**2, [1, 0]), 1e-4)
+    with pytest.warns(VemxWarning, match="misses the readings"):
+        result = vemx.calibrate(problem, [weight], vemx.Points(PLACES), readings, noise=1e-4)
+    assert abs(weight.value - 6) > 1e-2
+    assert result.discretisation_error[0] == pytest.approx(6 - weight.value, rel=0.1)
