@@ -1,6 +1,7 @@
 """Point sources from readings of closed forms, or of another and finer mesh."""
 
 import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import ufl
 from dolfinx import fem
 from leaks import assert_found, halton, in_square, in_square_since, noisy, quietly
 from mpi4py import MPI
+from scipy.special import erfc
 from ufl import dot, dx, grad
 
 import vemx
@@ -17,6 +19,7 @@ from vemx.inverse.forward import ForwardMap
 from vemx.inverse.measurements import Measurements
 from vemx.inverse.points.refinement import LeastSquares, Sources
 from vemx.inverse.points.responses import Responses
+from vemx.solvers.system import System
 
 from support import arguments, clamped, stiffness
 
@@ -34,6 +37,25 @@ def poisson(comm, sensors=SENSORS, n=10, k=2, **keywords):
 def heat(comm, times, dt):
     V, u, v = arguments(vemx.create_unit_square(comm, 8, 8), 2)
     return vemx.Evolution(u * v * dx, stiffness(u, v), times=times, dt=dt), clamped(V)
+
+
+def counted_work(monkeypatch):
+    """A running count of factorisations, and of right-hand sides that are solved for."""
+    work = Counter()
+
+    def count(method, kind, amount):
+        original = getattr(System, method)
+
+        def counting(system, *arguments, **keywords):
+            work[kind] += amount(*arguments)
+            return original(system, *arguments, **keywords)
+
+        monkeypatch.setattr(System, method, counting)
+
+    count("_set_up", "factorisations", lambda *_: 1)
+    count("solve", "solves", lambda *_: 1)
+    count("solve_many", "solves", lambda columns, *_: columns.shape[1])
+    return work
 
 
 @pytest.fixture(scope="module")
@@ -176,10 +198,33 @@ def test_a_form_without_a_second_degree_says_so_and_constants_are_followed(comm)
     assert "vemx.project" in result.note
 
 
-def test_a_vector_state_is_refused(comm):
-    V, u, v = arguments(vemx.create_unit_square(comm, 2, 2), 1, shape=[(2,)])
-    with pytest.raises(ValueError, match="scalar state"):
-        vemx.PointSourceProblem(stiffness(u, v), vemx.Points(SENSORS), bcs=clamped(V, (0, 0)))
+@pytest.mark.long
+def test_a_force_is_refused_and_found_by_calibration_as_the_error_advises(comm):
+    V, u, v = arguments(vemx.create_unit_square(comm, 8, 8), 2, shape=[(2,)])
+    a, sensors, bcs = stiffness(u, v), vemx.Points(SENSORS), clamped(V, (0, 0))
+    with pytest.raises(ValueError, match="scalar state.*vemx.calibrate"):
+        vemx.PointSourceProblem(a, sensors, bcs=bcs)
+    place, force = fem.Constant(V.mesh, [0.4, 0.5]), fem.Constant(V.mesh, [1.0, -1.0])
+    problem = vemx.LinearProblem(a, vemx.Points([place]).as_source(force), bcs=bcs)
+    readings, noise = noisy(EXACT[:, :1] * [1.0, -2.0], 0.03)
+    result = vemx.calibrate(problem, [place, force], sensors, readings, noise=noise)
+    errors = np.abs(np.subtract(result.values, [PLACES[0], (1.0, -2.0)]))
+    assert (errors < 3 * np.array(result.std)).all() and errors.max() < 0.1
+
+
+def test_the_cost_is_two_factorisations_and_at_most_two_solves_a_sensor(comm, monkeypatch):
+    work, sensors = counted_work(monkeypatch), halton(60)
+    problem = poisson(comm, sensors, n=8)
+    readings, noise = noisy(in_square(sensors, PLACES[:1])[:, 0], 0.03)
+    result = problem.solve(readings, noise=noise)
+    assert work["factorisations"] == 2 and 60 <= work["solves"] <= 120
+    for again in (
+        lambda: problem.solve(2 * readings, noise=2 * noise),
+        lambda: vemx.suggest_sensors(result, halton(1000), 5),
+    ):
+        work.clear()
+        again()
+        assert work["factorisations"] == 0 and work["solves"] < 10
 
 
 @pytest.mark.long
@@ -205,6 +250,32 @@ def test_two_sources_in_free_space(comm):
 
 
 @pytest.mark.long
+def test_a_drifting_leak_in_three_dimensions(comm):
+    """The boundary of the box holds the values of the plume in free space."""
+    V, u, v = arguments(vemx.create_box(comm, [(-1, -1, -1), (1, 1, 1)], (5, 5, 5)), 2)
+    place, b, t = np.array([-0.15, 0.1, 0.2]), np.array([1.0, -0.5, 0.3]), fem.Constant(V.mesh, 0.0)
+
+    def plume(points, time):
+        r, speed = np.linalg.norm(points - place, axis=1), np.linalg.norm(b)
+        lag = max(time - 0.13, 1e-12)
+        fronts = (
+            np.exp(c * r / 2) * erfc((r + c * lag) / (4 * lag) ** 0.5) for c in (speed, -speed)
+        )
+        return 2 * np.exp((points - place) @ b / 2) * sum(fronts) / (8 * np.pi * r)
+
+    times, points = np.linspace(0.1, 0.4, 4), 2 * halton(12, 3) - 1
+    a = stiffness(u, v) + dot(ufl.as_vector(b), grad(u)) * v * dx
+    evolution = vemx.Evolution(u * v * dx, a, times=times, dt=0.1, time=t)
+    sensors, bcs = vemx.Points(points), clamped(V, lambda x: plume(x[:3].T, float(t.value)))
+    readings, noise = noisy(np.array([plume(points, time) for time in times]), 0.03)
+    result = vemx.PointSourceProblem(evolution, sensors, bcs=bcs).solve(readings, noise=noise)
+    assert_found(result, [place], [2.0])
+    assert abs(result.starts - 0.13) < 3 * result.start_std < 0.05
+    candidates = [(0.9, 0.9, -0.9), place + 0.15, (-0.9, -0.9, -0.9)]
+    assert vemx.suggest_sensors(result, candidates, 1).tolist() == [1]
+
+
+@pytest.mark.long
 @pytest.mark.parallel
 def test_a_start_time(comm):
     times, sensors = np.linspace(0, 0.2, 11), halton(10)
@@ -214,6 +285,7 @@ def test_a_start_time(comm):
         readings, noise=noise
     )
     assert_found(result, PLACES[:1], [2.0])
+    print(f"start: {result.starts[0]:.5f} +- {result.start_std[0]:.5f}")
     assert result.starts == pytest.approx([0.067], rel=0.05)
     assert abs(result.starts - 0.067) < 3 * result.start_std
     assert result.residuals.shape == (11, 10)

@@ -90,15 +90,19 @@ def test_pure_noise_gives_no_release_but_an_error_bar(problem):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("times", "growth"), [([0.1, 0.2, 0.3], 0), ([0, 0.04, 0.1, 0.3], 3)])
-def test_a_linear_rate_is_exact_for_any_steps(comm, times, growth):
-    V, u, v = arguments(vemx.create_unit_square(comm, 2, 1), 3)
-    time, sensors = dolfinx.fem.Constant(V.mesh, 0.0), vemx.Points(PLACES)
+@pytest.mark.parametrize(
+    ("times", "growth", "dim"),
+    [([0.1, 0.2, 0.3], 0, 2), ([0, 0.04, 0.1, 0.3], 3, 2), ([0.1, 0.2], 0, 3)],
+)
+def test_a_linear_rate_is_exact_for_any_steps(comm, times, growth, dim):
+    mesh = vemx.create_unit_square(comm, 2, 1) if dim == 2 else vemx.create_unit_cube(comm, 2, 1, 1)
+    _, u, v = arguments(mesh, 5 - dim)
+    time, sensors = dolfinx.fem.Constant(mesh, 0.0), vemx.Points(PLACES[:, [0, 1, 0][:dim]])
     a = (1 + growth * time) * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx + u.dx(0) * v * dx
     evolution = vemx.Evolution(
         u * v * dx, a, times=times, dt=0.1, time=time, initial=lambda x: x[0]
     )
-    well, known = vemx.Points(WELLS[:1]), time * v * dx
+    well, known = vemx.Points(WELLS[:1, [0, 1, 1][:dim]]), time * v * dx
     readings = [sensors(u) for _, u in evolution.run(known + (1 + 5 * time) * well.as_source())]
     problem = vemx.ReleaseProblem(evolution, sensors, well, load=known)
     result = problem.solve(

@@ -34,16 +34,23 @@ def test_the_rules_come_close_to_the_best_alpha(setting):
     )
     rng, noise = np.random.default_rng(1), 0.01 * np.sqrt(np.mean(exact**2))
 
-    def error(readings, **options):
-        difference = problem.solve(readings, **options).source.x.array - true
-        return np.sqrt(difference @ mass @ difference)
+    def error(source):
+        return np.sqrt((source - true) @ mass @ (source - true))
 
+    # The best alpha is sought with dense matrices, which spares a solve for each one tried.
+    unit, columns = vemx.Function(F), []
+    for unit.x.array[:] in np.eye(F.dim):
+        columns.append(problem.predict(unit))
+    regularizer = dense(vemx.assemble((f * g + inner(grad(f), grad(g))) * dx))
+    representers = np.linalg.solve(regularizer, columns)
+    gram = np.transpose(columns) @ representers
+    inverses = [np.linalg.inv(gram + alpha * np.eye(100)) for alpha in np.geomspace(1e-9, 1e-5, 17)]
     rows = []
     for _ in range(25):
         readings = exact + noise * rng.standard_normal(100)
-        best = min(error(readings, alpha=alpha) for alpha in np.geomspace(1e-9, 1e-5, 17))
-        rules = [error(readings, noise=noise), error(readings), error(readings, alpha="lcurve")]
-        rows.append([best, *rules, problem.solve(readings).noise / noise])
+        best = min(error(representers @ (inverse @ readings)) for inverse in inverses)
+        rules = [problem.solve(readings, **o) for o in ({"noise": noise}, {}, {"alpha": "lcurve"})]
+        rows.append([best, *(error(r.source.x.array) for r in rules), rules[1].noise / noise])
     best, discrepancy, gcv, lcurve, estimate = np.array(rows).T
     assert np.median(discrepancy) < 2 * np.median(best)
     assert np.median(gcv) < 2 * np.median(best)

@@ -18,6 +18,7 @@ CANDIDATES = np.random.default_rng(1).uniform(0.03, 0.97, (1000, 2))
 def assert_beats_chance(variance, chosen):
     rng = np.random.default_rng(0)
     by_chance = [variance(rng.choice(1000, 5, replace=False)) for _ in range(100)]
+    print(f"variance: {variance(chosen):.3g}, best by chance: {min(by_chance):.3g}")
     assert len(set(chosen)) == 5
     assert variance(chosen) < np.sort(by_chance)[4]
 

@@ -47,7 +47,8 @@ def obstacle(forward: ForwardMap, cells: Bools | None) -> str | None:
     if space.shape:
         return (
             f"Point sources need a scalar state, but this one has the shape {space.shape}. For "
-            "forces at known places, fit their weights with vemx.calibrate."
+            "forces, give the places and the weights as Constants, and fit them with "
+            "vemx.calibrate."
         )
     count = forward.comm.allreduce(len(owned_among(space, cells)))
     columns = forward.sensors.count * lags_of(forward).count
