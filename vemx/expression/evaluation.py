@@ -1,6 +1,7 @@
 """Evaluating scalar nodes with NumPy. Nothing is compiled."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from vemx.expression.leaves import (
     VirtualFunction,
 )
 from vemx.expression.native import LagrangeView
-from vemx.expression.nodes import Node, leaves_of
+from vemx.expression.nodes import Node, count_uses, leaves_of
 from vemx.expression.operations import OPERATIONS
 from vemx.expression.places import SimplexPoints
 from vemx.mesh.native import topology_of
@@ -57,6 +58,7 @@ class Fields:
     Attributes:
         kind: How the derivatives of vemx Functions are made polynomials.
         lagrange: After `refresh`, what is evaluated for each DOLFINx Function.
+        count_uses: `count_uses` for a tuple of those nodes, remembered for the next batch.
     """
 
     def __init__(self, topology: Topology, roots: Iterable[Node], kind: Derivatives = "l2") -> None:
@@ -69,6 +71,7 @@ class Fields:
             for wanted in (ConstantValue, VirtualFunction, NativeFunction)
         )
         self.lagrange: dict[Any, LagrangeView] = {}
+        self.count_uses = cache(count_uses)
 
     def _check(self, leaf: Leaf) -> None:
         if isinstance(leaf, Argument | LoadMark):
@@ -118,6 +121,14 @@ class Evaluator:
         self._sides = {"": places, "+": places, "-": other_side or places}
         self._values: dict[Node, Any] = {}
         self._returned: dict[Callback, Floats] = {}
+        self._uses_left: dict[Node, int] = {}
+
+    def expect(self, roots: Iterable[Node]) -> None:
+        """Name the nodes that will be asked for, so that others are dropped after their last use.
+
+        A Jacobian has thousands of nodes. Fresh memory for each costs more than its arithmetic.
+        """
+        self._uses_left = self.fields.count_uses(tuple(roots)).copy()
 
     def __call__(self, node: Node, what: str = "The expression") -> Any:
         """A finite number or array that broadcasts to (q, m)."""
@@ -161,14 +172,19 @@ class Evaluator:
             else:
                 values = OPERATIONS[node.op].evaluate(*map(self._visit, node.args))
             self._values[node] = values
+            for arg in node.args:
+                self._uses_left[arg] = left = self._uses_left.get(arg, 0) - 1
+                if left == 0:
+                    self._values.pop(arg, None)
         return self._values[node]
 
 
-def at_cells(fields: Fields, roots: Iterable[Node]) -> Floats:
+def at_cells(fields: Fields, roots: Sequence[Node]) -> Floats:
     """(roots, local cells): a sample of each cell, at the middle of its first simplex."""
     topology = fields.topology
     middle = np.full((1, topology.dim + 1), 1 / (topology.dim + 1))
     evaluate = Evaluator(fields, SimplexPoints(topology, topology.simplex_offsets[:-1], middle))
+    evaluate.expect(roots)
     return np.array([evaluate.spread(evaluate.unchecked(root))[0] for root in roots], dtype=float)
 
 

@@ -161,6 +161,17 @@ def leaves_of(nodes: Iterable[Node]) -> list[Any]:
     return [found.value for found in {below: None for node in nodes for below in node.leaves}]
 
 
+def count_uses(roots: Iterable[Node]) -> dict[Node, int]:
+    """How often each operation in a graph is an argument or a root."""
+    uses: dict[Node, int] = {}
+    pending = list(roots)
+    while pending:
+        if (node := pending.pop()).args:
+            pending += () if node in uses else node.args
+            uses[node] = uses.get(node, 0) + 1
+    return uses
+
+
 def differentiate(root: Node, by: Node) -> Node:
     """The derivative by a leaf."""
     done: dict[Node, Node] = {by: ONE}

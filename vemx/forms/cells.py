@@ -77,6 +77,10 @@ class Quadrature:
             return weights
         return weights * self._inside.repeat(len(self._places.barycentric), axis=0)
 
+    def expect(self, nodes: Iterable[Node]) -> None:
+        """Name the coefficients that will be asked for, which saves memory."""
+        self._evaluate.expect(nodes)
+
     def is_uniform(self, node: Node) -> bool:
         """Whether a coefficient is constant on each cell, so that no quadrature is needed."""
         return self._inside is None and np.ndim(self._evaluate.unchecked(node)) < 2
@@ -121,7 +125,10 @@ class Rules:
 
     def parts(self, integrals: Iterable[Integral]) -> Parts:
         """The terms of some integrals, each with its rule."""
-        return [(self._rule(integral), integral.terms) for integral in integrals]
+        parts = [(self._rule(integral), integral.terms) for integral in integrals]
+        for rule in self._known.values():
+            rule.expect(node for own, _, node in _each_term(parts) if own is rule)
+        return parts
 
     def _rule(self, integral: Integral) -> Quadrature:
         key = id(integral.region), integral.degree, _sees_simplices(integral)
