@@ -11,7 +11,7 @@ from solids import distance, line_potential, point_potential, polynomial, stored
 from ufl import div, dot, ds, dx, grad, inner
 
 import vemx
-from vemx.solvers import system
+from vemx.solvers.choice import COSTS
 
 from support import arguments, clamped, dense, elasticity, interpolated, rate, stiffness
 
@@ -193,7 +193,7 @@ def test_flat_cells_that_are_no_prisms_are_warned_of(comm):
 @pytest.mark.parametrize("is_linear", [True, False])
 @pytest.mark.parametrize(("reaction", "expected"), [(1.0, "hypre"), (-3000.0, "cholesky")])
 def test_multigrid_is_the_default_and_hands_over(comm, monkeypatch, is_linear, reaction, expected):
-    monkeypatch.setattr(system, "MULTIGRID_FROM", 100)
+    monkeypatch.setitem(COSTS, 3, COSTS[3]._replace(multigrid_from=100))
     V, u, v = arguments(stored("prisms4", comm), 2)
     exact, uh = polynomial(V.mesh, 2), vemx.Function(V)
     a = stiffness(u, v) + reaction * u * v * dx
@@ -209,7 +209,7 @@ def test_multigrid_is_the_default_and_hands_over(comm, monkeypatch, is_linear, r
 @parallel
 @pytest.mark.parametrize("fault", ["hinge", "penalty"])
 def test_multigrid_does_not_hide_a_singular_matrix(comm, monkeypatch, fault):
-    monkeypatch.setattr(system, "MULTIGRID_FROM", 10)
+    monkeypatch.setitem(COSTS, 3, COSTS[3]._replace(multigrid_from=10))
     mesh = vemx.create_unit_cube(comm, 3, 3, 3)
     V = vemx.functionspace(mesh, ("VEM", 1, (3,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -220,7 +220,7 @@ def test_multigrid_does_not_hide_a_singular_matrix(comm, monkeypatch, fault):
         a, bcs = a + 1e30 * inner(u, v) * ds, []
     with pytest.raises(vemx.SolverError, match="singular"):
         vemx.LinearProblem(a, L, bcs=bcs).solve()
-    monkeypatch.setattr(system, "LARGEST_FACTORED", 10)
+    monkeypatch.setitem(COSTS, 3, COSTS[3]._replace(largest_factored=10))
     with pytest.warns(vemx.VemxWarning, match="may be singular"), suppress(vemx.SolverError):
         vemx.LinearProblem(a, L, bcs=bcs).solve()
 

@@ -16,7 +16,7 @@ from vemx.parallel import anywhere, from_root, summed
 from vemx.solvers import diagnosis
 from vemx.solvers.blocks import multiply, solve_columns
 from vemx.solvers.options import SolverOptions
-from vemx.solvers.system import typical_diagonal
+from vemx.solvers.prescribed import typical_diagonal
 from vemx.space.bcs import as_bcs, prescribed, prescribed_values
 from vemx.space.functionspace import FunctionSpace
 
@@ -151,7 +151,7 @@ class Prior:
         with self._options.active(), diagnosis.petsc_errors():
             self._solver.setOperators(work)
             self._solver.setFromOptions()
-            self._solver.setUp()
+            self._options.set_up(self._solver)
 
     def solve(self, columns: Floats) -> Floats:
         """The inverse of what was factored last, on (owned dofs, n), which is overwritten."""

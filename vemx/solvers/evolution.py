@@ -213,6 +213,7 @@ class TimeStepper(Stepper):
             zero_mean=evolution.zero_mean,
         )
         self.system = self.problem._system
+        self.system.inversion.is_repeated = True
         self._seen: list[Floats] | None = None
         self._stored_at: list[Floats] | None = None
 

@@ -22,7 +22,7 @@ from vemx.solvers.budget import Balanced
 from vemx.solvers.flows import Signed
 from vemx.solvers.options import SolverOptions, needs_symmetry
 from vemx.solvers.steps import FullSteps
-from vemx.solvers.system import System, default_multigrid
+from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC
 from vemx.space.function import Function
 
@@ -96,12 +96,7 @@ class NonlinearProblem(Balanced):
         self._residual = BlockVectorAssembler(self.residual_blocks)
         assembler = BlockMatrixAssembler(self.bilinear_blocks)
         self._options = SolverOptions(
-            self._comm,
-            petsc_options,
-            petsc_options_prefix,
-            assembler.symmetric,
-            _DEFAULTS,
-            default_multigrid(layout),
+            self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
         )
         P = None if P is None else read_matrix(P, "P", layout)
         self._system = System(

@@ -15,11 +15,10 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 6,
 }
-#: From this many dofs on, multigrid is the default in 3D, where a factorisation's work grows with
-#: the square of the size.
-MULTIGRID_FROM = 25_000
-#: The default multigrid hands over to a factorisation if it fails, so it need not try for long.
-_AUTOMATIC = {"ksp_rtol": 1e-12, "ksp_max_it": 400}
+#: With this tolerance, the default multigrid agrees with a factorisation to nine digits.
+_AUTOMATIC_RTOL = 1e-12
+#: The options by which a user chooses a solver. A tolerance must not loosen a direct solve.
+_CHOICES = ("ksp_type", "ksp_rtol", "ksp_atol", "snes_ksp_ew", "pc_", "mat_mumps_")
 
 
 def _as_dict(given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -49,10 +48,10 @@ class SolverOptions:
         prefix: Their prefix, under which the command line can add more.
         symmetric: Whether a symmetric factorisation will do.
         defaults: Further defaults.
-        multigrid: The preconditioner to take in place of MUMPS, if the user has chosen no solver.
 
     Attributes:
-        is_automatic: Whether that preconditioner was taken.
+        is_open: Whether the user has chosen no solver.
+        is_automatic: Whether vemx has chosen multigrid.
     """
 
     def __init__(
@@ -62,23 +61,23 @@ class SolverOptions:
         prefix: str | None,
         symmetric: bool,
         defaults: Mapping[str, Any] | None = None,
-        multigrid: str | None = None,
     ) -> None:
         self._comm, self.prefix = comm, PREFIX if prefix is None else prefix
         self._unchecked = self._given = self.values = _as_dict(given)
         self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
         # This method scales the matrix's rows.
         self._symmetric = symmetric and _chosen("snes_type", given, prefix) != "vinewtonssls"
-        self.choose(None if self.mention("ksp_type", "pc_", "mat_mumps_") else multigrid)
+        self.is_open = not self.mention(*_CHOICES)
+        self.choose(None)
 
-    def choose(self, multigrid: str | None) -> None:
-        """Take a multigrid preconditioner, or else the user's solver or MUMPS."""
+    def choose(self, multigrid: str | None, iterations: int = 0) -> None:
+        """Take multigrid for so many iterations, or else the user's solver or MUMPS."""
         given, values = self._given, dict(self._defaults)
         ksp_type, pc_type = (_chosen(key, given, self.prefix) for key in ("ksp_type", "pc_type"))
         self.is_automatic = multigrid is not None
         if multigrid is not None:
             values |= {"ksp_type": "cg" if self._symmetric else "gmres", "pc_type": multigrid}
-            values |= _AUTOMATIC
+            values |= {"ksp_rtol": _AUTOMATIC_RTOL, "ksp_max_it": iterations}
         elif ksp_type in (None, "preonly") and pc_type is None:
             values |= {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
         self.pc_type = pc_type or values.get("pc_type")
@@ -89,7 +88,17 @@ class SolverOptions:
         database = PETSc.Options(self.prefix)
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
 
-    def give_mumps_more_room(self, pc: PETSc.PC) -> bool:
+    def set_up(self, solver: PETSc.KSP) -> None:
+        """Set up a solver that has these options, while they are active. Collective."""
+        solver.setUp()
+        while self._give_mumps_more_room(solver.getPC()):
+            operators = solver.getOperators()
+            solver.reset()
+            solver.setOperators(*operators)
+            with self.active():
+                solver.setUp()
+
+    def _give_mumps_more_room(self, pc: PETSc.PC) -> bool:
         """Raise its workspace, and say so, if that is why a factorisation has failed. Collective.
 
         MUMPS puts off a saddle point's zero pivots, which takes more room than it can foresee.

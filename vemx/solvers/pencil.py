@@ -136,7 +136,7 @@ class Pencil:
                     part.setOptionsPrefix(self._options.prefix)
                 solver.setOperators(K)
                 solver.setFromOptions()
-                solver.setUp()
+                self._options.set_up(solver)
                 if not anywhere(self._comm, solver.getPC().getFailedReason()):
                     below = _negative_pivots(solver.getPC()) if lowest else None
                     if not below:

@@ -133,7 +133,7 @@ class Stepper(ABC):
             raise NonFiniteError("The right-hand side is not finite. Look for NaN in the source.")
         if system.mean is None:
             return system.solve_many(loads, transpose)
-        mean, solve = system.mean, partial(system._solve, transpose=transpose)
+        mean, solve = system.mean, partial(system.inversion.solve, transpose=transpose)
         if (
             transpose
         ):  # The mean is restored with solutions of the same matrix, so of its transpose.

@@ -27,7 +27,9 @@ class SteadyStepper(Stepper):
         self.functions, self._bcs = layout.functions(), layout.checked(bcs)
         self._load = BlockVectorAssembler(known)
         self._load.respect(self._bcs)
-        self.system = System.of(blocks, layout.constraints(self._bcs), petsc_options, solves=100)
+        self.system = System.of(
+            blocks, layout.constraints(self._bcs), petsc_options, is_repeated=True
+        )
         self._has_changed = False
 
     def _prepare(self, stage: Stage) -> None:
@@ -60,7 +62,9 @@ class Linearised(Stepper):
             # The problem's own matrix may be only an approximation, such as Picard's.
             jacobian = read_block_residual(problem.F, None, problem.u, False)[1]
             held, zero_mean = self.system.held, self.system.zero_mean
-            self.system = System.of(jacobian, held, petsc_options, None, zero_mean, solves=100)
+            self.system = System.of(
+                jacobian, held, petsc_options, None, zero_mean, is_repeated=True
+            )
 
     def _follow_conditions(self) -> None:
         self.system.prescribe(self.system.layout.constraints(self.problem.bcs))
