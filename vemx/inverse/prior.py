@@ -99,7 +99,7 @@ class Prior:
         self._factored: PETSc.Mat | None = None
         # With ICNTL(13) = 1, INFOG(12) counts the negative pivots in parallel too.
         options = {"mat_mumps_icntl_13": 1}
-        self._options = SolverOptions(self._comm, None, "vemx_prior_", True, options)
+        self._options = SolverOptions(F, None, "vemx_prior_", True, options)
         self._solver = PETSc.KSP().create(self._comm)
         self._solver.setOptionsPrefix(self._options.prefix)
 

@@ -92,7 +92,7 @@ class EigenProblem:
             }
         # Only with this choice does MUMPS count the negative pivots in parallel.
         defaults = {"mat_mumps_icntl_13": 1, "ksp_rtol": 1e-12}
-        self._options = SolverOptions(self._comm, petsc_options, None, True, defaults)
+        self._options = SolverOptions(layout.spaces[0], petsc_options, None, True, defaults)
 
     def solve(self, count: int, target: float | None = None) -> tuple[Floats, list[Any]]:
         """The lowest eigenvalues, or those nearest to a target, with their modes.

@@ -96,7 +96,7 @@ class NonlinearProblem(Balanced):
         self._residual = BlockVectorAssembler(self.residual_blocks)
         assembler = BlockMatrixAssembler(self.bilinear_blocks)
         self._options = SolverOptions(
-            self._comm, petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
+            layout.spaces[0], petsc_options, petsc_options_prefix, assembler.symmetric, _DEFAULTS
         )
         P = None if P is None else read_matrix(P, "P", layout)
         self._system = System(

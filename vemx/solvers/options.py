@@ -6,7 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from vemx.parallel import Comm, warn
+from vemx.parallel import warn
+from vemx.space.functionspace import FunctionSpace
 
 PREFIX = "vemx_"
 #: With PETSc's own defaults the iterations grow with the mesh, and a solve takes a third longer.
@@ -15,6 +16,9 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 6,
 }
+#: In 2D, MUMPS's own minimum fill ordering gives factors a tenth larger than METIS's, and takes a
+#: tenth of the time, which is most of a solve. Beyond this many dofs the factors weigh more.
+_MINIMUM_FILL_UP_TO = 5_000_000
 #: With this tolerance, the default multigrid agrees with a factorisation to nine digits.
 _AUTOMATIC_RTOL = 1e-12
 #: The options by which a user chooses a solver. A tolerance must not loosen a direct solve.
@@ -43,7 +47,7 @@ class SolverOptions:
     """A user's options over defaults: MUMPS or multigrid, and tight tolerances.
 
     Args:
-        comm: The solver's communicator.
+        space: That of the unknown, or of its first field.
         given: The user's options.
         prefix: Their prefix, under which the command line can add more.
         symmetric: Whether a symmetric factorisation will do.
@@ -56,15 +60,20 @@ class SolverOptions:
 
     def __init__(
         self,
-        comm: Comm,
+        space: FunctionSpace,
         given: Mapping[str, Any] | None,
         prefix: str | None,
         symmetric: bool,
         defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        self._comm, self.prefix = comm, PREFIX if prefix is None else prefix
-        self._unchecked = self._given = self.values = _as_dict(given)
+        self._comm, self.prefix = space.mesh.comm, PREFIX if prefix is None else prefix
+        self._given = self.values = _as_dict(given)
+        self._unchecked = dict(self._given)
         self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
+        if space.mesh.dim == 2 and space.dim <= _MINIMUM_FILL_UP_TO:
+            self._defaults["mat_mumps_icntl_7"] = 2
+        # While the options are active, what the database held under their keys before.
+        self._displaced: dict[str, str | None] = {}
         # This method scales the matrix's rows.
         self._symmetric = symmetric and _chosen("snes_type", given, prefix) != "vinewtonssls"
         self.is_open = not self.mention(*_CHOICES)
@@ -72,7 +81,8 @@ class SolverOptions:
 
     def choose(self, multigrid: str | None, iterations: int = 0) -> None:
         """Take multigrid for so many iterations, or else the user's solver or MUMPS."""
-        given, values = self._given, dict(self._defaults)
+        given, values, was_active = self._given, dict(self._defaults), bool(self._displaced)
+        self._withdraw()
         ksp_type, pc_type = (_chosen(key, given, self.prefix) for key in ("ksp_type", "pc_type"))
         self.is_automatic = multigrid is not None
         if multigrid is not None:
@@ -87,6 +97,8 @@ class SolverOptions:
             values |= BOOMERAMG
         database = PETSc.Options(self.prefix)
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
+        if was_active:
+            self._insert()
 
     def set_up(self, solver: PETSc.KSP) -> None:
         """Set up a solver that has these options, while they are active. Collective."""
@@ -120,21 +132,30 @@ class SolverOptions:
     @contextmanager
     def active(self) -> Iterator[None]:
         """Put the options into PETSc's database, and restore it afterwards."""
-        database = PETSc.Options(self.prefix)
-        before = {k: database.getString(k) for k in self.values if database.hasName(k)}
-        for key, value in self.values.items():
-            database[key] = value
+        was_active = bool(self._displaced)
+        self._insert()
         try:
             yield
         finally:
-            used = PETSc.Options().used
-            self._unchecked = {
-                k: v for k, v in self._unchecked.items() if not used(self.prefix + k)
-            }
-            for key in self.values:
-                del database[key]
-            for key, value in before.items():
-                database[key] = value
+            if not was_active:
+                self._withdraw()
+
+    def _insert(self) -> None:
+        database = PETSc.Options(self.prefix)
+        for key, value in self.values.items():
+            if key not in self._displaced:
+                self._displaced[key] = database.getString(key) if database.hasName(key) else None
+            database[key] = value
+
+    def _withdraw(self) -> None:
+        database = PETSc.Options(self.prefix)
+        while self._displaced:
+            key, before = self._displaced.popitem()
+            if PETSc.Options().used(self.prefix + key):
+                self._unchecked.pop(key, None)
+            del database[key]
+            if before is not None:
+                database[key] = before
 
     def warn_of_unused(self) -> None:
         """After a solve, name the user's options that PETSc never read. Collective."""

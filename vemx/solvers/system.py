@@ -100,7 +100,7 @@ class System:
         """The system of a form, with a user's options, for one solve a matrix or for many."""
         assembler = BlockMatrixAssembler(Blocks.of(terms))
         chosen = SolverOptions(
-            assembler.blocks.layouts[0].comm, options, prefix, assembler.symmetric
+            assembler.blocks.layouts[0].spaces[0], options, prefix, assembler.symmetric
         )
         system = System(assembler, held, chosen, zero_mean=zero_mean, P=P)
         system.inversion.is_repeated = is_repeated
