@@ -32,8 +32,8 @@ class LinearProblem(Balanced):
         bcs: Dirichlet conditions, of any of the fields. Where two meet, the later wins.
         u: The Function to write the solution into, or a list with one for each field.
         petsc_options: Options of the KSP; by default a direct solve with MUMPS, or multigrid for
-            a large problem in 3D. Iterative solvers default to ``ksp_rtol = 1e-10``. Multigrid
-            sees the system without the moments.
+            a large problem that suits it. Iterative solvers default to ``ksp_rtol = 1e-10``.
+            Multigrid sees the system without the moments.
         petsc_options_prefix: Their prefix in PETSc's database; ``vemx_`` by default.
         zero_mean: For a pure Neumann problem, whose solution is fixed only up to a constant:
             choose the one whose mean is zero. With several fields, the space of the one that this
