@@ -292,3 +292,12 @@ def test_plane_coordinates_are_preferred_to_degrees(read, plane):
 def test_plain_headings_come_first_and_degrees_are_reported(read, text, warnings_):
     readings, told = read(text)
     assert (readings.points.tolist(), len(told)) == ([[1.5, 2.5]], warnings_)
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [(("TC1", "TC2"), ["TC1", "TC2"]), (("sand", "sand"), None), (("TC1", ""), None)],
+)
+def test_a_first_column_of_any_heading_names_the_places_that_it_tells_apart(read, labels, names):
+    readings, notes = read("Thermocouple,x,y,value\n{},0,0,1\n{},1,0,2\n".format(*labels))
+    assert (readings.names, notes) == (names, [])
