@@ -149,6 +149,7 @@ def test_a_time_step_with_streamline_diffusion_is_balanced(mesh):
 
 
 @pytest.mark.parametrize(("k", "sobolev"), [(1, 1), (3, 1), (4, 2), (2, 0)])
+@pytest.mark.filterwarnings("ignore:The second derivatives of vemx.project")
 def test_a_projection_keeps_the_moments_up_to_its_degree(mesh, k, sobolev):
     V, u, v = arguments(mesh, k, sobolev=sobolev)
     uh, n = randomised(V), ufl.FacetNormal(mesh)
@@ -236,3 +237,22 @@ def test_beside_a_fixed_factor_a_steady_load_keeps_its_stabilisation(mesh):
         vemx.form(a, stabilization=1.0), ufl.action(a, f), bcs=clamped(V, f)
     ).solve()
     assert_close(dense(uh), dense(f), 1e-7)
+
+
+def test_the_interior_penalty_biharmonic_form_warns_until_it_is_stabilised(comm):
+    mesh = vemx.create_voronoi(comm, 150)
+    (V, u, v), (x, y) = arguments(mesh, 2), ufl.SpatialCoordinate(mesh)
+    n, h = ufl.FacetNormal(mesh), ufl.CellDiameter(mesh)
+    (lap_u, kink_u), (lap_v, kink_v) = (
+        (div(grad(vemx.project(w))), ufl.jump(grad(w), n)) for w in (u, v)
+    )
+    a = lap_u * lap_v * dx
+    a += (8 / avg(h) * kink_u * kink_v - avg(lap_u) * kink_v - kink_u * avg(lap_v)) * dS
+    for form in (a, a + stiffness(u, v)):
+        with pytest.warns(vemx.VemxWarning, match="get no automatic stabilisation"):
+            vemx.assemble(form)
+    vemx.assemble(h**2 * lap_u * lap_v * dx + stiffness(u, v))  # A least-squares term is harmless.
+
+    L = 4 * np.pi**4 * ufl.sin(np.pi * x) * ufl.sin(np.pi * y) * v * dx
+    uh = vemx.LinearProblem(a + vemx.stabilization(u, v, 1 / h**2), L, bcs=clamped(V)).solve()
+    assert vemx.Points([(0.5, 0.5)])(uh) == pytest.approx([1], abs=0.03)

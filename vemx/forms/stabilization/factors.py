@@ -72,6 +72,11 @@ class Coefficients:
         """The coefficient of u v."""
         return self._entry(component, (), component, ())
 
+    def bending(self, component: int) -> Node:
+        """The sum of the coefficients of u_xx v_xx and of its like along the other axes."""
+        seconds = (axis + axis for axis in self._axes)
+        return nodes.total(self._entry(component, alpha, component, alpha) for alpha in seconds)
+
     def resistance(self) -> Node:
         """The harmonic mean of the eigenvalues of R in R u . v, or zero if they differ in sign.
 

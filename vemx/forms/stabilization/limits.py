@@ -22,6 +22,8 @@ TRIANGLES_LOCK, TRACE_LOCKS = 10.0, 50.0
 #: The ratio of a diffusion tensor's eigenvalues that degree 1 bears. Each further degree bears a
 #: hundred times more.
 ANISOTROPY = 200.0
+#: The ratio of a fourth-order term to the others of a cell from which it needs a stabilisation.
+_BENDING_DOMINATES = 10.0
 #: Beyond this ratio the lesser eigenvalue is zero, as in a part of a form that is assembled alone.
 _DEGENERATE = 1e14
 #: By whether the space has a gradient: what is anisotropic, its harm, and the cells that escape it.
@@ -54,6 +56,7 @@ class Limits:
         self._pending = [self._anisotropy]
         if self._space.family.has_gradient:
             self._pending = [self._locking, self._hourglass, self._anisotropy, self._flat_cells]
+            self._pending.append(self._bending)
         choice = terms.form.stabilization
         self._choice = choice if follows_form(choice) and not Place().written_pairs(terms) else None
 
@@ -141,6 +144,26 @@ class Limits:
                     f"In {family.name} of degree {family.degree}, cells can turn against each "
                     "other without any strain, so the displacements may be far too large or not "
                     "unique. Use a higher degree, or penalise jump(vemx.project(u)) with dS."
+                )
+        return None
+
+    def _bending(self) -> str | None:
+        coefficients, is_virtual = self._coefficients, self._space.family.is_virtual
+        for c in coefficients.components if self._choice and is_virtual else ():
+            if coefficients.bending(c) is ZERO:
+                continue
+            bending, *others = self._values(
+                coefficients.bending(c) / (DIAMETER * DIAMETER),
+                coefficients.diffusion(c),
+                coefficients.speed(c) * DIAMETER,
+                coefficients.reaction(c) * DIAMETER * DIAMETER,
+            )
+            if self._largest(bending, bending > _BENDING_DOMINATES * sum(others), 0.05):
+                return (
+                    "The second derivatives of vemx.project(...) dominate the form, but get no "
+                    "automatic stabilisation, so the solution may be far off. Use a space with "
+                    "sobolev=2, or add vemx.stabilization(u, v, D / h**2), where D is their "
+                    "coefficient and h the CellDiameter."
                 )
         return None
 
