@@ -141,9 +141,9 @@ class FluxCompanion:
         The function b is the sum of the inner edges' quadratic bubbles.
         """
         element, count, low = self.element, len(self._areas), self.element.size(self._degree - 1)
-        is_inner = np.ones((3 * count, len(self._lanes)))
-        is_inner[self._outer, self._lanes] = 0.0
-        is_inner, following = is_inner.reshape(count, 3, -1), np.roll(points, -1, axis=1)
+        by_side = np.ones((3 * count, len(self._lanes)))
+        by_side[self._outer, self._lanes] = 0.0
+        is_inner, following = by_side.reshape(count, 3, -1), np.roll(points, -1, axis=1)
         slopes = barycentric_gradients(self._corners.swapaxes(1, 2)).swapaxes(1, 2)
         bubble = ((points * following) @ is_inner).reshape(-1, 1, len(self._lanes))
         rise = following @ (slopes * is_inner) + points @ (np.roll(slopes, -1, axis=2) * is_inner)

@@ -113,7 +113,10 @@ def _agreed(
 
 def _insert_fresh(data: MeshData, midpoints: Midpoints, fresh: Ints) -> tuple[MeshData, Ints]:
     """Insert the midpoints that are no vertices yet, and return the vertex of each."""
-    corners, along, twin, vertices, leads = _agreed(data, *(values[fresh] for values in midpoints))
+    corners, along, reach = midpoints
+    corners, along, twin, vertices, leads = _agreed(
+        data, corners[fresh], along[fresh], reach[fresh]
+    )
     start = data.points[data.corners[corners]]
     points = start + along[:, None] * (data.points[data.ends[corners]] - start)
     cells, new, inner = rows_of(data.offsets)[midpoints.corners], vertices[leads], twin >= 0

@@ -53,7 +53,7 @@ def draw_tags(ax: Any, topology: Topology, cells: Tagged, facets: Tagged) -> Non
     common.draw_legend(ax, ax.get_legend_handles_labels()[0])
 
 
-def _sharing_corners(polygons: Topology, at_corners: Floats) -> tuple[Floats, Ints, Floats]:
+def _sharing_corners(polygons: Topology, at_corners: Floats) -> tuple[Floats, Any, Floats]:
     """Points, triangles and values of a continuous field, with a sixth of the points."""
     triangles = polygons.simplices[: len(at_corners)]
     values, used = np.empty(len(polygons.nodes)), np.zeros(len(polygons.nodes), dtype=bool)

@@ -18,6 +18,7 @@ from vemx.forms.discretisation import read_block_system, read_matrix
 from vemx.forms.form import Form, as_form, is_zero
 from vemx.forms.operators import matrix_of
 from vemx.forms.splitting import split
+from vemx.forms.terms import Terms
 from vemx.parallel import from_root
 from vemx.solvers.blocks import multiply
 from vemx.solvers.budget import Budget, budget_of
@@ -269,7 +270,8 @@ class TimeStepper(Stepper):
     @cached_property
     def _storage(self) -> BlockMatrixAssembler:
         """S, taken from the load of a stage so that it is stabilised exactly as that is."""
-        layout, terms = self._layout, {}
+        layout = self._layout
+        terms: dict[tuple[int, ...], Terms] = {}
         for column, before in enumerate(self.before):
             if rows := applied(self._m, layout, [f if f is before else None for f in self.before]):
                 load = added(rows, replace(self.L, ufl_form=0), layout.is_mixed)

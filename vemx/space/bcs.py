@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ class DirichletBC:
 
     def __init__(self, value: Any, dofs: ArrayLike, V: FunctionSpace | Component) -> None:
         self.function_space = space = whole_space(V)
-        if space.family.has_normal_trace and np.isscalar(value) and value != 0:
+        if space.family.has_normal_trace and isinstance(value, Real) and value != 0:
             raise ValueError(
                 f"A condition on {space.family.name} takes a vector, not the number {value}. For "
                 f"that outflow, pass {value} * ufl.FacetNormal(mesh)."

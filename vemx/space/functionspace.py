@@ -87,7 +87,7 @@ class FunctionSpace(ufl.FunctionSpace):
 
     def with_degree(self, degree: int) -> "FunctionSpace":
         """The space of the same kind with another degree. Collective."""
-        enhancement = getattr(self.family, "enhancement", "orthogonal")
+        enhancement: Enhancement = getattr(self.family, "enhancement", "orthogonal")
         copies = self.shape[len(self.family.value_shape) :]
         kind = "VEM" if isinstance(self.family, Smooth) else type(self.family)
         return FunctionSpace(self.mesh, degree, self.sobolev, copies, kind, enhancement)
