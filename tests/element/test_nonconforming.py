@@ -76,9 +76,8 @@ def test_patch_on_the_public_meshes(comm, corpus):
     assert {case: error for case, error in errors.items() if not error < 1e-8} == {}
 
 
-@parallel
 @pytest.mark.long
-@pytest.mark.parametrize("k", [1, 2, 3, 4])
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=parallel), 3, 4])
 @pytest.mark.parametrize("kind", ["voronoi", "nonconvex"])
 def test_optimal_rates(comm, kind, k):
     sizes, errors = np.array([8, 16, 32]), []

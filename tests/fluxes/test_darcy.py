@@ -35,7 +35,9 @@ def test_a_polynomial_flux_is_found_exactly(comm, kind, k):
 
 
 @long
-@pytest.mark.parametrize(("kind", "k"), [("voronoi", 0), ("nonconvex", 1), ("voronoi", 2)])
+@pytest.mark.parametrize(
+    ("kind", "k"), [("voronoi", 0), pytest.param("nonconvex", 1, marks=parallel), ("voronoi", 2)]
+)
 def test_flux_and_head_converge_at_the_rate_k_plus_one(comm, kind, k):
     sizes, errors = [], []
     for n in 6, 18:

@@ -39,7 +39,7 @@ def test_a_polynomial_flow_is_found_exactly(comm, kind, k, strain):
 @pytest.mark.parametrize(
     ("kind", "k", "options"),
     [
-        ("voronoi", 2, {}),
+        pytest.param("voronoi", 2, {}, marks=parallel),
         ("nonconvex", 3, {"strain": True}),
         ("voronoi", 2, {"nu": 1e-12, "drag": 1.0}),
     ],

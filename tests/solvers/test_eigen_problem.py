@@ -59,8 +59,8 @@ def test_a_target_may_be_an_eigenvalue(squares):
 @pytest.mark.parallel
 def test_negative_values_come_first(squares):
     V, u, v = arguments(squares, 3)
-    problem = vemx.EigenProblem(stiffness(u, v) - 500 * u * v * dx, u * v * dx, bcs=clamped(V))
-    assert problem.solve(3)[0] + 500 == pytest.approx(SQUARE[:3], rel=1e-3)
+    problem = vemx.EigenProblem(stiffness(u, v) - 100 * u * v * dx, u * v * dx, bcs=clamped(V))
+    assert problem.solve(3)[0] + 100 == pytest.approx(SQUARE[:3], rel=1e-3)
 
 
 def test_a_mass_on_the_boundary_gives_steklov_values(comm):

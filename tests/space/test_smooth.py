@@ -22,6 +22,7 @@ from support import (
     randomised,
     rate,
     sines,
+    square_mesh,
     u_mesh,
 )
 
@@ -78,11 +79,17 @@ def test_patch(comm, p, degree, kind):
     assert vemx.errornorm(uh, exact, norm="H2", relative=True) < tolerance
 
 
-@pytest.mark.parametrize(("p", "degree"), [(2, 3), (2, 4), (2, 5), (3, 5)])
-def test_the_clamped_plate_converges_optimally(comm, p, degree):
+@pytest.mark.parametrize(
+    ("kind", "p", "degree"),
+    [
+        *(("voronoi", *pair) for pair in PAIRS[:4]),
+        pytest.param("nonconvex", 2, 3, marks=[parallel, pytest.mark.long]),
+    ],
+)
+def test_the_clamped_plate_converges_optimally(comm, kind, p, degree):
     sizes, errors = np.array([5, 10, 20]), []
     for n in sizes:
-        V, u, v = arguments(vemx.create_voronoi(comm, n * n), degree, sobolev=p)
+        V, u, v = arguments(square_mesh(comm, kind, n), degree, sobolev=p)
         x, y = ufl.SpatialCoordinate(V.mesh)
         exact = (x * (1 - x) * y * (1 - y)) ** 2 * ufl.exp(x) if p == 2 else sines(V.mesh)
         L = polyharmonic(exact, p) * v * dx
