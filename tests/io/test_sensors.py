@@ -298,6 +298,12 @@ def test_plain_headings_come_first_and_degrees_are_reported(read, text, warnings
     ("labels", "names"),
     [(("TC1", "TC2"), ["TC1", "TC2"]), (("sand", "sand"), None), (("TC1", ""), None)],
 )
-def test_a_first_column_of_any_heading_names_the_places_that_it_tells_apart(read, labels, names):
-    readings, notes = read("Thermocouple,x,y,value\n{},0,0,1\n{},1,0,2\n".format(*labels))
-    assert (readings.names, notes) == (names, [])
+def test_a_column_of_any_heading_names_the_places_that_it_tells_apart(read, labels, names):
+    for text in ("Thermocouple,x,y,value\n{},0,0,1\n{},1,0,2\n", "x,y,u,Tag\n0,0,1,{}\n1,0,2,{}\n"):
+        readings, notes = read(text.format(*labels))
+        assert (readings.names, notes) == (names, [])
+
+
+def test_qualifiers_that_differ_are_not_taken_for_names(read):
+    readings, _ = read("Flag,x,y,value\nU,0,0,1\nJ,1,0,2\n")
+    assert readings.names is None and readings.below.tolist() == [True, False]

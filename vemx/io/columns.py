@@ -7,8 +7,7 @@ from vemx.io.coordinates import find_height, find_plane, unpaired
 from vemx.io.headings import ROLES, Heading, columns_named, parse_heading, words_of
 from vemx.io.numerals import is_missing, is_number, quoted
 from vemx.io.tables import Table, is_counter, listed, quoted_row, split_at_spaces
-from vemx.io.times import holds_dates
-from vemx.io.value_column import check_unit_column, value_columns
+from vemx.io.value_column import check_unit_column, value_columns, without_annotations
 
 #: The heading or the number, from 1, of the column that the user gave for each role.
 Named = Mapping[str, str | int]
@@ -93,7 +92,7 @@ def _labels_places(table: Table, column: int, coordinates: list[int]) -> bool:
     """Whether a column gives each place one word or code of its own, as sensors' names do."""
     labels = [row.fields[column] for row in table.rows]
     places = [tuple(row.fields[i] for i in coordinates) for row in table.rows]
-    if any(is_missing(label) or is_number(label) for label in labels) or holds_dates(labels):
+    if any(is_missing(label) or is_number(label) for label in labels):
         return False
     return len(set(labels)) == len(set(places)) == len(set(zip(labels, places, strict=True)))
 
@@ -124,8 +123,11 @@ def _roles_by_heading(
         roles["value"] = _single_column("value", candidates, headings, line)
     if having("name"):
         roles["name"] = min(having("name"), key=lambda i: list(ROLES).index(headings[i].key))
-    elif 0 in having(None) and _labels_places(table, 0, [roles[a] for a in "xyz" if a in roles]):
-        roles["name"] = 0
+    else:
+        axes = [roles[axis] for axis in "xyz" if axis in roles]
+        unused = without_annotations(table, headings, [i for i in having(None) if headings[i].key])
+        if labels := [i for i in unused if _labels_places(table, i, axes)]:
+            roles["name"] = labels[0]
     for i in (i for i in having("other") if headings[i].key in ("unit", "units")):
         check_unit_column(table, i, roles["value"])
     for i, heading in enumerate(headings):

@@ -9,7 +9,7 @@ from vemx.io.tables import Table, is_counter
 from vemx.io.times import holds_dates, names_time
 
 
-def _without_annotations(table: Table, headings: list[Heading], columns: list[int]) -> list[int]:
+def without_annotations(table: Table, headings: list[Heading], columns: list[int]) -> list[int]:
     """Those of some columns that hold no times, qualifiers or detection limits."""
     fields = list(zip(*(row.fields for row in table.rows), strict=True))
     qualifiers = list(map(names_qualifier, headings, fields))
@@ -49,7 +49,7 @@ def value_columns(
         )
     ]
     if len(numeric) > 1:
-        numeric = _without_annotations(table, headings, numeric) or numeric
+        numeric = without_annotations(table, headings, numeric) or numeric
     if named:
         return named + numeric if is_counter(column(named[0])) else named
     return numeric + [
