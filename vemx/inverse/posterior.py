@@ -27,17 +27,23 @@ class Posterior:
 
     observe: Observation
     prior: Prior
-    spectrum: Spectrum
+    spectrum: Spectrum | None
     alpha: float
     noise: float
 
+    def _on_root(self) -> Spectrum:
+        assert self.spectrum is not None
+        return self.spectrum
+
     def _applied(self, loads: Floats) -> Floats:
         """C times columns (owned dofs of the source, n)."""
-        before, spectrum = self.prior.solve(loads), self.spectrum
+        before = self.prior.solve(loads)
         seen = self.observe(before)
         coefficients = from_root(
             self.observe.forward.comm,
-            lambda: np.column_stack([spectrum.coefficients(one, self.alpha) for one in seen.T]),
+            lambda: np.column_stack(
+                [self._on_root().coefficients(one, self.alpha) for one in seen.T]
+            ),
         )
         explained = self.prior.solve(self.observe.transpose(coefficients))
         return (before - explained) * self.noise**2 / self.alpha
@@ -45,7 +51,7 @@ class Posterior:
     def _level(self) -> tuple[Floats, float]:
         """The owned dofs of h, and the variance of e, where the background is known - h . f + e."""
         weights, has_background = from_root(
-            self.observe.forward.comm, lambda: (self.spectrum.weights, self.spectrum.background)
+            self.observe.forward.comm, lambda: (self._on_root().weights, self._on_root().background)
         )
         shares = has_background * weights / weights.sum()
         return self.observe.transpose(

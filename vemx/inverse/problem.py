@@ -211,7 +211,6 @@ class InverseSourceProblem:
             self._update()
             if gram is not self._gram:
                 raise ValueError("The operators or sensors have changed since. Solve again.")
-            assert spectrum is not None
             return Posterior(self._observe, self._prior, spectrum, estimate.alpha, estimate.noise)
 
         return InverseResult(
