@@ -63,8 +63,17 @@ def _place(rows: _Entities, columns: _Entities, starts: Ints, places: Array, len
     """Append the column entities, in rising order, to the rows that they meet."""
     cells = np.empty(len(columns.first), np.int64)
     newest, older = _chain(columns, cells)
-    latest = np.full(len(rows.width), -1)
+    latest, last = np.full(len(rows.width), -1), len(newest) - 1
     for column in range(len(newest)):
+        # Waiting for memory would take half the time. Each fetch needs an earlier one.
+        later, soon = newest[min(column + 16, last)], newest[min(column + 8, last)]
+        prefetch(cells, later)
+        prefetch(older, later)
+        if soon >= 0:
+            prefetch(rows.first, rows.offsets[cells[soon]])
+            start, end = starts[cells[soon]], starts[cells[soon] + 1]
+            for place in range(start, min(end, start + 256), 32):
+                prefetch(places, place)
         width, listed = columns.width[column], newest[column]
         filled = lengths[int(column >= columns.owned)]
         while listed >= 0:
@@ -108,23 +117,19 @@ def _write_columns(
 
 
 @compiled
-def _prefetch_row(pointers: Ints, row: int, values: Floats) -> None:
-    """Without this, `_add` spends half its time waiting for memory."""
-    if row < pointers.shape[1] - 1:
-        for place in range(pointers[0, row], pointers[0, row + 1], 8):
-            prefetch(values, place)
-
-
-@compiled
 def _add(
     local: Floats, row_dofs: Ints, column_dofs: Ints, row_entities: Ints, column_entities: Ints,
     starts: Ints, places: Array, pointers: Ints, within: Ints, owned: int,
     bs: tuple[int, int], block: tuple[int, int], values: Floats,
 ) -> None:  # fmt: skip
-    """Add local matrices to the owned rows."""
+    """Add local matrices to the owned rows.
+
+    The rows of a whole run are looked up first, so that their cache misses overlap.
+    """
     m, n, lanes = local.shape
     pairs = column_entities * (row_entities[-1] + 1)
-    ghost, shifts = np.empty((_RUN, n), np.bool_), np.empty((_RUN, n), np.int64)
+    ghost, shifts = np.empty((_RUN, n), np.int64), np.empty((_RUN, n), np.int64)
+    near, far = np.empty((m, _RUN), np.int64), np.empty((m, _RUN), np.int64)
     for run in range(0, lanes, _RUN):
         count = min(_RUN, lanes - run)
         for j in range(n):
@@ -134,18 +139,23 @@ def _add(
                 shifts[step, j] = within[unsigned(dof)] * bs[1] + block[1]
         for i in range(m):
             for step in range(count):
-                lane = unsigned(run + step)
-                row, first = row_dofs[i, lane] * bs[0] + block[0], starts[lane] + row_entities[i]
-                if i + 1 < m:
-                    _prefetch_row(pointers, row_dofs[i + 1, lane] * bs[0] + block[0], values)
-                if row >= pointers.shape[1] - 1:
+                row = row_dofs[i, unsigned(run + step)] * bs[0] + block[0]
+                near[i, step] = -1
+                if row < pointers.shape[1] - 1:
+                    near[i, step], far[i, step] = pointers[0, row], pointers[1, row]
+        for i in range(m):
+            for step in range(count):
+                if i + 1 < m:  # A row has up to about three times the entries of a local one.
+                    for ahead in range(0, 3 * n * bs[1], 8):
+                        prefetch(values, near[i + 1, step] + ahead)
+                lane, own, other = unsigned(run + step), near[i, step], far[i, step]
+                if own < 0:
                     continue
-                near, far = pointers[0, row], pointers[1, row]
+                first = starts[lane] + row_entities[i]
                 for j in range(n):
                     offset = places[unsigned(first + pairs[j])] * bs[1] + shifts[step, j]
-                    values[unsigned((far if ghost[step, j] else near) + offset)] += local[
-                        i, j, lane
-                    ]
+                    place = (other if ghost[step, j] else own) + offset
+                    values[unsigned(place)] += local[i, j, lane]
 
 
 def _first_of_entity(entities: _Entities) -> Ints:
