@@ -121,7 +121,9 @@ class ConformingElement(EnhancedElement):
         values = self.basis_up_to(degree)(cells.on_edges(s), degree)
         values = values.reshape(size, cells.num_vertices, len(s), cells.lanes)
         shapes = lagrange_basis(lobatto_rule(self.degree)[0], s).T * weights
-        moments = (shapes @ values) * (cells.normals[axis] / cells.volume)[:, None]
+        moments = (
+            lanes.shared_product(shapes, values) * (cells.normals[axis] / cells.volume)[:, None]
+        )
         at_vertices = moments[:, :, 0] + np.roll(moments[:, :, -1], 1, axis=1)
         inside = moments[:, :, 1:-1].reshape(size, -1, cells.lanes)
         return np.concatenate([at_vertices, inside], axis=1)

@@ -24,7 +24,7 @@ def empty(*shape: int) -> Floats:
     """An array that starts on a cache line, which doubles the speed of `product`."""
     size = prod(shape)
     buffer = np.empty(size + WIDTH)
-    start = -buffer.__array_interface__["data"][0] // 8 % WIDTH
+    start = -buffer.ctypes.data // 8 % WIDTH
     return buffer[start : start + size].reshape(shape)
 
 

@@ -15,11 +15,13 @@ from vemx.compilation import compiled
 type MultiIndex = tuple[int, ...]
 
 
+@cache
 def dimension(degree: int, dim: int) -> int:
     """The number of monomials up to a degree in ``dim`` variables; zero for a negative degree."""
     return comb(degree + dim, dim) if degree >= 0 else 0
 
 
+@cache
 def degree_of(size: int, dim: int) -> int:
     """The degree of the polynomials of a dimension."""
     return next(degree for degree in count(-1) if dimension(degree, dim) >= size)
