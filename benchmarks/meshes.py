@@ -4,12 +4,11 @@ import io
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy.spatial import Delaunay
 
 import vemx
-from benchmarks.model import comm, create, poisson, timed
-from benchmarks.probes import extra_megabytes, load_mesh, peak_megabytes, serve
+from benchmarks.model import comm, create, honeycomb, poisson, timed
+from benchmarks.probes import WARM_UP, extra_megabytes, load_mesh, peak_megabytes, serve
 
 
 def voronoi(cells: int) -> dict[str, float]:
@@ -34,14 +33,9 @@ def memory(mesh: str, task: str) -> float:
     return measure(create(load_mesh(mesh)))
 
 
-def _honeycomb(cells: int) -> Any:
-    side = round(np.sqrt(cells))
-    return vemx.create_unit_square(comm, side, side, "hexagon")
-
-
 def checkpoint(cells: int, folder: str) -> None:
     """Save the mesh that `cycle` starts from."""
-    vemx.save(Path(folder, "start.h5"), _honeycomb(cells))
+    vemx.save(Path(folder, "start.h5"), honeycomb(cells))
 
 
 def cycle(folder: str) -> dict[str, Any]:
@@ -64,12 +58,12 @@ def large(cells: int) -> dict[str, float]:
     """A point load at k = 1 on a honeycomb, from making the mesh to the solution."""
 
     def solve(count: int) -> int:
-        mesh = _honeycomb(count)
+        mesh = honeycomb(count)
         a, _, bcs = poisson(mesh, 1)
         vemx.LinearProblem(a, vemx.Points([(0.43126, 0.438584)]).as_source(), bcs=bcs).solve()
         return mesh.num_cells
 
-    solve(144)
+    solve(min(cells, WARM_UP))
     seconds, count = timed(lambda: solve(cells))
     return {"seconds": seconds / count, "megabytes": comm.allreduce(peak_megabytes())}
 

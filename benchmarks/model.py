@@ -35,6 +35,12 @@ def create(arrays: tuple[Any, ...]) -> Any:
     return vemx.create_mesh(comm, *arrays[:2], **offsets)
 
 
+def honeycomb(cells: int) -> Any:
+    """About that many hexagons in the unit square."""
+    side = round(cells**0.5)
+    return vemx.create_unit_square(comm, side, side, "hexagon")
+
+
 def exact(mesh: Any) -> Any:
     """The solution."""
     return prod(ufl.sin(ufl.pi * x) for x in ufl.SpatialCoordinate(mesh))

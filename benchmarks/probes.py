@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+#: A warm-up on this many cells compiles the kernels and starts the solver of any larger run.
+WARM_UP = 13_000
+
 
 def load_mesh(path: str) -> tuple[Any, ...]:
     """Flat cells, points and offsets, and in 3D the faces' offsets."""

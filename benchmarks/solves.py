@@ -9,14 +9,14 @@ import ufl
 from petsc4py import PETSc
 
 import vemx
-from benchmarks.model import comm, create, poisson, timed
-from benchmarks.probes import load_mesh, serve
+from benchmarks.model import comm, create, honeycomb, poisson, timed
+from benchmarks.probes import WARM_UP, load_mesh, serve
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 OPTIONS = {
     "default": None,
     "multigrid": {"ksp_type": "cg", "pc_type": "hypre"},
-    "direct": {"pc_type": "cholesky"},
+    "direct": {"ksp_type": "preonly"},
 }
 
 
@@ -42,8 +42,8 @@ def _solution(arrays: Any, k: int, method: str) -> Any:
 
 def solve(mesh: str, k: int, method: str) -> dict[str, float]:
     """From arrays to the solution."""
-    _solution(vemx.create_unit_square(comm, 12, 12, "hexagon").arrays(), k, method)
     arrays = load_mesh(mesh)
+    _solution(honeycomb(min(len(arrays[2]), WARM_UP // k)).arrays(), k, method)
     return {"seconds": timed(lambda: _solution(arrays, k, method))[0]}
 
 

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 
+from benchmarks.probes import WARM_UP
 from benchmarks.processes import Bench
 from benchmarks.rows import DEGREES, Row, medians
 
@@ -57,9 +58,9 @@ def balance(bench: Bench) -> Iterator[Row]:
     """Load, solve, estimate, refine, write and save ten times the cells on 4 ranks."""
     bench.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=bench.folder) as folder:
-        for cells in (100, 10 * bench.cells):  # The first run compiles the kernels.
+        for cells, ranks in ((min(bench.cells, WARM_UP), 2), (10 * bench.cells, 4)):
             bench.vemx("meshes.checkpoint", 2, cells=cells, folder=folder)
-            result = bench.vemx("meshes.cycle", 4 if cells > 100 else 2, folder=folder)
+            result = bench.vemx("meshes.cycle", ranks, folder=folder)
     peaks = result["megabytes"]
     listed = f"{', '.join(f'{peak:.0f}' for peak in peaks)} MB; {result['seconds']:.0f} s"
     yield Row("rank 0's memory over the least of any rank", listed, peaks[0] / min(peaks), 1.2)

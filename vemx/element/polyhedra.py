@@ -10,7 +10,6 @@ from vemx.arrays import Array, Floats, Ints, unsigned
 from vemx.compilation import compiled
 from vemx.polynomials import lanes
 from vemx.polynomials.cells import Cells
-from vemx.polynomials.lanes import shared_product
 from vemx.polynomials.simplices import determinant
 
 if TYPE_CHECKING:
@@ -66,7 +65,7 @@ class _Cones(Cells):
         return determinant(self.triangles.swapaxes(1, 2)) / (6 * self.volume)
 
     def on_simplices(self, barycentric: Floats) -> Floats:
-        return shared_product(barycentric[:, 1:], self.triangles).reshape(3, -1, self.lanes)
+        return lanes.shared_product(barycentric[:, 1:], self.triangles).reshape(3, -1, self.lanes)
 
 
 @dataclass
@@ -108,7 +107,9 @@ class PolyhedronCells(Cells):
     def on_edges(self, s: Floats) -> Floats:
         """(3, edges x q, lanes): the points at q fractions s of each edge, in its own direction."""
         ends = self.mesh.edge_vertices[self.entities(1)].swapaxes(1, 2)
-        points = shared_product(np.column_stack([1 - s, s]), self._relative(self.mesh.points, ends))
+        points = lanes.shared_product(
+            np.column_stack([1 - s, s]), self._relative(self.mesh.points, ends)
+        )
         return points.reshape(3, -1, self.lanes)
 
     @cached_property

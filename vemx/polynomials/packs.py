@@ -75,7 +75,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, i: Any) -> Any:
-    """Ask the processor to fetch ``array[i]`` for writing, without waiting for it."""
+    """Ask the processor to fetch ``array[i]`` for writing, without waiting. Any i is safe."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         address, word = _address(context, builder, array, args[0], args[1:]), ir.IntType(32)
