@@ -29,12 +29,12 @@ class Projector:
         self._space, self._count = space, len(cells)
         self._parts = [
             (
-                np.searchsorted(cells, batch.cells),
+                rows,
                 batch.dofs.T,
                 batch.element.basis.to_basis.T
                 @ batch.element.operator((), "l2").transpose(2, 0, 1),
             )
-            for batch in space.elements.batches(cells)
+            for rows, batch in space.elements.batches_at(cells)
         ]
 
     def __call__(self, columns: Floats) -> Floats:

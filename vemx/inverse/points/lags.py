@@ -15,6 +15,8 @@ from vemx.inverse.sensors import blocks
 from vemx.solvers.stages import GAMMA, Stages
 
 _LEAST_STEPS = 64
+#: A response is held as dofs, and on its way to rank 0 twice as polynomials.
+_COPIES = 3
 
 
 def _longest_step(forward: ForwardMap, times: Floats) -> float:
@@ -62,7 +64,7 @@ class _SharedLags(Lags):
 
     def responses(self) -> Iterator[tuple[Ints, Ints, Floats]]:
         forward = self._forward
-        for block in blocks(forward.sensors.count, forward.layout.dim):
+        for block in blocks(forward.sensors.count, _COPIES * forward.layout.dim):
             for stage, adjoints in forward.step_responses(block, self._stages):
                 if len(lag := np.flatnonzero(self._kept == stage.index)):
                     yield lag, np.arange(block.start, block.stop), adjoints
@@ -95,7 +97,7 @@ class _LagsByTime(Lags):
 
     def responses(self) -> Iterator[tuple[Ints, Ints, Floats]]:
         forward = self._forward
-        for block in blocks(forward.count, forward.layout.dim):
+        for block in blocks(forward.count, _COPIES * forward.layout.dim):
             outputs, sensors = np.divmod(np.arange(block.start, block.stop), forward.sensors.count)
             units = np.eye(forward.count, len(sensors), -block.start)
             total = np.zeros((forward.layout.num_owned, len(sensors)))
