@@ -147,3 +147,45 @@ def test_multigrid_solves_a_pure_neumann_problem(mesh, costs):
     chosen, named = (posed(a, L, [], True, zero_mean=True, petsc_options=o) for o in ({}, FACTORS))
     assert gap(chosen.solve(), named.solve()) < 1e-9
     assert not is_factored(chosen)
+
+
+def factorisations():
+    return dolfinx.common.timing("vemx: set up solver")[0]
+
+
+def hanging_block(mesh, weight, **kwargs):
+    """A neo-Hookean body that is held on its left side."""
+    V = vemx.functionspace(mesh, ("VEM", 1, (2,)))
+    uh, v = vemx.Function(V), ufl.TestFunction(V)
+    F = ufl.Identity(2) + grad(uh)
+    dilation = ufl.ln(ufl.det(F))
+    energy = (ufl.tr(F.T * F) / 2 - dilation + dilation**2) * dx
+    held = vemx.dirichletbc((0, 0), vemx.boundary_dofs(V, lambda x: np.isclose(x[0], 0)), V)
+    residual = ufl.derivative(energy, uh, v) + weight * v[1] * dx
+    return vemx.NonlinearProblem(residual, uh, bcs=[held], **kwargs)
+
+
+@pytest.mark.parametrize("weight", [0.05, 0.6])
+def test_newton_keeps_factors_for_as_long_as_they_serve(mesh, costs, weight):
+    named, chosen = (hanging_block(mesh, weight, petsc_options=o) for o in (FACTORS, None))
+    expected, before = named.solve(), factorisations()
+    assert gap(chosen.solve(), expected) < 1e-9
+    steps, count = chosen.solver.getIterationNumber(), factorisations() - before
+    assert steps == named.solver.getIterationNumber() > 2
+    assert count == 1 if weight < 0.1 else 1 < count < steps
+    # Afterwards, the KSP solves exactly with the last Jacobian.
+    x, b = chosen.A.createVecs()
+    x.set(1.0)
+    chosen.A.mult(x, b)
+    chosen.solver.getKSP().solve(b, x)
+    assert np.allclose(x.array_r, 1.0, rtol=0, atol=1e-11)
+
+
+def test_kept_factors_do_not_hide_a_singular_jacobian(comm, costs):
+    V = vemx.functionspace(vemx.create_unit_square(comm, 6, 6), ("VEM", 1, (2,)))
+    uh, v = vemx.Function(V), ufl.TestFunction(V)
+    # The first step leads to u = 2, where nothing holds the body any more.
+    spring = ufl.min_value(uh[0], 1.0) * v[0] + uh[1] * v[1] - 2 * v[0]
+    problem = vemx.NonlinearProblem((ufl.inner(grad(uh), grad(v)) + spring) * dx, uh)
+    with pytest.raises(vemx.SolverError, match="singular"):
+        problem.solve()

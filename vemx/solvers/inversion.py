@@ -38,6 +38,7 @@ class Inversion:
     Attributes:
         solver: The KSP. With several fields, it sees a scaled copy of the matrix.
         is_repeated: Whether each matrix is expected to be solved with many times.
+        is_large: Whether an iteration may be faster than a factorisation.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Inversion:
         self._A, self._layout = self._matrices[0], self._blocks.layouts[0]
         self._comm, self._options, self._limits = self._layout.comm, options, limits
         self._costs = choice.COSTS[self._layout.spaces[0].mesh.dim]
+        self.is_large = self._layout.dim >= self._costs.multigrid_from
         self._nested, self.is_repeated, self._is_open = nested, False, options.is_open
         self._scaled = Scaled() if len(self._layout) > 1 else None
         self._scales: Scales | None = None
@@ -129,6 +131,12 @@ class Inversion:
         if choice.suits_multigrid(self._blocks.only()):
             self._options.choose(multigrid, self._costs.iterations)
             self._configure(PETSc.PC().create(self._comm))
+
+    def may_recycle(self) -> bool:
+        """Whether the solver is vemx's own factorisation of a regular matrix of one field."""
+        is_own = self._options.is_open and self._method() == self._configured
+        is_plain = not (self._scaled or self._A.getNullSpace().handle)
+        return is_own and is_plain and self.is_direct()
 
     def _may_always_factor(self) -> bool:
         return self._costs.largest_factored == np.inf

@@ -1,7 +1,7 @@
 """Nonlinear problems, by PETSc's SNES."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 from weakref import proxy
 
@@ -21,6 +21,7 @@ from vemx.solvers.bounds import stop_at_round_off, warn_of_far_bounds
 from vemx.solvers.budget import Balanced
 from vemx.solvers.flows import Signed
 from vemx.solvers.options import SolverOptions, needs_symmetry
+from vemx.solvers.recycling import RecycledFactors
 from vemx.solvers.steps import FullSteps
 from vemx.solvers.system import System
 from vemx.space.bcs import DirichletBC
@@ -118,6 +119,7 @@ class NonlinearProblem(Balanced):
         self._imbalance = np.zeros(1)
         self.solver = self._create_solver()
         self._full_steps = FullSteps(self.solver)
+        self._factors = RecycledFactors(self.solver, self._system)
 
     @property
     def residual(self) -> Terms:
@@ -172,7 +174,7 @@ class NonlinearProblem(Balanced):
         if self._petsc_makes_matrix():
             self._system.assemble()
         else:
-            self._system.update()
+            self._factors.update()
         if operator != self.A:
             operator.assemble()
 
@@ -243,7 +245,7 @@ class NonlinearProblem(Balanced):
     def _distances(self, start: Floats) -> Floats:
         """The norms of the next step, of the way from the start, and of the iterate."""
         with self._options.active(), diagnosis.petsc_errors():
-            self._system.solver.solve(self.b, self._step)
+            self._factors.estimate(self.b, self._step)
         self._keep_mean(self._step)
         x = self._x.array_r
         parts = map(self._system.natural, (self._step.array_r, x - start, x))
@@ -278,14 +280,22 @@ class NonlinearProblem(Balanced):
                 return
             previous, before = step, residual
 
+    def _may_recycle(self) -> bool:
+        """Whether this is plain Newton, on a matrix that is large enough for that to matter."""
+        solver, system = self.solver, self._system
+        is_plain = solver.getType() == "newtonls" and solver.getKSP() == system.solver
+        is_tuned = self._options.mention("snes_lag", "snes_mf", "snes_fd", "ksp_monitor")
+        return is_plain and not is_tuned and system.mean is None and system.inversion.is_large
+
     def _iterate(self, guess: Floats, start: Floats) -> None:
         if self._petsc_makes_matrix():
             self._system.release()
         try:
             self._x.array_w[:] = guess
             self.solver.setIterationNumber(0)
-            self._run()
-            self._settle(start)
+            with self._factors.allowed() if self._may_recycle() else nullcontext():
+                self._run()
+                self._settle(start)
         except BaseException:
             # After an error, PETSc may have left the vector locked against writing.
             self._x = self._x.duplicate()

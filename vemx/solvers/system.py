@@ -112,10 +112,14 @@ class System:
             self.mean = zero_mean_of(self.layout, held.fixed, self.zero_mean)
             self.held, self._columns, self._factored_at = held, None, None
 
+    def is_stale(self) -> bool:
+        """Whether a coefficient has changed since the solver was set up. Collective."""
+        snapshots: Sequence[Any] = self._factored_at or [None] * len(self._assemblers)
+        return any(a.is_stale(at) for a, at in zip(self._assemblers, snapshots, strict=True))
+
     def update(self, alongside: Callable[[], list[CellWork]] = list) -> bool:
         """Assemble and factor if a coefficient has changed, and say whether. Collective."""
-        snapshots: Sequence[Any] = self._factored_at or [None] * len(self._assemblers)
-        if not any(a.is_stale(at) for a, at in zip(self._assemblers, snapshots, strict=True)):
+        if not self.is_stale():
             return False
         if self._factored_at is None:
             make_room(self._comm)
@@ -123,12 +127,16 @@ class System:
         # Newton's method checks the coefficients itself, once it has converged.
         if not self._nested:
             self.limits.check()
+        self.set_up()
+        self._factored_at = [assembler.fields.snapshot() for assembler in self._assemblers]
+        return True
+
+    def set_up(self) -> None:
+        """Check the matrix as it was assembled last, and set up its solver. Collective."""
         held = self.fixed | self.mean.held if self.mean and self._is_scaled else self.fixed
         self.inversion.set_up(held, self._scales)
         if self.mean is not None:
             self.mean.prepare(self.inversion.solve)
-        self._factored_at = [assembler.fields.snapshot() for assembler in self._assemblers]
-        return True
 
     def fall_back(self) -> bool:
         """Replace the default multigrid by a factorisation if possible, and say whether."""
