@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 import vemx
-from benchmarks.model import AMG, comm, create, exact, poisson, source, timed, typical
+from benchmarks.model import AMG, comm, create, exact, honeycomb, poisson, source, timed, typical
 from benchmarks.probes import load_mesh, peak_megabytes, resident_megabytes, serve
 from vemx.forms.assemblers import MatrixAssembler, VectorAssembler
 from vemx.forms.discretisation import read_bilinear, read_linear
@@ -17,10 +17,10 @@ from vemx.forms.discretisation import read_bilinear, read_linear
 CUBE = [(0, 0, 0), (1, 1, 1)]
 
 
-def _warm_up(work: Any, dim: int = 2) -> None:
+def _warm_up(work: Any, dim: int = 2, cells: int = 144) -> None:
     """Load the compiled kernels. `startup` measures what that costs."""
     if dim == 2:
-        work(vemx.create_unit_square(comm, 12, 12, "hexagon").arrays())
+        work(honeycomb(cells).arrays())
     else:
         work(vemx.create_voronoi(comm, 300, CUBE, lloyd=2).arrays())
     gc.collect()
@@ -43,7 +43,7 @@ def assembly(mesh: str, k: int, variable: bool) -> dict[str, float]:
         return vemx.assemble_system(a, L, bcs)
 
     arrays = load_mesh(mesh)
-    _warm_up(work, arrays[1].shape[1])
+    _warm_up(work, arrays[1].shape[1], 1600)  # Fewer cells would leave some kernels to NumPy.
     return {"seconds": timed(lambda: work(arrays))[0], "megabytes": peak_megabytes()}
 
 
@@ -149,7 +149,7 @@ def companion(mesh: str, k: int, repeats: int) -> dict[str, float]:
             result[name] = typical(load.assemble, repeats)
 
     # Above 2,048 cells the rules are the same, so FFCx compiles the same form.
-    work(vemx.create_unit_square(comm, 50, 50, "hexagon").arrays())
+    work(honeycomb(2500).arrays())
     work(load_mesh(mesh))
     return result
 
