@@ -52,7 +52,7 @@ def counted_work(monkeypatch):
 
         monkeypatch.setattr(System, method, counting)
 
-    count("_set_up", "factorisations", lambda *_: 1)
+    count("set_up", "factorisations", lambda *_: 1)
     count("solve", "solves", lambda *_: 1)
     count("solve_many", "solves", lambda columns, *_: columns.shape[1])
     return work
