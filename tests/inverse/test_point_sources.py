@@ -299,7 +299,7 @@ def test_a_start_under_a_conductivity_that_varies_in_time(comm):
     V, u, v = arguments(vemx.create_unit_square(comm, 6, 6), 2)
     t, times, sensors = fem.Constant(V.mesh, 0.0), np.linspace(0, 0.2, 6), halton(10)
     a = (0.5 + 8 * t) * stiffness_density(u, v) * dx
-    evolution = vemx.Evolution(u * v * dx, a, times=times, dt=0.02, time=t)
+    evolution = vemx.Evolution(u * v * dx, a, times=times, dt=0.04, time=t)
     moments = np.linspace(0.067, 0.2, 201)
     lags = [0.5 * (time - moments) + 4 * (time**2 - moments**2) for time in times]
     steps = np.array([in_square_since(sensors, PLACES[0], lag) for lag in lags])
