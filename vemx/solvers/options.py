@@ -16,8 +16,8 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 6,
 }
-#: In 2D, MUMPS's own minimum fill ordering gives factors a tenth larger than METIS's, and takes a
-#: tenth of the time, which is most of a solve. Beyond this many dofs the factors weigh more.
+#: In 2D, MUMPS's own minimum fill ordering gives slightly larger factors than METIS, which takes
+#: as long to find its ordering as all the rest. Beyond this many dofs the factors weigh more.
 _MINIMUM_FILL_UP_TO = 5_000_000
 #: With this tolerance, the default multigrid agrees with a factorisation to nine digits.
 _AUTOMATIC_RTOL = 1e-12
