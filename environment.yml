@@ -10,6 +10,8 @@ dependencies:
   - mpi4py
   - petsc4py
   - slepc4py
+  # BLIS, the other choice, is several times slower on a CPU that it does not know.
+  - libblas=*=*openblas
   - numpy
   - scipy
   - numba

@@ -14,6 +14,7 @@ dependencies:
   - petsc=3.25.4=real*
   - petsc4py=3.25.4
   - slepc4py=3.25.1
+  - libblas=3.11.0=*openblas
   - mumps-mpi=5.8.2
   - hypre=3.1.0
   - numpy=2.5.4
