@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.fem import Constant
+from leaks import halton, in_square, noisy
 from ufl import div, dx, inner
 
 import vemx
@@ -13,8 +14,8 @@ from support import assert_close, clamped, interpolated, stiffness
 PLACES = vemx.Points([[0.3, 0.3], [0.7, 0.4], [0.4, 0.7]])
 
 
-def mixed(comm, *elements):
-    mesh = vemx.create_unit_square(comm, 3, 3)
+def mixed(comm, *elements, n=3):
+    mesh = vemx.create_unit_square(comm, n, n)
     spaces = [vemx.functionspace(mesh, element) for element in elements]
     W = ufl.MixedFunctionSpace(*spaces)
     return spaces, ufl.TrialFunctions(W), ufl.TestFunctions(W)
@@ -57,7 +58,7 @@ def test_a_source_on_one_field_is_seen_by_sensors_on_both(comm, in_time):
     assert_close(PLACES(result.state[1]), PLACES(ph), 1e-5)
     with pytest.raises(ValueError, match=r"pair \(sensors, Q\)"):
         vemx.InverseSourceProblem(a, PLACES, (F, Q), bcs=bcs)
-    with pytest.raises(ValueError, match="one field only"):
+    with pytest.raises(ValueError, match="field=Q"):
         vemx.PointSourceProblem(a, (PLACES, V), bcs=bcs)
 
 
@@ -91,4 +92,26 @@ def test_a_viscosity_and_a_wall_speed_are_calibrated(comm, kind):
         problem, [viscosity, speed], sensors, readings.reshape(shape), noise=1e-6, **given
     )
     assert [viscosity.value, speed.value] == pytest.approx([2.0, 0.5], rel=1e-4)
-    assert result.discretisation_error is None and "not included" in str(result)
+    assert result.discretisation_error is not None and "not included" not in str(result)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["darcy", "blocks", "coupled"])
+def test_a_point_source_is_found_in_one_of_several_fields(comm, kind):
+    """In each problem, the second field is Green's function of the square for a well."""
+    elements = [("VEM", 2)] * 2 if kind == "coupled" else [("VEM-div", 1), ("DG", 1)]
+    (V, Q), (u, p), (v, q) = mixed(comm, *elements, n=12)
+    if kind == "coupled":
+        a = stiffness(u, v) + stiffness(p, q) - p * v * dx
+        options = {"bcs": clamped(V) + clamped(Q), "field": Q}
+    else:
+        a, options = (inner(u, v) - p * div(v) + div(u) * q) * dx, {}
+    a = ufl.extract_blocks(a) if kind == "blocks" else a
+    well, places = np.array([[0.37, 0.61]]), halton(16)
+    readings, noise = noisy(2 * in_square(places, well)[:, 0], 0.01, 0)
+    problem = vemx.PointSourceProblem(a, (vemx.Points(places), Q), **options)
+    result = problem.solve(readings, noise=noise)
+    assert result.note is None and [f.function_space for f in result.state] == [V, Q]
+    assert result.points.shape == (1, 2) and result.point_std.max() < 0.01
+    assert (abs(result.points - well) < 3 * result.point_std).all()
+    assert abs(result.strengths - 2) < 3 * result.strength_std < 0.1

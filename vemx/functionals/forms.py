@@ -36,7 +36,7 @@ class Functionals(FunctionalSet):
 
     def on(self, space: FunctionSpace) -> "Functionals":
         """The same forms in the test function of another space of the mesh."""
-        return Functionals(rebuilt(L, space) for L in self.forms)
+        return Functionals(rebuilt(L, lambda _: space) for L in self.forms)
 
     def expressions(self) -> list[Any]:
         """The integrands of their forms, and the places of their measures."""

@@ -45,6 +45,11 @@ class Sampler:
         self.functionals: FunctionalSet = sum(given for given, _ in self._sets)
         self._take()
 
+    @property
+    def pairs(self) -> list[tuple[FunctionalSet, FunctionSpace]]:
+        """Each set of functionals with the space of its field."""
+        return [(given, self._layout.spaces[field]) for given, field in self._sets]
+
     def _take(self) -> None:
         found = [(*given.entries(self._layout.spaces[i]), i) for given, i in self._sets]
         rows, shapes = [self._to_owners(local, i) for local, _, i in found], [f[1] for f in found]

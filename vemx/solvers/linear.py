@@ -63,6 +63,7 @@ class LinearProblem(Balanced):
     ) -> None:
         symmetric = needs_symmetry(petsc_options, petsc_options_prefix)
         self.bilinear_blocks, self.linear_blocks = read_block_system(a, L, symmetric=symmetric)
+        self.a, self.L = a, L
         self.layout = layout = self.bilinear_blocks.layouts[0]
         self.bcs, self.functions = layout.checked(bcs), layout.functions(u)
         self.u = layout.for_user(self.functions)

@@ -71,11 +71,12 @@ def switched_on(stage: Stage, starts: Floats) -> Floats:
     return np.clip((stage.start + stage.weight - starts) / stage.weight, 0.0, 1.0)
 
 
-def load_of(forward: ForwardMap, sources: Sources) -> ByStage | None:
-    """The load of some sources, as one column for each stage. Collective."""
+def load_of(forward: ForwardMap, sources: Sources, field: int) -> ByStage | None:
+    """The load of some sources on a field, as one column for each stage. Collective."""
     if not len(sources.sites):
         return None
-    points = Sampler(Points(sources.sites[:, : forward.space.mesh.dim]), forward.space, "sources")
+    space = forward.layout.spaces[field]
+    points = Sampler((Points(sources.sites[:, : space.mesh.dim]), space), forward.layout, "sources")
 
     def at(stage: Stage) -> Floats:
         shares = 1.0 if forward.times is None else switched_on(stage, sources.sites[:, -1])
@@ -136,7 +137,7 @@ class Locator:
         scatter = max(data.misfit(predicted) / max(data.count - parameters, 1), 1.0)
         criterion = data.count * np.log(scatter) + parameters * np.log(data.count)
         criterion += 2 * np.log(data.deviations[data.used]).sum()
-        points = sources.sites[:, : self._forward.space.mesh.dim]
+        points = sources.sites[:, : self._forward.layout.spaces[0].mesh.dim]
         return Explanation(
             sources,
             points,
@@ -151,7 +152,7 @@ class Locator:
         )
 
     def _differences(self, sources: Sources) -> Floats:
-        load = load_of(self._forward, sources)
+        load = load_of(self._forward, sources, self._exact.responses.field)
         own = 0.0 if load is None else self._forward.tangent(load)[:, 0]
         return self._known + own - sources.signal
 

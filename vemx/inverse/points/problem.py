@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from vemx.arrays import Floats
 from vemx.element.registry import is_count
 from vemx.errors import option
-from vemx.functionals.base import FunctionalSet
+from vemx.forms.layout import Layout
 from vemx.functionals.points import Points
 from vemx.inverse.fit import Fit
 from vemx.inverse.forward import ForwardMap
@@ -25,6 +25,7 @@ from vemx.inverse.refined import one_degree_higher, quietly
 from vemx.parallel import from_root
 from vemx.solvers.diagnosis import SolverError
 from vemx.space.bcs import DirichletBC
+from vemx.space.functionspace import FunctionSpace
 
 
 def _checked(count: Any, sign: Any, data: Measurements, width: int) -> tuple[Any, Any]:
@@ -44,6 +45,18 @@ def _checked(count: Any, sign: Any, data: Measurements, width: int) -> tuple[Any
     return count, None if sign is None else int(sign)
 
 
+def _source_field(layout: Layout, space: FunctionSpace | None) -> int:
+    if space is not None:
+        return layout.field_of(space, "field")
+    scalars = [i for i, V in enumerate(layout.spaces) if not V.shape]
+    if len(scalars) > 1:
+        raise ValueError(
+            f"The sources could act on any of the scalar fields {scalars}. Give the space of the "
+            "one that is meant, as in field=Q."
+        )
+    return scalars[0] if scalars else 0
+
+
 class PointSourceProblem:
     """Find the number, the places and the strengths of a few point sources.
 
@@ -53,35 +66,35 @@ class PointSourceProblem:
     change.
 
     Args:
-        a: The bilinear form of a scalar problem, or an `Evolution`. In time, each source is
+        a: The bilinear form, or an `Evolution`. In time, each source is
             switched on at a start that is found too.
-        sensors: `Points`, `Averages`, `LineIntegrals`, `Functionals`, or a sum of them.
+        sensors: `Points`, `Averages`, `LineIntegrals`, `Functionals`, or a sum of them. With
+            several fields, a pair of them and their field's space, or a list of such pairs.
         bcs: The state's Dirichlet conditions.
         load: A known part of the right-hand side.
         support: Cell tags, or polygons (in 3D, a box) that select cells by their centroids. The
             sources are sought in those cells only.
+        field: With several fields, the space of the scalar one whose equation has the sources.
+            It is needed only if several are scalar.
         petsc_options: For the forward solver.
     """
 
     def __init__(
         self,
         a: Any,
-        sensors: FunctionalSet,
+        sensors: Any,
         *,
         bcs: Sequence[DirichletBC] | None = None,
         load: Any = None,
         support: Any = None,
+        field: FunctionSpace | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._forward = ForwardMap(a, sensors, bcs=bcs, load=load, petsc_options=petsc_options)
-        if self._forward.layout.is_mixed:
-            raise ValueError(
-                "Point sources are sought in problems of one field only. With several, give the "
-                "places and the strengths as Constants, and fit them with vemx.calibrate."
-            )
-        self.state_space = space = self._forward.space
+        self._field = _source_field(self._forward.layout, field)
+        self.state_space = space = self._forward.layout.spaces[self._field]
         self._cells = support_cells(space, support)
-        if reason := obstacle(self._forward, self._cells):
+        if reason := obstacle(self._forward, self._cells, self._field):
             raise ValueError(reason)
         self._forward.update()
         self._finer: ForwardMap | None = None
@@ -97,7 +110,7 @@ class PointSourceProblem:
     def _one_degree_higher(self, a: Any, bcs: Any, load: Any, options: Any) -> ForwardMap:
         finer = one_degree_higher(self._forward, a, bcs=bcs, load=load, petsc_options=options)
         with quietly():
-            if reason := obstacle(finer, self._cells):
+            if reason := obstacle(finer, self._cells, self._field):
                 raise ValueError(reason)
             finer.update()
         return finer
@@ -111,7 +124,7 @@ class PointSourceProblem:
         with quietly():
             if self._responses is None:
                 (finer or forward).update()
-                self._responses = Responses(finer or forward, self._cells)
+                self._responses = Responses(finer or forward, self._cells, self._field)
             known = self._offset
             if from_root(forward.comm, lambda: not (known and np.array_equal(known[0], offset))):
                 self._offset = offset, offset - (finer.readings() if finer else offset)
@@ -179,7 +192,7 @@ class PointSourceProblem:
         order = np.argsort(-np.abs(found.sources.strengths), kind="stable")
         sites, strengths = found.sources.sites[order], found.sources.strengths[order]
         sources = found.sources._replace(sites=sites, strengths=strengths)
-        predicted, state = forward.solve(load_of(forward, sources))
+        predicted, state = forward.solve(load_of(forward, sources, self._field))
         kept = LeastSquares(problem.responses, data.without(found.outliers), problem.offset, None)
         covariance = from_root(forward.comm, lambda: covariance_of(kept, sources, found.errors))
         level = sources.level if data.background else None
@@ -194,4 +207,5 @@ class PointSourceProblem:
             note=self._note,
             fit=Fit(data, predicted + sources.level, len(covariance), level, found.outliers),
             _forward=forward,
+            _field=self._field,
         )

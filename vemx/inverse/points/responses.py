@@ -41,9 +41,9 @@ class Grid(NamedTuple):
     neighbours: Ints
 
 
-def obstacle(forward: ForwardMap, cells: Bools | None) -> str | None:
-    """Why the responses cannot be tabulated, if so. Collective."""
-    space = forward.space
+def obstacle(forward: ForwardMap, cells: Bools | None, field: int = 0) -> str | None:
+    """Why the responses to sources in a field cannot be tabulated, if so. Collective."""
+    space = forward.layout.spaces[field]
     if space.shape:
         return (
             f"Point sources need a scalar state, but this one has the shape {space.shape}. For "
@@ -66,13 +66,14 @@ class Responses:
     """The responses on some cells. Making them is collective, and only rank 0 can use them.
 
     Attributes:
+        field: The field on whose equation the sources act.
         atlas: Those cells.
         times: The times of the readings, or None.
         scales: The typical range of each number of a site.
     """
 
-    def __init__(self, forward: ForwardMap, cells: Bools | None) -> None:
-        space, self.times = forward.space, forward.times
+    def __init__(self, forward: ForwardMap, cells: Bools | None, field: int = 0) -> None:
+        space, self.field, self.times = forward.layout.spaces[field], field, forward.times
         owned = owned_among(space, cells)
         self.atlas, project = Atlas(space, owned), Projector(space, owned)
         self.scales = np.full(space.mesh.dim, self.atlas.size)
@@ -84,7 +85,7 @@ class Responses:
             (len(self.atlas.diameters), size, self._lags.count, forward.sensors.count)
         )
         for lags, sensors, adjoints in self._lags.responses():
-            self._table[:, :, lags, sensors] = project(adjoints)
+            self._table[:, :, lags, sensors] = project(adjoints[forward.layout.slices[field]])
 
     def nearest(self, sites: Floats) -> tuple[Floats, Ints]:
         """The nearest sites that are allowed, and their cells."""

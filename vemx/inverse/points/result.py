@@ -12,7 +12,6 @@ from vemx.inverse.fit import Fit, Fitted
 from vemx.inverse.forward import ForwardMap
 from vemx.inverse.points.tangents import sensitivities
 from vemx.inverse.suggestion import Outlook
-from vemx.space.function import Function
 
 
 def _with_deviation(value: float, deviation: float) -> str:
@@ -33,7 +32,8 @@ class PointSourceResult(Fitted):
         starts: (n,), the times at which they were switched on; None for a steady problem.
         joint_covariance: That of all unknowns: each source's coordinates, start and strength,
             and last the background.
-        state: The solution with these sources, at the last time and without the background.
+        state: The solution with these sources, at the last time and without the background. With
+            several fields it is a list.
         discretisation_error: Its estimate for each reading, which the covariances and the
             residuals allow for. It is None if the problem cannot be set up with a second degree.
         note: Why it cannot, or None.
@@ -44,11 +44,12 @@ class PointSourceResult(Fitted):
     strengths: Floats
     starts: Floats | None
     joint_covariance: Floats
-    state: Function
+    state: Any
     discretisation_error: Floats | None
     note: str | None
     fit: Fit
     _forward: ForwardMap = field(repr=False)
+    _field: int = 0
 
     @property
     def predicted(self) -> Floats:
@@ -121,7 +122,8 @@ class PointSourceResult(Fitted):
             places = [part.coordinates(dim) for part in parts if isinstance(part, Points)]
             options["points"] = np.concatenate(places) if places else None
         covariances = self.covariances[:, :dim, :dim]
-        return plot_estimates(self.state, ax, self.points, covariances, confidence, options)
+        state = self.state[self._field] if isinstance(self.state, list) else self.state
+        return plot_estimates(state, ax, self.points, covariances, confidence, options)
 
     def outlook(self, candidates: Points, target: FunctionalSet | None) -> Outlook:
         """What `suggest_sensors` needs. A target acts on the state at the last time. Collective."""
