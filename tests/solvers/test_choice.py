@@ -189,3 +189,16 @@ def test_kept_factors_do_not_hide_a_singular_jacobian(comm, costs):
     problem = vemx.NonlinearProblem((ufl.inner(grad(uh), grad(v)) + spring) * dx, uh)
     with pytest.raises(vemx.SolverError, match="singular"):
         problem.solve()
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_the_lean_multigrid_of_huge_problems_agrees_too(mesh, costs, monkeypatch, k):
+    V, u, v = arguments(mesh, k)
+    a, L, iterations = stiffness(u, v), v * dx, []
+    expected = vemx.LinearProblem(a, L, bcs=clamped(V), petsc_options=FACTORS).solve()
+    for least in (np.inf, 0):
+        monkeypatch.setattr("vemx.solvers.options.LEAN_FROM", least)
+        problem = vemx.LinearProblem(a, L, bcs=clamped(V))
+        assert gap(problem.solve(), expected) < 1e-9 and not is_factored(problem)
+        iterations.append(problem.solver.getIterationNumber())
+    assert iterations[0] < iterations[1] <= 3 * iterations[0]

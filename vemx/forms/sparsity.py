@@ -94,7 +94,7 @@ def _place(rows: _Entities, columns: _Entities, starts: Ints, places: Array, len
 @compiled
 def _write_columns(
     rows: _Entities, columns: _Entities, starts: Ints, places: Array,
-    pointers: Ints, numbers: Ints, bs: tuple[int, int], indices: Array,
+    pointers: Array, numbers: Ints, bs: tuple[int, int], indices: Array,
 ) -> None:  # fmt: skip
     """Write the columns of each entity's first row, and copy them to its other rows."""
     for cell in range(len(rows.offsets) - 1):
@@ -119,7 +119,7 @@ def _write_columns(
 @compiled
 def _add(
     local: Floats, row_dofs: Ints, column_dofs: Ints, row_entities: Ints, column_entities: Ints,
-    starts: Ints, places: Array, pointers: Ints, within: Ints, owned: int,
+    starts: Ints, places: Array, pointers: Array, within: Array, owned: int,
     bs: tuple[int, int], block: tuple[int, int], values: Floats,
 ) -> None:  # fmt: skip
     """Add local matrices to the owned rows.
@@ -193,14 +193,14 @@ class CellMatrix:
             _place(rows, columns, self._starts, self._places, lengths)
             if lengths.max(initial=0) <= np.iinfo(kind).max:
                 break
-        self._within = np.arange(len(columns.width)) - _first_of_entity(columns)
+        self._within = (np.arange(len(columns.width)) - _first_of_entity(columns)).astype(np.int32)
 
         lengths = lengths.take(_first_of_entity(rows)[: rows.owned].repeat(bs[0]), axis=1) * bs[1]
         local, remote = offsets_of(lengths[0]), offsets_of(lengths[1])
-        self._pointers = np.stack([local, remote + local[-1]])
         size, comm = int(local[-1] + remote[-1]), test.mesh.comm
         if comm.allreduce(size, max) > np.iinfo(PETSc.IntType).max:
             raise ValueError("The matrix has too many entries for one rank. Use more ranks.")
+        self._pointers = np.stack([local, remote + local[-1]]).astype(PETSc.IntType)
         indices, self.values = np.empty(size, dtype=PETSc.IntType), np.zeros(size)
         numbers = np.concatenate([np.arange(columns.owned), trial.dofmap.numbering.ghosts])
         _write_columns(

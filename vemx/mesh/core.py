@@ -77,7 +77,7 @@ class Mesh:
         self._meshtags: dict[int, dolfinx.mesh.MeshTags] = {}
         # Making these is collective, and in 2D a user may read them on one rank alone.
         if self.dim == 2 and comm.size > 1:
-            _ = self.triangulation, self.facet_tags
+            _ = self.triangulation, self._tags(1, topology.facet_tags)
 
     def __repr__(self) -> str:
         size = f"{'area' if self.dim == 2 else 'volume'} {self.volume:g}"
@@ -189,7 +189,10 @@ class Mesh:
     @property
     def facet_tags(self) -> dolfinx.mesh.MeshTags | None:
         """The facets' tags on the triangulation, or None. Assigning is collective."""
-        return self._tags(self.dim - 1, self.topology.facet_tags)
+        found = self._tags(self.dim - 1, self.topology.facet_tags)
+        if found is not None:  # DOLFINx's searches for facets need this, which is not collective.
+            found.topology.create_connectivity(self.dim - 1, self.dim)
+        return found
 
     @facet_tags.setter
     def facet_tags(self, new: dolfinx.mesh.MeshTags | None) -> None:

@@ -132,13 +132,12 @@ def check_unmoved(domain: Domain) -> None:
         )
 
 
-def native_facets(domain: Domain) -> tuple[Ints, Ints]:
-    """For each piece of the local facets, its facet and the triangulation's. Collective."""
+def native_facets(domain: Domain, facets: Ints) -> tuple[Ints, Ints]:
+    """For each piece of some local facets, its facet and the triangulation's. Collective."""
     native, topology = triangulation_of(domain).topology, domain.topology
     dim = topology.dim
     native.create_entities(dim - 1)
-    native.create_connectivity(dim - 1, dim)
-    pieces = topology.pieces(dim - 1, np.arange(topology.facets.size))
+    pieces = topology.pieces(dim - 1, facets)
     of_simplices = native.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     return pieces.entities, of_simplices[pieces.hosts, topology.opposite(pieces)].astype(np.int64)
 

@@ -86,20 +86,20 @@ class Polygons(Rings, Topology):
         return rows_of(self.offsets)
 
     @cached_property
-    def edge_corners(self) -> Ints:
+    def edge_corners(self) -> Array:
         """(edges, 2): the corners that an edge leaves, the lower cell id first, or -1.
 
         The second is missing on the boundary, and on the far side of the ghost cells.
         """
-        pairs = np.full((self.facets.size, 2), -1)
+        pairs = np.full((self.facets.size, 2), -1, dtype=np.int32)
         pairs[self.corner_edges, self.flipped.astype(np.int64)] = np.arange(len(self.corners))
         ids = np.append(self.cell_ids.repeat(self.sizes), np.iinfo(np.int64).max)[pairs]
         return np.where((ids[:, 0] > ids[:, 1])[:, None], pairs[:, ::-1], pairs)
 
     @cached_property
-    def _any_corner(self) -> Ints:
+    def _any_corner(self) -> Array:
         """One of the corners that each edge leaves."""
-        corners = np.empty(self.facets.size, dtype=np.int64)
+        corners = np.empty(self.facets.size, dtype=np.int32)
         corners[self.corner_edges] = np.arange(len(self.corners))
         return corners
 
@@ -128,14 +128,14 @@ class Polygons(Rings, Topology):
         return least % max(count, 1)
 
     @cached_property
-    def corner_triangles(self) -> Ints:
+    def corner_triangles(self) -> Array:
         """The triangle along each corner's edge. A fan has one for each corner, in their order."""
         shifts = self.sub.offsets[:-1] - self.offsets[:-1]
         triangles = np.arange(len(self.corners)) + shifts.repeat(self.sizes)
         if len(starts := self.sub.cuts):
             along = successors(self.offsets)[starts] == np.roll(starts, -1, axis=1)
             triangles[starts[along]] = self.sub.cut_rows[np.nonzero(along)[0]]
-        return triangles
+        return triangles.astype(np.int32)
 
     def incidence(self, dim: int) -> Incidence:
         """Each cell's vertices or edges counterclockwise, or the cell itself."""
@@ -155,7 +155,7 @@ class Polygons(Rings, Topology):
         """Each vertex and each edge is one piece."""
         corners = self.edge_corners[entities, side] if dim else self.vertex_corners[entities]
         nodes = self.vertex_nodes[self.closure(dim, entities)[0].T]
-        return Pieces(entities, nodes, self.corner_triangles[corners])
+        return Pieces(entities, nodes, self.corner_triangles[corners].astype(np.int64))
 
     def arrays(self) -> tuple[Array, ...]:
         """On rank 0, the whole mesh as `create_mesh` takes it."""

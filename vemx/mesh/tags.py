@@ -67,7 +67,7 @@ def to_meshtags(domain: Domain, dim: int, values: Ints) -> dolfinx.mesh.MeshTags
         values = values[domain.topology.simplex_cells]
         entities = np.arange(len(values))
     else:
-        facets, entities = native_facets(domain)
+        facets, entities = native_facets(domain, np.flatnonzero(values != UNTAGGED))
         values = values[facets]
     tagged = np.flatnonzero(values != UNTAGGED)
     tagged = tagged[np.argsort(entities[tagged], kind="stable")]
@@ -106,7 +106,7 @@ def from_meshtags(domain: Domain, dim: int, tags: Any) -> Ints:
     values.scatter_forward()
     if kind == "cell":
         return np.array(values.array)
-    facets, pieces = native_facets(domain)
+    facets, pieces = native_facets(domain, np.arange(topology.facets.size))
     result = np.empty(topology.facets.size, dtype=np.int64)
     result[facets] = values.array[pieces]
     if anywhere(topology.comm, (result[facets] != values.array[pieces]).any()):

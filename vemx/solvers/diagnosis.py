@@ -133,12 +133,13 @@ def check_solution(
         A.getDiagonal(work)
         root = np.sqrt(np.abs(work.array_r))
         root[root == 0] = root.max(initial=0.0) or 1.0
-        scales = 1 / root, 1 / root
+        scales = (np.reciprocal(root, out=root),) * 2
     rows, columns = scales[:: -1 if transpose else 1]
     (A.multTranspose if transpose else A.mult)(x, work)
-    scaled = (work.array_r - b.array_r) * rows, b.array_r * rows, x.array_r / columns
-    squares = summed(A.comm.tompi4py(), np.array([part @ part for part in scaled]))
-    residual, load, size = np.sqrt(squares)
+    work.axpy(-1.0, b)
+    norm = np.linalg.norm
+    own = norm(work.array_r * rows), norm(b.array_r * rows), norm(x.array_r / columns)
+    residual, load, size = np.sqrt(summed(A.comm.tompi4py(), np.square(own)))
     if load > 0 and not residual <= 1e-6 * load and not size <= 1e12 * load:
         raise singular_error(f"the solution is {size / load:.0e} times as large as its load")
     failed = solver.getType() == "preonly" and not residual <= 1e-6 * (load + size)

@@ -110,8 +110,7 @@ class LinearProblem(Balanced):
         values = layout.prescribed_values(self.bcs)
         system.prescribe(layout.constraints(self.bcs))
         self._load.respect(self.bcs)
-        load = system.update_with(self._load)
-        b = fill(self.b, system.lifted(load, values)).array_r
+        b = fill(self.b, system.lifted(system.update_with(self._load), values)).array_r
         x = system.solve(b, layout.gather(self.functions))
         if (mean := system.mean) is not None:
             system.warn_of_imbalance(x, lambda forces: mean.imbalance(b - forces))

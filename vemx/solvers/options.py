@@ -16,6 +16,10 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 6,
 }
+#: From this many dofs in 2D, the default multigrid skips its first coarse level. It then needs a
+#: quarter less memory, and up to three times as many iterations, which are as much cheaper.
+LEAN_FROM = 2_000_000
+_LEAN = {"pc_hypre_boomeramg_agg_nl": 1, "pc_hypre_boomeramg_P_max": 4}
 #: In 2D, MUMPS's own minimum fill ordering gives slightly larger factors than METIS, which takes
 #: as long to find its ordering as all the rest. Beyond this many dofs the factors weigh more.
 _MINIMUM_FILL_UP_TO = 5_000_000
@@ -72,6 +76,7 @@ class SolverOptions:
         self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
         if space.mesh.dim == 2 and space.dim <= _MINIMUM_FILL_UP_TO:
             self._defaults["mat_mumps_icntl_7"] = 2
+        self._is_lean = space.mesh.dim == 2 and space.dim >= LEAN_FROM
         # While the options are active, what the database held under their keys before.
         self._displaced: dict[str, str | None] = {}
         # This method scales the matrix's rows.
@@ -95,6 +100,8 @@ class SolverOptions:
             values |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 40}
         if self.pc_type == "hypre":
             values |= BOOMERAMG
+            if self.is_automatic and self._is_lean:
+                values |= _LEAN | {"ksp_max_it": 3 * iterations}
         database = PETSc.Options(self.prefix)
         self.values = {k: v for k, v in values.items() if not database.hasName(k)} | given
         if was_active:
