@@ -84,7 +84,10 @@ def executed(tmp_path_factory):
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not saved.exists():
                 path, environment = copy_of(name, tmp_path_factory.mktemp("notebook"))
-                client = NotebookClient(jupytext.read(path), kernel_name="python3", timeout=300)
+                # Recorded times would keep the site's cache from recognising the cells.
+                client = NotebookClient(
+                    jupytext.read(path), kernel_name="python3", timeout=300, record_timing=False
+                )
                 nbformat.write(client.execute(cwd=path.parent, env=environment), saved)
         return nbformat.read(saved, as_version=4)
 
