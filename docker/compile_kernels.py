@@ -63,7 +63,9 @@ if __name__ == "__main__":
     for degree in (1, 2):
         exercise_polyhedra(vemx.create_voronoi(comm, 30, [(0, 0, 0), (1, 1, 1)]), degree)
         exercise_polyhedra(vemx.extrude(vemx.create_voronoi(comm, 9), [0, 0.5, 1]), degree)
+    # Some kernels serve only larger meshes.
     fine = vemx.create_unit_square(comm, 40, 40)
+    exercise(fine, 2)
     vemx.assemble(ufl.sin(ufl.SpatialCoordinate(fine)[0]) * ufl.dx)
     if comm.rank == 0 and (names := uncached()):
         print(f"Left to be compiled on first use: {', '.join(names)}", file=sys.stderr)

@@ -36,6 +36,7 @@ default_role = "py:obj"
 autodoc_member_order = "alphabetical"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 
 html_theme = "furo"
@@ -64,6 +65,12 @@ def escape_bars(app: Any, what: str, name: str, obj: Any, options: Any, lines: l
     lines[:] = [re.sub(r"(``.*?``)|\|", lambda match: match[1] or r"\|", line) for line in lines]
 
 
+def keep_colons(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
+    """Give a property an empty type, or Napoleon takes its words before a colon for one."""
+    if what in ("property", "attribute") and lines and ": " in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def skip_plumbing(app: Any, what: str, name: str, obj: Any, skip: bool, options: Any) -> bool:
     """Leave `PLUMBING` out of the reference."""
     return skip or name in PLUMBING
@@ -72,4 +79,5 @@ def skip_plumbing(app: Any, what: str, name: str, obj: Any, skip: bool, options:
 def setup(app: Any) -> None:
     """Connect the handlers above."""
     app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)
     app.connect("autodoc-skip-member", skip_plumbing)
