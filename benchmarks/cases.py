@@ -204,5 +204,25 @@ def inverse(mesh: str, sensors: int) -> dict[str, float]:
     return result | {"megabytes": peak_megabytes()}
 
 
+def locate(dofs: int, sensors: int) -> dict[str, float]:
+    """Locating a point source at k = 2 on hexagons, which have six dofs each."""
+    rng, source = np.random.default_rng(0), np.array([0.4, 0.55])
+    places = rng.uniform(0.02, 0.98, (sensors, 2))
+
+    def field(x: Any) -> Any:
+        return -np.log(np.hypot(x[0] - source[0], x[1] - source[1])) / (2 * np.pi)
+
+    def work(cells: int) -> None:
+        V = vemx.functionspace(honeycomb(cells), ("VEM", 2))
+        a = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+        bc = vemx.dirichletbc(field, vemx.boundary_dofs(V), V)
+        problem = vemx.PointSourceProblem(a, vemx.Points(places), bcs=[bc])
+        problem.solve(field(places.T) + 0.001 * rng.standard_normal(sensors), noise=0.001)
+
+    work(144)
+    gc.collect()
+    return {"seconds": timed(lambda: work(dofs // 6))[0], "megabytes": peak_megabytes()}
+
+
 if __name__ == "__main__":
     serve(globals(), speaks=comm.rank == 0)

@@ -147,10 +147,18 @@ def inverse(bench: Bench) -> Iterator[Row]:
     yield Row("1,000 sensors: GB", f"{many['inverse']:.0f} s", many["megabytes"] / 1024, 3)
 
 
+def locate(bench: Bench) -> Iterator[Row]:
+    """The memory for locating a point source, with two dofs for each cell of --cells."""
+    run = bench.vemx("locate", dofs=2 * bench.cells, sensors=100)
+    yield Row(
+        "locating from 100 sensors: GB", f"{run['seconds']:.1f} s", run["megabytes"] / 1024, 2
+    )
+
+
 GROUPS = {
     group.__name__: group
     for group in (
         assembly, polyhedra, reassembly, ranks, multigrid, large, points, companion, startup, loop,
-        inverse, default, direct, newton, voronoi, memory, balance, huge,
+        inverse, locate, default, direct, newton, voronoi, memory, balance, huge,
     )
 }  # fmt: skip

@@ -21,7 +21,8 @@ def test_the_model_problem_converges_to_its_solution(tmp_path, variable):
 
 
 @pytest.mark.parametrize(
-    "group", ["reassembly", "multigrid", "large", "points", "direct", "voronoi", "balance"]
+    "group",
+    ["reassembly", "multigrid", "large", "points", "locate", "direct", "voronoi", "balance"],
 )
 def test_a_group_gives_its_rows(tmp_path, monkeypatch, group):
     monkeypatch.setattr(targets, "DEGREES", (2,))
