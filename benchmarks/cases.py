@@ -206,11 +206,11 @@ def inverse(mesh: str, sensors: int) -> dict[str, float]:
 
 def locate(dofs: int, sensors: int) -> dict[str, float]:
     """Locating a point source at k = 2 on hexagons, which have six dofs each."""
-    rng, source = np.random.default_rng(0), np.array([0.4, 0.55])
+    rng, well = np.random.default_rng(0), (0.4, 0.55)
     places = rng.uniform(0.02, 0.98, (sensors, 2))
 
     def field(x: Any) -> Any:
-        return -np.log(np.hypot(x[0] - source[0], x[1] - source[1])) / (2 * np.pi)
+        return -np.log(np.hypot(x[0] - well[0], x[1] - well[1])) / (2 * np.pi)
 
     def work(cells: int) -> None:
         V = vemx.functionspace(honeycomb(cells), ("VEM", 2))
